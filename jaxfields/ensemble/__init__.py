@@ -1,0 +1,1 @@
+"""Many samples on many devices."""

@@ -1,0 +1,1 @@
+"""Data and a model in, a fitted model with errors out."""

@@ -1,0 +1,1 @@
+"""Laws, and the functions of angle they are made of."""

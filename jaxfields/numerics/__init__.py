@@ -1,0 +1,1 @@
+"""Quadrature, safe powers, FFT sizes, white noise and argument checks."""

@@ -1,0 +1,1 @@
+"""Plans and kernels: a file or folder for each method."""
