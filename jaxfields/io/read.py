@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from numbers import Integral
 from pathlib import Path
 from typing import NamedTuple, get_args
 
@@ -76,7 +77,7 @@ def read(
         >>> profile.values
         array([1.5 ,  nan, 2.25])
     """
-    if isinstance(select, bool) or not (select is None or isinstance(select, str) or _is_integer(select)):
+    if isinstance(select, bool) or not isinstance(select, str | Integral | None):
         raise TypeError(f"select must be a name or a whole number, got {select!r}")
     for name, given, allowed in (("layout", layout, Layout), ("decimal", decimal, DecimalMark)):
         if given is not None and given not in get_args(allowed):
@@ -87,10 +88,6 @@ def read(
         return _read(request)
     except Unreadable as error:
         raise ValueError(f"{request.path}: {error}") from error.__cause__
-
-
-def _is_integer(value: object) -> bool:
-    return hasattr(value, "__index__")
 
 
 def _read(request: Request) -> Measurement:

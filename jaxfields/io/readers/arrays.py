@@ -55,20 +55,20 @@ def read_npz(request: Request) -> Measurement:
 def read_mat(request: Request) -> Measurement:
     from scipy.io import matlab
 
-    with request.path.open("rb") as file:
-        if matlab.matfile_version(file)[0] == 2:
-            values = _read_hdf5_mat(file, request.select)
-        else:
-            shapes = {name: shape for name, shape, kind in matlab.whosmat(file) if kind in _MATLAB_NUMBERS}
-            name = _choose_array(shapes, request.select)
-            values = matlab.loadmat(file, variable_names=[name])[name]
+    path = str(request.path)
+    if matlab.matfile_version(path)[0] == 2:
+        values = _read_hdf5_mat(path, request.select)
+    else:
+        shapes = {name: shape for name, shape, kind in matlab.whosmat(path) if kind in _MATLAB_NUMBERS}
+        name = _choose_array(shapes, request.select)
+        values = matlab.loadmat(path, variable_names=[name])[name]
     return _measurement(values, replace(request, select=None))
 
 
-def _read_hdf5_mat(file: IO[bytes], select: str | None) -> NDArray:
+def _read_hdf5_mat(path: str, select: str | None) -> NDArray:
     """Version 7.3 is HDF5, with the axes in reverse order."""
     h5py = require("h5py", "A MATLAB 7.3 file")
-    with h5py.File(file, "r") as variables:
+    with h5py.File(path, "r") as variables:
         shapes = {
             name: variable.shape[::-1]
             for name, variable in variables.items()

@@ -12,6 +12,7 @@ _LEAST_FILLED_AXIS = 0.5
 _LEAST_FILLED_GRID = 0.25
 # With a step nearer than this to the last printed digit, a double step is a gap and not rounding.
 _LEAST_DIGITS_PER_STEP = 1.25
+_LEVELS_TO_SHOW_LAST_DIGIT = 8
 
 
 class Lattice(NamedTuple):
@@ -84,9 +85,12 @@ def _fit(nodes: NDArray[np.intp], levels: Floats) -> tuple[float, float]:
 
 def _is_rounding(levels: Floats, step: float, error: float) -> bool:
     """Whether rounding to the last printed digit explains how uneven the levels are."""
+    # Printed to so many significant digits, the largest numbers have the fewest decimals.
+    sizes = np.abs(levels)
+    largest = sizes[sizes >= 10 ** np.floor(np.log10(sizes.max()))]
+    coarsest = largest if len(largest) >= _LEVELS_TO_SHOW_LAST_DIGIT else sizes
     for digit in 10.0 ** -np.arange(16):
-        in_digits = levels / digit
-        if digit < step and np.allclose(in_digits, np.rint(in_digits), rtol=0, atol=1e-4):
-            steps_differ_by_one = np.ptp(np.diff(np.rint(in_digits))) <= 1
-            return bool(steps_differ_by_one and error <= 0.75 * digit <= 0.75 * step / _LEAST_DIGITS_PER_STEP)
+        if digit < step and np.allclose(coarsest / digit, np.rint(coarsest / digit), rtol=0, atol=1e-4):
+            stays_close = np.abs(np.diff(levels) - step).max() < digit and error <= 0.75 * digit
+            return bool(stays_close and step >= _LEAST_DIGITS_PER_STEP * digit)
     return False

@@ -65,11 +65,11 @@ def _decode(dataset: Any, frame: int, frames: int) -> NDArray:
     from pydicom.pixels import pixel_array
 
     syntax = dataset.file_meta.TransferSyntaxUID
-    if syntax not in _DECODERS or dataset.SamplesPerPixel != 1:
+    if syntax not in _DECODERS or dataset.PhotometricInterpretation.startswith("YBR"):
         return pixel_array(dataset, index=frame)
     decode = getattr(require("imagecodecs", f"DICOM compressed as {syntax.name}"), _DECODERS[syntax])
     encoded = get_frame(dataset.PixelData, frame, number_of_frames=frames)
-    stored = decode(encoded).reshape(dataset.Rows, dataset.Columns).astype(np.int32)
+    stored = decode(encoded).astype(np.int32)
     if dataset.PixelRepresentation == 1:  # JPEG has no sign, so two's complement arrives as unsigned.
         unused_bits = 32 - dataset.BitsStored
         return (stored << unused_bits) >> unused_bits

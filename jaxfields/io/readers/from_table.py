@@ -80,7 +80,7 @@ def as_surface(table: Table, x: int, y: int, value: int, in_degrees: bool) -> Me
         stretch = np.array([1.0, length_ratio(length_unit(table.columns[y].unit), unit)])
 
     # Maps are written from the north down, and should come out that way up.
-    y_falls = bool((np.diff(points[:, 1]) <= 0).all() or points[0, 1] == points[:, 1].max() > points[1, 1])
+    y_falls = _runs_from_top(*points.T)
     lattice = find_lattice(points[:, ::-1] * (-1 if y_falls else 1, 1))
     if lattice is None:
         return at_points(values, points * stretch, unit=unit, value_unit=value_unit, notices=table.notices)
@@ -88,6 +88,12 @@ def as_surface(table: Table, x: int, y: int, value: int, in_degrees: bool) -> Me
     direction = "decreases" if y_falls else "increases"
     table = table.noting(f"The points form a grid: x increases to the right and y {direction} downward.")
     return _gridded(table, lattice, values, unit, value_unit)
+
+
+def _runs_from_top(x: Floats, y: Floats) -> bool:
+    """Whether y falls through the file, either row by row or within each column."""
+    dx, dy = np.diff(x), np.diff(y)
+    return bool((dy <= 0).all() or (np.mean(dx == 0) >= 0.5 and (dy[dx == 0] < 0).all()))
 
 
 def _located(table: Table, coordinates: list[int], value: int) -> tuple[Table, Floats, Floats]:

@@ -9,7 +9,7 @@ from .request import Layout, Request, Unreadable, choose, listing
 from .table import Table
 
 _LONGITUDES, _LATITUDES = ("lon", "long", "longitude"), ("lat", "latitude")
-_EASTINGS, _NORTHINGS = ("x", "easting", "east", *_LONGITUDES), ("y", "northing", "north", *_LATITUDES)
+_EASTINGS, _NORTHINGS = ("x", "easting", *_LONGITUDES), ("y", "northing", *_LATITUDES)
 _POSITIONS = ("x", "t", "time", "year", "distance", "position", "lateral")
 _COUNTERS = ("id", "index", "no", "row")
 _ROWS_TO_RULE_OUT_CHANCE = 8
@@ -44,9 +44,12 @@ def _detect_layout(table: Table, request: Request) -> Layout:
         return "matrix"
     if width <= 2:
         return "series"
-    could_be_chance = width > 3 and not is_named and rows < _ROWS_TO_RULE_OUT_CHANCE
-    if _named_plane(table) or request.path.suffix.lower() == ".xyz":
+    if plane := _named_plane(table):
+        # Beside an x that never repeats, y is more likely a value, as in "x, y, error".
+        return "series" if is_even(table.numbers[:, plane[0]]) and table.find("z") is None else "xyz"
+    if request.path.suffix.lower() == ".xyz":
         return "xyz"
+    could_be_chance = width > 3 and not is_named and rows < _ROWS_TO_RULE_OUT_CHANCE
     if _starts_with_grid(table) and not could_be_chance:
         return "xyz"
     if is_named or request.select is not None:
@@ -94,6 +97,9 @@ def _value_column(table: Table, select: str | None, coordinates: set[int | None]
         return choose("column", _selectable_names(table, select), select)
     others = [index for index in range(len(table.columns)) if index not in coordinates]
     candidates = [index for index in others if table.columns[index].quantity not in _COUNTERS] or others
+    candidates = [index for index in candidates if not np.isnan(table.numbers[:, index]).all()] or candidates[
+        :1
+    ]
     if len(candidates) > 1:
         raise Unreadable(
             f"several columns could hold the values ({listing(table.names)}); "

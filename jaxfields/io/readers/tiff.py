@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from . import geotiff, park
 from .colour import INVERTED_NOTICE, LOSSY_NOTICE, flatten
-from .measurement import UNSCALED, Floats, Measurement, Scale, as_floats, on_grid
+from .measurement import UNSCALED, Measurement, Scale, as_floats, on_grid
 from .request import Request, Unreadable, check_size, choose, require
 from .units import length_ratio, length_unit
 
@@ -70,7 +70,7 @@ def _logged_damage_raised() -> Iterator[None]:
 def _bands(page: Any) -> list[int | None]:
     """The samples that are separate quantities, or [None] if together they make one picture."""
     has_alpha = any(sample in _ALPHA_SAMPLES for sample in page.extrasamples)
-    if page.photometric in (_RGB, _YCBCR) or page.samplesperpixel - has_alpha == 1:
+    if page.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO) or page.samplesperpixel - has_alpha == 1:
         return [None]
     return list(range(page.samplesperpixel))
 
@@ -78,14 +78,16 @@ def _bands(page: Any) -> list[int | None]:
 def _read_volume(file: Any, pages: list[Any]) -> Measurement:
     stack = file.series[0]
     check_size(stack.shape)
-    values, value_unit = _calibrated(_decode(stack, pages), pages[0], band=0)
+    stored = _decode(stack, pages)
+    values = np.where(geotiff.is_nodata(stored, pages[0]), np.nan, as_floats(stored))
     notice = f"The {len(values)} pages were read as one volume; select reads a single page."
-    return on_grid(values, _scale(file, pages[0], ndim=3), value_unit=value_unit, notices=[notice])
+    return on_grid(values, _scale(file, pages[0], ndim=3), notices=[notice])
 
 
 def _read_plane(file: Any, page: Any, band: int | None, masks: list[Any]) -> Measurement:
+    is_picture = band is None  # Its few channels become one value; bands are all decoded to get one.
     check_size(
-        page.shape if band is not None else [page.sizes[axis] for axis in page.sizes if axis != "sample"]
+        [size for axis, size in zip(page.axes, page.shape, strict=True) if axis != "S" or not is_picture]
     )
     stored = _decode(page, [page])
     stored = np.moveaxis(stored, page.axes.index("S"), -1) if "S" in page.axes else stored[..., None]
@@ -105,11 +107,6 @@ def _read_plane(file: Any, page: Any, band: int | None, masks: list[Any]) -> Mea
     if page.tags.valueof("Orientation", 1) != 1:
         notices.append("The orientation tag was not applied, so viewers may show this image turned.")
     return on_grid(values, _scale(file, page, values.ndim), value_unit=value_unit, notices=notices)
-
-
-def _calibrated(stored: NDArray, page: Any, band: int) -> tuple[Floats, str | None]:
-    values = np.where(geotiff.is_nodata(stored, page), np.nan, as_floats(stored))
-    return geotiff.rescale(values, page, band)
 
 
 def _decode(source: Any, pages: list[Any]) -> NDArray:

@@ -42,6 +42,11 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
+def is_blank(line: str) -> bool:
+    """A lone pair of quotes is not blank: it is how CSV writers spell a missing value in a single column."""
+    return not line.strip(' \t\f,;|"') and line != '""'
+
+
 def is_comment(line: str) -> bool:
     line = line.lstrip()
     return line.startswith(COMMENT_MARKS) and not is_missing(re.split(r"[\s,;|]", line, maxsplit=1)[0])

@@ -17,7 +17,13 @@ _BYTE_ORDER_MARKS = (
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 # Windows programs that add their own carriage return end lines with two.
 _LINE_END = re.compile(r"\r{0,2}\n|\r")
-_LOOK_ALIKES = {"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
+_LOOK_ALIKES = {
+    "−": "-",
+    **dict.fromkeys("\u00a0\u2009\u202f\u3000", " "),
+    **dict.fromkeys("\ufeff\u200b\x1a", ""),  # invisible marks, and the DOS end of file
+    **{chr(code + 0xFEE0): chr(code) for code in range(ord("!"), ord("~") + 1)},  # full-width forms
+}
+_LOOK_ALIKE = re.compile(f"[{''.join(_LOOK_ALIKES)}]")
 
 
 def is_text(head: bytes) -> bool:
@@ -42,8 +48,7 @@ def read_lines(path: Path) -> tuple[list[str], list[str]]:
         # Digits and separators are the same in every code page, so only names and units are at stake.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
         notices.append("The text is not Unicode, so its names and units were read as Windows-1252.")
-    for look_alike, plain in _LOOK_ALIKES.items():
-        text = text.replace(look_alike, plain)
+    text = _LOOK_ALIKE.sub(lambda match: _LOOK_ALIKES[match[0]], text)
     if not text.strip():
         raise Unreadable("the file is empty but for blank space")
     return _LINE_END.split(text), notices

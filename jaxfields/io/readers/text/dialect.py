@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
+from operator import methodcaller
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def sample_rows(lines: Sequence[str]) -> list[str]:
 
 def find_separator(lines: Sequence[str], rows: list[str], decimal: DecimalMark | None) -> str:
     for separator in ";|":
-        if _mostly(rows, lambda row: separator in row):  # noqa: B023 (called at once)
+        if _mostly(rows, methodcaller("count", separator)):
             return separator
     if _mostly(rows, _is_tab_separated):
         return "\t"
@@ -56,8 +57,8 @@ def find_separator(lines: Sequence[str], rows: list[str], decimal: DecimalMark |
     return _settle_commas(lines, rows)
 
 
-def _mostly(rows: list[str], test: Callable[[str], bool]) -> bool:
-    return 2 * sum(map(test, rows)) >= len(rows)
+def _mostly(rows: list[str], test: Callable[[str], object]) -> bool:
+    return 2 * sum(bool(test(row)) for row in rows) >= len(rows)
 
 
 def _is_tab_separated(row: str) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..measurement import Measurement, Scale, on_grid
+from ..measurement import Floats, Measurement, Scale, on_grid
 from ..request import DecimalMark, Request, Unreadable, check_size, choose
 from ..units import degrees_notice, length_unit, metres_per_degree
 from .cells import SPACES, is_comment, is_number, quote, split, to_numbers
@@ -57,7 +57,7 @@ def _read_header(lines: list[str]) -> tuple[dict[str, float], int]:
     return header, end
 
 
-def _read_cells(lines: list[str], start: int, columns: int, decimal: DecimalMark | None) -> np.ndarray:
+def _read_cells(lines: list[str], start: int, columns: int, decimal: DecimalMark | None) -> Floats:
     """All the cells in one run, since the format lets a row wrap over several lines."""
     body = lines[start:]
     if not any(map(str.strip, body)):

@@ -1,7 +1,7 @@
 """Find the names and units of the columns in the lines above a table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 from ..table import Column
 from ..units import length_unit
@@ -26,6 +26,13 @@ def find_columns(header: Sequence[str], separator: str, in_use: Sequence[int]) -
     return (Column(),) * len(in_use)
 
 
+def named_but_empty(header: Sequence[str], separator: str, filled: Set[int]) -> list[str]:
+    """The headings that stand over no cell in `filled`."""
+    line = next(line for line in reversed(header) if not _RULE.fullmatch(line))
+    headings = [] if separator == SPACES or is_comment(line) else split(line, separator)
+    return [name.strip() for index, name in enumerate(headings) if name.strip() and index not in filled]
+
+
 def _headings(line: str, separator: str, in_use: Sequence[int]) -> list[str]:
     """The line's cells above the columns in use, or [] if it does not line up with them."""
     if _SETTING.search(line) and (is_comment(line) or separator == SPACES):
@@ -33,6 +40,8 @@ def _headings(line: str, separator: str, in_use: Sequence[int]) -> list[str]:
     line = line.lstrip("#%/! ") if is_comment(line) else line
     cells = [cell.strip() for cell in split(line, separator)]
     width = in_use[-1] + 1
+    if len(cells) == width - 1 > 1 and line.count('"') == 2 * len(cells):
+        cells.insert(0, "")  # R quotes every heading, and writes none above its row numbers.
     if separator == SPACES and len(cells) != width:
         cells = [line.strip().strip('"')] if width == 1 else _attach_units(cells)
         if len(cells) != width:
