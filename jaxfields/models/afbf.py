@@ -1,0 +1,159 @@
+"""Anisotropic fractional Brownian fields in the plane (Bonami and Estrade, 2003)."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.models.angles.base import AngleFunction, as_angle_function
+from jaxfields.models.angles.piecewise import Cone
+from jaxfields.models.base import IntrinsicModel
+from jaxfields.models.polar import integrate_variogram, probe, smooth_pieces
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, nan_unless, to_host
+from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds, as_parameter, as_vectors
+from jaxfields.numerics.trees import replace
+
+HALF_WIDTH = Bounds(0, math.pi / 2 * (1 + 1e-7), high_closed=True)  # float32 rounds π/2 up
+
+
+class AFBF(IntrinsicModel):
+    """An anisotropic fractional Brownian field, with a Hurst index h(θ) and a topothesy c(θ).
+
+        v(x) = ½ ∫ γ(h(θ)) c(θ) |x·u(θ)|^2h(θ) dθ   over a half turn,   γ(H) = π / (H Γ(2H) sin πH).
+
+    θ is a direction of frequency, and stripes run across it. Each function is a number, a `Fourier` series,
+    `Steps`, `PiecewiseLinear`, `SmoothSteps`, `Exp` or a JAX callable, with 0 < h < 1 and c ≥ 0.
+
+    >>> from jaxfields import Fourier
+    >>> model = AFBF(hurst=Fourier(0.5, cos=[0.2]), topothesy=1.0)
+    >>> print(f"{model.holder_exponent():.2f}", model.variogram([[1.0, 0.0], [0.0, 1.0]]).shape)
+    0.30 (2,)
+    """
+
+    hurst: AngleFunction
+    topothesy: AngleFunction
+
+    def __init__(self, hurst: Any, topothesy: Any = 1.0) -> None:
+        self.hurst = as_angle_function("hurst", hurst)
+        self.topothesy = as_angle_function("topothesy", topothesy)
+        for name, bounds in (("hurst", UNIT), ("topothesy", NON_NEGATIVE)):
+            values = known_values(getattr(self, name))
+            if values is not None:
+                bounds.check(name, _without_rounding(values))
+                if not values.any():
+                    raise ValueError(f"{name} must be positive at some angle; it is zero everywhere")
+
+    @property
+    def ndim(self) -> int:
+        return 2
+
+    def spectral_density(self, frequencies: AnyArray) -> jax.Array:
+        """``f(ξ) = c(arg ξ) ‖ξ‖^(−2h(arg ξ) − 2)`` at ``(..., 2)``, for which ``v(x) = ∫ (1 − cos x·ξ) f dξ``."""
+        frequencies = as_vectors("frequencies", frequencies, 2)
+        theta = jnp.arctan2(frequencies[..., 1], frequencies[..., 0])
+        density = self.topothesy(theta) / safe.power(safe.norm(frequencies), 2 * self.hurst(theta) + 2)
+        return nan_unless(self._is_valid(), density)
+
+    def _as_afbf(self) -> "AFBF":
+        return self
+
+    def _variogram(self, lags: jax.Array) -> jax.Array:
+        return integrate_variogram(
+            self.hurst, self.topothesy, smooth_pieces(self.hurst, self.topothesy), lags
+        )
+
+    def _holder_exponent(self) -> jax.Array:
+        theta = probe(self.hurst, self.topothesy)
+        return jnp.where(self.topothesy(theta) > 0, self.hurst(theta), 1).min()
+
+    def _is_valid(self) -> AnyArray:
+        hurst, topothesy = (function._evaluate(probe(function)) for function in (self.hurst, self.topothesy))
+        return UNIT.contains(hurst) & NON_NEGATIVE.contains(_without_rounding(topothesy)) & topothesy.any()
+
+    def _transformed(self, to_real: bool) -> Self:
+        hurst = self.hurst._transformed(UNIT, to_real)
+        return replace(self, hurst=hurst, topothesy=self.topothesy._transformed(POSITIVE, to_real))
+
+    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+        scaled = self.topothesy._times_exp(lambda theta: 2 * (log_gain - self.hurst(theta) * log_length))
+        return replace(self, topothesy=scaled)
+
+
+def known_values(function: AngleFunction) -> np.ndarray | None:
+    """The function at angles that show its range, or ``None`` if it depends on a traced value."""
+    if not is_concrete(function):
+        return None
+    host = to_host(function)
+    with jax.ensure_compile_time_eval():
+        values = host._evaluate(probe(host))
+    return np.asarray(values) if is_concrete(values) else None
+
+
+def _without_rounding(values: AnyArray) -> AnyArray:
+    """A series that touches zero, such as 1 + cos 2θ, may round to just below it."""
+    return namespace(values).where((values < 0) & (values > -1e-6 * values.max()), 0, values)
+
+
+def unchecked_afbf(hurst: AngleFunction, topothesy: AngleFunction) -> AFBF:
+    """An `AFBF` from functions whose parameters another model answers for."""
+    return replace(_TEMPLATE, hurst=hurst, topothesy=topothesy)
+
+
+_TEMPLATE = AFBF(0.5)
+
+
+class Elementary(IntrinsicModel):
+    """An `AFBF` with constant ``hurst``, and c = ``scale²`` within ``half_width`` of ``angle``, 0 elsewhere.
+
+    The cone may wrap past ±π/2; ``half_width = π/2`` is isotropic. Stripes run across ``angle``.
+
+    >>> model = Elementary(hurst=0.5, angle=0.0, half_width=0.1)
+    >>> along, across = model.variogram([[1.0, 0.0], [0.0, 1.0]])
+    >>> print(f"{along / across:.0f}")
+    20
+    """
+
+    hurst: AnyArray
+    angle: AnyArray
+    half_width: AnyArray
+    scale: AnyArray
+    _bounds: ClassVar[Mapping[str, Bounds]] = {
+        "hurst": UNIT,
+        "angle": REAL,
+        "half_width": HALF_WIDTH,
+        "scale": POSITIVE,
+    }
+
+    def __init__(self, hurst: AnyArray, angle: AnyArray, half_width: AnyArray, scale: AnyArray = 1.0) -> None:
+        self.hurst = as_parameter("hurst", hurst)
+        self.angle = as_parameter("angle", angle)
+        self.half_width = as_parameter("half_width", half_width)
+        self.scale = as_parameter("scale", scale)
+
+    @property
+    def ndim(self) -> int:
+        return 2
+
+    def spectral_density(self, frequencies: AnyArray) -> jax.Array:
+        """``scale² ‖ξ‖^(−2H−2)`` in the cone and 0 outside it, at ``frequencies`` of shape ``(..., 2)``."""
+        return nan_unless(self._is_valid(), self._as_afbf().spectral_density(frequencies))
+
+    def _as_afbf(self) -> AFBF:
+        cone = Cone(self.angle, self.half_width, self.scale**2)
+        return unchecked_afbf(as_angle_function("hurst", self.hurst), cone)
+
+    def _variogram(self, lags: jax.Array) -> jax.Array:
+        field = self._as_afbf()
+        cone = jnp.reshape(self.angle, 1), jnp.reshape(self.half_width, 1)
+        return integrate_variogram(field.hurst, field.topothesy, cone, lags)
+
+    def _holder_exponent(self) -> AnyArray:
+        return self.hurst
+
+    def _starts(self) -> list[Self]:
+        turned = [self.angle + turn * np.pi / 4 for turn in (0, -1, 1, 2)]
+        return [self, *(replace(self, angle=angle, half_width=np.float64(1)) for angle in turned)]

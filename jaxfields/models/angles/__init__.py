@@ -1,0 +1,1 @@
+"""Functions of angle, modulo π: the Hurst index and the topothesy of anisotropic fields."""

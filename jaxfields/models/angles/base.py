@@ -1,0 +1,175 @@
+"""What every function of angle provides, and the ones that wrap a number, a callable or another function."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace, to_host
+from jaxfields.numerics.checks import REAL, Bounds, as_parameter
+from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.special import wrap_angle
+from jaxfields.numerics.trees import PytreeFunction, replace
+
+Profile: TypeAlias = Callable[[AnyArray], AnyArray]
+EVEN_ANGLES = np.pi * ((np.arange(256) + 0.5) / 256 - 0.5)
+
+
+class AngleFunction(Printable):
+    """A π-periodic function. Call it on an array of angles, in radians."""
+
+    _constant: ClassVar[bool] = False
+    _piecewise_constant: ClassVar[bool] = False
+
+    def __call__(self, theta: AnyArray) -> jax.Array:
+        return as_float(self._evaluate(as_float(theta)))
+
+    @abc.abstractmethod
+    def _evaluate(self, theta: AnyArray) -> AnyArray:
+        """The values. NumPy angles and parameters give NumPy, so that checks on the host compile nothing."""
+
+    def _jumps(self) -> AnyArray:
+        """Where the function is discontinuous."""
+        return np.zeros(0)
+
+    def _knots(self) -> AnyArray:
+        """Where the function is not smooth, jumps included."""
+        return self._jumps()
+
+    def _harmonics(self) -> int:
+        """Roughly how many oscillations quadrature must resolve between knots."""
+        return 1
+
+    def _with_known_support(self) -> Self | None:
+        """A function with host parameters that is zero where this one is; ``None`` if that is traced."""
+        return to_host(self) if is_concrete(self) else None
+
+    def _transformed(self, bounds: Bounds, to_real: bool) -> Self:
+        """The parameters mapped to the real line, or back to where the function lies within ``bounds``."""
+        return self
+
+    def _times_exp(self, exponent: Profile) -> Self:
+        """This function times ``exp(exponent(θ))``, as nearly as its own family allows."""
+        return self
+
+    def _plus(self, term: Profile) -> Self:
+        """This function plus ``term(θ)``, as nearly as its own family allows."""
+        return self
+
+
+class Levels(AngleFunction):
+    """A function that never leaves the range of its ``values``, each of which holds near one angle."""
+
+    values: eqx.AbstractVar[AnyArray]
+
+    @abc.abstractmethod
+    def _at_levels(self, profile: Profile) -> AnyArray:
+        """``profile`` where each of the values holds."""
+
+    def _transformed(self, bounds: Bounds, to_real: bool) -> Self:
+        return replace(self, values=(bounds.to_real if to_real else bounds.from_real)(self.values))
+
+    def _times_exp(self, exponent: Profile) -> Self:
+        return replace(self, values=self.values * jnp.exp(self._at_levels(exponent)))
+
+    def _plus(self, term: Profile) -> Self:
+        return replace(self, values=self.values + self._at_levels(term))
+
+
+class Constant(Levels):
+    """What a plain number becomes."""
+
+    values: AnyArray
+    _constant: ClassVar[bool] = True
+    _piecewise_constant: ClassVar[bool] = True
+
+    def _evaluate(self, theta: AnyArray) -> AnyArray:
+        return namespace(self, theta).broadcast_to(self.values, theta.shape)
+
+    def _at_levels(self, profile: Profile) -> AnyArray:
+        return profile(EVEN_ANGLES).mean()
+
+    def __float__(self) -> float:
+        return float(self.values)
+
+    def __repr__(self) -> str:
+        return describe(self.values)
+
+
+class Custom(AngleFunction):
+    """Any JAX callable of angle. Models wrap a bare callable for you; do it yourself to declare ``breaks``.
+
+    The function maps an array of angles in [−π/2, π/2) to an array of the same shape. ``breaks`` lists its
+    jumps and kinks, where quadrature must split to stay accurate. If the callable is a pytree, such as an
+    Equinox module, its arrays are parameters of the model.
+
+    >>> g2 = Custom(lambda theta: 0.2 + 0.6 * abs(theta) / (np.pi / 2), breaks=[-np.pi / 2, 0])
+    >>> print(f"{g2(np.pi / 4):.2f}")
+    0.50
+    """
+
+    function: PytreeFunction
+    breaks: AnyArray
+
+    def __init__(self, function: Profile, breaks: Sequence[float] | AnyArray = ()) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable; got {function!r}")
+        self.function = PytreeFunction(function)
+        self.breaks = as_parameter("breaks", breaks, ndim=1)
+        REAL.check("breaks", self.breaks)
+
+    def _evaluate(self, theta: AnyArray) -> AnyArray:
+        wrapped = as_float(wrap_angle(theta))
+        values = as_float(self.function(wrapped.ravel()))
+        if values.shape not in ((), (theta.size,)):
+            raise ValueError(f"a function of angle must return shape ({theta.size},); got {values.shape}")
+        return jnp.broadcast_to(values, (theta.size,)).reshape(theta.shape)
+
+    def _jumps(self) -> AnyArray:
+        return self.breaks
+
+    def _harmonics(self) -> int:
+        return 6
+
+
+class Exp(AngleFunction):
+    """``exp(log(θ))``, for another function of angle ``log``: a topothesy that is positive by construction.
+
+    A change in the unit of length multiplies c(θ) by ``unit^2h(θ)``. That keeps ``Exp(Fourier)`` in its family
+    when h is a `Fourier` series, but not `Fourier` itself, so `fit` uses this form where h varies.
+
+    >>> from jaxfields import Fourier
+    >>> print(f"{Exp(Fourier(0.0, cos=[1.0]))(0.0):.3f}")
+    2.718
+    """
+
+    log: AngleFunction
+
+    def __init__(self, log: Any) -> None:
+        self.log = as_angle_function("log", log)
+
+    def _evaluate(self, theta: AnyArray) -> AnyArray:
+        values = self.log._evaluate(theta)
+        return namespace(values).exp(values)
+
+    def _jumps(self) -> AnyArray:
+        return self.log._jumps()
+
+    def _knots(self) -> AnyArray:
+        return self.log._knots()
+
+    def _harmonics(self) -> int:
+        return self.log._harmonics()
+
+    def _times_exp(self, exponent: Profile) -> Self:
+        return replace(self, log=self.log._plus(exponent))
+
+
+def as_angle_function(name: str, value: Any) -> AngleFunction:
+    if isinstance(value, AngleFunction):
+        return value
+    return Custom(value) if callable(value) else Constant(as_parameter(name, value))

@@ -1,0 +1,119 @@
+"""Integrals over the half turn of a Hurst index and a topothesy, split where they are not smooth."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.models.angles.base import AngleFunction
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
+from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.quadrature import tanh_sinh
+from jaxfields.numerics.special import gamma_factor, small_sin, wrap_angle
+
+Pieces = tuple[AnyArray, AnyArray]
+_NODES_AT_ONCE = 2**18
+
+
+def smooth_pieces(*functions: AngleFunction) -> Pieces | None:
+    """The middles and half-lengths of the arcs between knots, or ``None`` if there are no knots."""
+    knots = [function._knots() for function in functions]
+    if not sum(map(len, knots)):
+        return None
+    xp = namespace(knots)
+    starts = xp.sort(wrap_angle(xp.concatenate(knots)))
+    half = (xp.concatenate([starts[1:], starts[:1] + math.pi]) - starts) / 2
+    return starts + half, half
+
+
+def probe(*functions: AngleFunction) -> AnyArray:
+    """Angles that show the functions' range: many in each piece, and just inside its ends."""
+    middle, half = smooth_pieces(*functions) or (np.zeros(1), np.full(1, math.pi / 2))
+    xp = namespace(middle)
+    # Where two knots coincide, the functions disagree on which side that is; look elsewhere.
+    middle = xp.where(half > 1e-6, middle, middle[xp.argmax(half)])
+    count = 3 if all(function._piecewise_constant for function in functions) else 1024 // len(half) + 33
+    return (middle[:, None] + xp.maximum(half - 1e-6, 0)[:, None] * np.linspace(-1, 1, count)).ravel()
+
+
+def integrate_variogram(
+    hurst: AngleFunction, topothesy: AngleFunction, pieces: Pieces | None, lags: jax.Array
+) -> jax.Array:
+    """``½ ∫ γ(h) c |x·u(θ)|^2h dθ`` over the pieces, by a tanh-sinh rule on each side of the integrand's cusp."""
+    stepped = hurst._piecewise_constant and topothesy._piecewise_constant
+    single = lags.dtype == np.float32
+    harmonics = 0 if stepped else max(hurst._harmonics(), topothesy._harmonics())
+    rule = tanh_sinh(6 + 7 * harmonics, 2.5) if single else tanh_sinh(10 + 11 * harmonics, 3.0)
+    nodes, weights = map(as_float, rule)
+
+    def integrate(lags: jax.Array) -> jax.Array:
+        size = jnp.abs(lags).max(axis=1, keepdims=True)
+        direction = jnp.where(size == 0, 1, lags / jnp.where(size == 0, 1, size))
+        length = size * safe.norm(direction)[:, None]
+        direction = jnp.where(direction[:, 1:] < 0, -direction, direction)
+        cusp = jnp.arctan2(-direction[:, :1], direction[:, 1:])  # x·u(cusp) = 0
+        middle, half = pieces or (cusp, math.pi / 2)
+        centre = wrap_angle(middle - cusp)
+        split = jnp.clip(-centre, -half, half)
+        reach = jnp.stack([-half - split, half - split], axis=-1)[..., None]  # (lag, piece, side, 1)
+        step = reach * nodes
+        from_cusp = jnp.abs((centre + split)[..., None, None] + step)
+        middle = jnp.asarray(middle)[..., None, None]
+        theta = middle if stepped else middle + split[..., None, None] + step
+        h, c = hurst._evaluate(theta), topothesy._evaluate(theta)
+        projection = length[..., None, None] * small_sin(jnp.minimum(from_cusp, math.pi - from_cusp))
+        sides = matmul(gamma_factor(h) * c * safe.power(projection, 2 * h), weights) * reach[..., 0]
+        return (sides[..., 1] - sides[..., 0]).sum(-1) / 2
+
+    chunk = _NODES_AT_ONCE // (2 * len(nodes) * (len(pieces[0]) if pieces else 1))
+    return map_rows(integrate, lags.reshape(-1, 2), chunk).reshape(lags.shape[:-1])
+
+
+def split_cells(jumps: AnyArray, centres: AnyArray, halves: AnyArray, nearest: bool = False) -> Pieces:
+    """Cut each cell ``centres ± halves`` at the jumps inside it.
+
+    Gives the parts' middles and their shares of the cell, on a new first axis; both are continuous in the
+    jumps. With ``nearest``, only the jump nearest to a cell's centre cuts it, which is cheaper.
+    """
+    if len(jumps) == 0:
+        return centres[None], jnp.ones((1,) * (centres.ndim + 1))
+    if nearest:
+        offset = wrap_angle(jumps[0] - centres)
+        for jump in jumps[1:]:
+            other = wrap_angle(jump - centres)
+            offset = jnp.where(jnp.abs(other) < jnp.abs(offset), other, offset)
+        cut = jnp.clip(offset / halves, -1, 1)
+        side = jnp.asarray([-1.0, 1.0]).reshape(2, *(1,) * centres.ndim)
+        return centres + halves * (side + cut) / 2, (1 - side * cut) / 2
+    offsets = jnp.sort(wrap_angle(jnp.reshape(jumps, (-1, *(1,) * centres.ndim)) - centres), axis=0)
+    end = jnp.ones((1, *centres.shape))
+    cuts = jnp.concatenate([-end, jnp.clip(offsets / halves, -1, 1), end])
+    return centres + halves * (cuts[1:] + cuts[:-1]) / 2, (cuts[1:] - cuts[:-1]) / 2
+
+
+def support(topothesy: AngleFunction) -> tuple[tuple[float, float], ...] | None:
+    """The arcs ``(start, end)`` on which c is not zero, or ``None`` for the whole half turn.
+
+    Where the answer depends on a traced value, it is the whole half turn.
+    """
+    known = topothesy._with_known_support()
+    if known is None:
+        return None
+    knots = wrap_angle(known._knots())
+    even = np.linspace(-math.pi / 2, math.pi / 2, 1 if known._piecewise_constant else 2048, endpoint=False)
+    starts = np.unique(np.concatenate([knots, even]))
+    lengths = np.diff(starts, append=starts[0] + math.pi)
+    starts, lengths = starts[lengths > 1e-9], lengths[lengths > 1e-9]
+    with jax.ensure_compile_time_eval():
+        values = known._evaluate(starts[:, None] + lengths[:, None] * np.array([0.001, 0.5, 0.999]))
+    if isinstance(values, jax.core.Tracer):
+        return None
+    positive = (np.asarray(values) > 0).any(axis=1)
+    if positive.all() or not positive.any():
+        return None
+    first = np.argmin(positive)
+    starts, lengths, positive = (np.roll(array, -first) for array in (starts, lengths, positive))
+    changes = np.flatnonzero(np.diff(positive, append=False)).reshape(-1, 2) + 1
+    return tuple(sorted((float(starts[a]), float(starts[a] + lengths[a:b].sum())) for a, b in changes))

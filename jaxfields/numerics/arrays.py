@@ -1,0 +1,52 @@
+"""Concrete and traced values, and the move between NumPy on the host and JAX on the device."""
+
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# Formulas written against `namespace` run on NumPy and JAX arrays alike, which no static type expresses.
+AnyArray: TypeAlias = Any
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every leaf has a value now, so that Python may branch on it."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """``jax.numpy`` if any leaf is a JAX array, else NumPy, which needs no compiling and has float64."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def float_dtype() -> np.dtype:
+    """float32, or float64 with x64 on."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def to_host(tree: Any) -> Any:
+    """A concrete pytree with float64 NumPy leaves."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
+
+
+def to_device(table: Any) -> jax.Array:
+    """A host table as a JAX array of the working precision. It stays concrete under a trace."""
+    table = np.asarray(table)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(table.astype(jax.dtypes.canonicalize_dtype(table.dtype), copy=False))
+
+
+def as_float(values: Any) -> jax.Array:
+    return jnp.asarray(values, float_dtype())
+
+
+def nan_unless(valid: AnyArray, values: AnyArray) -> jax.Array:
+    """``values``, or NaN if ``valid`` is false: how a bad traced parameter shows."""
+    return values * jnp.where(valid, 1.0, jnp.nan).astype(float_dtype())
+
+
+def matmul(left: AnyArray, right: AnyArray) -> jax.Array:
+    """A matrix product in full precision; GPUs and TPUs otherwise round their inputs."""
+    return jnp.matmul(left, right, precision="highest")

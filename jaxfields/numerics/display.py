@@ -1,0 +1,34 @@
+"""Short, readable text for pytrees of parameters."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxfields.numerics.arrays import is_concrete
+
+
+def describe(value: Any) -> str:
+    """Small arrays by value, large or traced ones by shape, anything else by its ``repr``."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(describe, value))})"
+    if not eqx.is_array(value):
+        return repr(value)
+    if not is_concrete(value) or value.size > 32:
+        return f"<array {tuple(value.shape)}>"
+    if value.ndim == 0:
+        return f"{float(value):.4g}"
+    return f"[{', '.join(map(describe, np.asarray(value)))}]"
+
+
+class Printable(eqx.Module):
+    """A pytree that prints as the call that would make it."""
+
+    def __repr__(self) -> str:
+        fields = (field.name for field in dataclasses.fields(self) if field.repr)
+        arguments = ", ".join(f"{name}={describe(getattr(self, name))}" for name in fields)
+        return f"{type(self).__name__}({arguments})"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))

@@ -1,0 +1,51 @@
+"""Helpers for pytrees of parameters."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+Tree = TypeVar("Tree")
+
+
+def replace(tree: Tree, **fields: Any) -> Tree:
+    """A module with new values in some fields. Its constructor's checks do not run."""
+    return eqx.tree_at(lambda node: [getattr(node, name) for name in fields], tree, list(fields.values()))
+
+
+class PytreeFunction(eqx.Module):
+    """Any callable as a pytree that plain ``jax.jit`` accepts: its arrays are leaves, the rest is static."""
+
+    arrays: list[Any]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        leaves, self.structure = jax.tree.flatten(function)
+        self.arrays = [leaf if eqx.is_inexact_array(leaf) else None for leaf in leaves]
+        self.others = tuple(None if eqx.is_inexact_array(leaf) else _Static(leaf) for leaf in leaves)
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        pairs = zip(self.arrays, self.others, strict=True)
+        return self.structure.unflatten(array if other is None else other.value for array, other in pairs)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def __repr__(self) -> str:
+        return f"<{getattr(self.function, '__name__', type(self.function).__name__)}>"
+
+
+class _Static:
+    """Compares by identity, since a callable's other parts need not be hashable."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)

@@ -1,0 +1,101 @@
+"""White noise that kernels read piece by piece, from a key or from an array.
+
+Normal number j of sample i is a hash of (key, i, j). So a kernel can draw any piece where it needs it,
+fused with the work that follows, and no sample depends on the batch or the device. The hash is Threefry,
+as in ``jax.random``, written out because JAX's own is a loop on CPUs that neither fuses nor vectorises.
+"""
+
+import abc
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.numerics.arrays import AnyArray, float_dtype
+from jaxfields.numerics.special import cos_sin_twice
+
+MAX_PAIRS = 2**32 - 1
+
+
+class Noise(eqx.Module):
+    """A sequence of pairs of independent standard normal numbers."""
+
+    @abc.abstractmethod
+    def at(self, counters: jax.Array) -> jax.Array:
+        """The pairs with these numbers (uint32), as complex numbers."""
+
+    def pairs(self, start: AnyArray, shape: tuple[int, ...]) -> jax.Array:
+        """Consecutive pairs from number ``start`` on."""
+        return self.at(
+            jnp.asarray(start, np.uint32) + jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+        )
+
+    def normals(self, start: AnyArray, shape: tuple[int, ...]) -> jax.Array:
+        """Real normals, from the ``pair_count(size)`` pairs that begin at ``start``."""
+        size = math.prod(shape)
+        pairs = self.pairs(start, (pair_count(size),))
+        return jnp.concatenate([pairs.real, pairs.imag])[:size].reshape(shape)
+
+
+def pair_count(normals: int) -> int:
+    return (normals + 1) // 2
+
+
+class ArrayNoise(Noise):
+    """Noise held in a flat array: all the real parts, then all the imaginary parts."""
+
+    values: jax.Array
+
+    def at(self, counters: jax.Array) -> jax.Array:
+        return jax.lax.complex(*(part[counters] for part in jnp.split(self.values, 2)))
+
+
+class KeyNoise(Noise):
+    """The noise of sample number ``index`` of a key, computed on demand."""
+
+    words: jax.Array
+    index: jax.Array
+
+    def at(self, counters: jax.Array) -> jax.Array:
+        radial, angular = threefry(self.words, self.index, counters)
+        # Box–Muller. Both precisions use the same 32 bits, so they draw the same field.
+        dtype = float_dtype()
+        radius = jnp.sqrt(-2 * jnp.log((radial.astype(dtype) + 0.5) * 2.0**-32))
+        cos, sin = cos_sin_twice((angular.view(np.int32).astype(dtype) + 0.5) * (math.pi * 2.0**-32))
+        # One use of the radius: XLA would give a second use its own loop, and hash everything twice.
+        return radius * jax.lax.complex(cos, sin)
+
+    def key(self) -> jax.Array:
+        """A JAX key for this sample, for samplers that are not Gaussian."""
+        words = threefry(self.words, self.index, jnp.asarray(np.uint32(MAX_PAIRS)))
+        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+
+def check_key(key: AnyArray) -> None:
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed and not (getattr(key, "dtype", None) == np.uint32 and key.ndim == 1):
+        got = f"an array of {key.dtype}{list(key.shape)}" if hasattr(key, "dtype") else repr(key)
+        raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {got}")
+    if typed and key.shape != ():
+        raise ValueError(f"key must be a single key (use n= or jax.vmap for many); got shape {key.shape}")
+
+
+def key_words(key: AnyArray) -> jax.Array:
+    """Two 32-bit words from a key of any implementation."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+
+
+def threefry(words: jax.Array, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), of the counter (left, right)."""
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
+    left, right = left + schedule[0], right + schedule[1]
+    for block in range(1, 6):
+        for bits in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+            left = left + right
+            right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
+        left = left + schedule[block % 3]
+        right = right + (schedule[(block + 1) % 3] + np.uint32(block))
+    return left, right

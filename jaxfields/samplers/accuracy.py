@@ -1,0 +1,82 @@
+"""How far a plan's samples are from their model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.models.base import VariogramModel, check_model
+from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
+from jaxfields.numerics.checks import as_vectors
+from jaxfields.samplers.base import Plan
+from jaxfields.samplers.planning import check_plan
+from jaxfields.samplers.probing import probe_lags, relative_errors
+
+
+class VariogramError(NamedTuple):
+    """The mean and the largest relative error of a plan's variogram."""
+
+    mean: jax.Array
+    max: jax.Array
+
+
+def simulated_variogram(model: VariogramModel, plan: Plan, lags: AnyArray) -> jax.Array:
+    """The variogram that this plan's samples really have, shape ``(...)``, at ``lags`` ``(..., d)``.
+
+    It is computed, not estimated. For a spectral plan the lags must be differences of grid points.
+
+    >>> import jaxfields as jf
+    >>> model = jf.FBF(0.5)
+    >>> plan = jf.plan(model, jf.Grid((16, 16)), precision=0.1)
+    >>> print(f"{jf.simulated_variogram(model, plan, [3.0, 4.0]):.2f}")
+    2.50
+    """
+    return _simulated_variogram(model, plan, _checked_lags(model, plan, lags))
+
+
+def kolmogorov_bound(model: VariogramModel, plan: Plan, points: AnyArray) -> jax.Array:
+    """A bound ``(...)`` on the Kolmogorov distance between the simulated and the true X(x), at ``(..., d)``.
+
+    It is ``2 |v(x) − v_plan(x)| / v(x)``, and 0 at the origin (Biermé, Moisan and Richard, 2015, Theorem 2.2).
+
+    >>> import jaxfields as jf
+    >>> plan = jf.plan(jf.FBF(0.5), jf.Grid((16, 16)), precision=0.1)
+    >>> bool(jf.kolmogorov_bound(jf.FBF(0.5), plan, [3.0, 4.0]) < 0.01)
+    True
+    """
+    return 2 * relative_errors(model, plan, _checked_lags(model, plan, points))
+
+
+def variogram_error(model: VariogramModel, plan: Plan, lags: AnyArray | None = None) -> VariogramError:
+    """The ``mean`` and the ``max`` of ``|v_plan − v| / v`` over ``lags`` ``(..., d)``.
+
+    By default the lags are all those of a small domain. On a large one they are 16,384 spread evenly, which
+    give the mean, and for the largest error also short lags and those across the topothesy's jumps.
+
+    >>> import jaxfields as jf
+    >>> plan = jf.plan(jf.FBF(0.5), jf.Grid((16, 16)), precision=0.1)
+    >>> bool(jf.variogram_error(jf.FBF(0.5), plan).max < 0.01)
+    True
+    """
+    if lags is not None:
+        errors = relative_errors(model, plan, _checked_lags(model, plan, lags))
+        return VariogramError(errors.mean(), errors.max())
+    check_model(model, VariogramModel)
+    check_plan(model, plan)
+    even, special = probe_lags(model, plan.domain, 2**14)
+    errors = relative_errors(model, plan, as_float(np.concatenate([even, special])))
+    return VariogramError(errors[: len(even)].mean(), jnp.max(errors))
+
+
+def _checked_lags(model: VariogramModel, plan: Plan, lags: AnyArray) -> jax.Array:
+    check_model(model, VariogramModel)
+    check_plan(model, plan)
+    vectors = as_vectors("lags", lags, plan.domain.ndim)
+    plan.check_lags(lags)
+    return vectors
+
+
+@jax.jit
+def _simulated_variogram(model: VariogramModel, plan: Plan, lags: jax.Array) -> jax.Array:
+    return nan_unless(model._is_valid(), plan.variogram(model, lags))

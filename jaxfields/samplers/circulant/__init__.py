@@ -1,0 +1,1 @@
+"""Exact sampling by circulant embedding."""

@@ -1,0 +1,129 @@
+"""Drawing samples from a key or from white noise."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.models.base import Model
+from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
+from jaxfields.numerics.checks import as_count, check_size
+from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, check_key, key_words
+from jaxfields.samplers import planning
+from jaxfields.samplers.base import Plan
+
+MAX_VALUES = 2**31
+# Small samples are vectorised up to this many numbers at a time; large ones go one by one, to stay in cache.
+_NUMBERS_AT_ONCE = 2**19
+
+
+def sample(key: AnyArray, model: Model, where: Any, n: int | None = None) -> jax.Array:
+    """Draw one sample of the domain's shape, or ``n`` of them along a new first axis.
+
+    ``where`` is a `Plan`, or a `Grid` or points ``(n, d)`` to plan for; recent plans are cached. Sample i
+    depends only on the key and i, and a lone sample is sample 0. Gaussian samples are differentiable in the
+    model's parameters. One call returns at most 2³¹ values.
+
+    >>> import jax, jaxfields as jf
+    >>> jf.sample(jax.random.key(0), jf.FBF(0.7), jf.Grid(100), n=3).shape
+    (3, 100)
+    """
+    check_key(key)
+    indices = _indices(n)
+    plan = where if isinstance(where, Plan) else planning.plan(model, where)
+    planning.check_plan(model, plan)
+    check_size("n × points", indices.size * plan.domain.size, MAX_VALUES, "draw fewer at a time")
+    return sample_indices(key, model, plan, indices)
+
+
+def noise(key: AnyArray, plan: Plan, n: int | None = None) -> jax.Array:
+    """The white noise behind `sample`: standard normals of shape ``(plan.noise_size,)``, or ``n`` rows of it.
+
+    >>> import jax, jaxfields as jf
+    >>> key, model = jax.random.key(0), jf.FBF(0.7)
+    >>> plan = jf.plan(model, jf.Grid(100))
+    >>> path = jf.from_noise(jf.noise(key, plan), model, plan)
+    >>> np.allclose(path, jf.sample(key, model, plan), atol=1e-4)
+    True
+    """
+    check_key(key)
+    _check_gaussian(plan)
+    indices = _indices(n)
+    check_size(
+        "n × plan.noise_size", indices.size * plan.noise_size, MAX_VALUES, "sample() holds less at once"
+    )
+    return _noise(key, indices, plan.noise_pairs)
+
+
+def from_noise(noise: AnyArray, model: Model, plan: Plan) -> jax.Array:
+    """The linear map from white noise ``(..., plan.noise_size)`` to samples ``(..., *domain.shape)``.
+
+    The noise is independent standard normals, whatever the parameters: a non-centred model for NumPyro.
+
+    >>> import jaxfields as jf
+    >>> plan = jf.plan(jf.FBF(0.7), jf.Grid(100))
+    >>> jf.from_noise(np.zeros((2, plan.noise_size)), jf.FBF(0.3), plan).shape
+    (2, 100)
+    """
+    _check_gaussian(plan)
+    planning.check_plan(model, plan)
+    noise = as_float(noise)
+    if noise.shape[-1:] != (plan.noise_size,):
+        raise ValueError(f"noise must have shape (..., {plan.noise_size}) for this plan; got {noise.shape}")
+    return _from_noise(noise, model, plan)
+
+
+@jax.jit
+def sample_indices(key: AnyArray, model: Model, plan: Plan, indices: jax.Array) -> jax.Array:
+    """The samples of a key that have these numbers (uint32, of any shape), with no checks."""
+    words = key_words(key)
+    return _draw_each(model, plan, lambda index: KeyNoise(words, index), indices, indices.shape)
+
+
+@jax.jit
+def _from_noise(noise: jax.Array, model: Model, plan: Plan) -> jax.Array:
+    return _draw_each(model, plan, ArrayNoise, noise, noise.shape[:-1])
+
+
+@functools.partial(jax.jit, static_argnames="pairs")
+def _noise(key: AnyArray, indices: jax.Array, pairs: int) -> jax.Array:
+    words = key_words(key)
+    rows = jax.vmap(lambda index: KeyNoise(words, index).normals(0, (2 * pairs,)))(indices.ravel())
+    return rows.reshape(*indices.shape, -1)
+
+
+def _draw_each(
+    model: Model, plan: Plan, source: Callable[[jax.Array], Any], items: jax.Array, batch: tuple[int, ...]
+) -> jax.Array:
+    prepared, valid = plan.prepare(model), model._is_valid()
+
+    def draw(item: jax.Array) -> jax.Array:
+        return nan_unless(valid, plan.draw(prepared, source(item)))
+
+    if not batch:
+        return draw(items)
+    count = math.prod(batch)
+    most = max(1, min(count, _NUMBERS_AT_ONCE // max(plan.noise_size, plan.domain.size)))
+    # A divisor of the count, since a remainder would compile the kernel twice.
+    size = next(size for size in range(most, 0, -1) if count % size == 0)
+    items = items.reshape(count, *items.shape[len(batch) :])
+    fields = jax.lax.map(draw, items, batch_size=size if size > 1 else None)
+    return jnp.reshape(fields, (*batch, *plan.domain.shape))
+
+
+def _indices(n: int | None) -> np.ndarray:
+    if n is None:
+        return np.zeros((), np.uint32)
+    check_size("n", as_count("n", n), MAX_VALUES // 16, "draw fewer at a time")
+    return np.arange(n, dtype=np.uint32)
+
+
+def _check_gaussian(plan: Any) -> None:
+    if not isinstance(plan, Plan):
+        raise TypeError(f"plan must come from jaxfields.plan; got {type(plan).__name__}")
+    if not plan.gaussian:
+        raise TypeError(f"a {plan.method!r} plan is not a linear map of white noise; use sample()")

@@ -1,0 +1,110 @@
+"""The split-spectral plan: low frequencies as waves, the middle on a torus, the rest from the variogram."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from jaxfields.domains import Grid
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import as_float, is_concrete
+from jaxfields.numerics.fourier import fast_even_size, torus_field
+from jaxfields.numerics.white_noise import Noise
+from jaxfields.samplers.base import Declined, cached_plan
+from jaxfields.samplers.pinning import Pin, PinnedPlan
+from jaxfields.samplers.spectral.torus import Torus
+from jaxfields.samplers.spectral.waves import Waves, deviations
+
+MAX_TORUS = 2**27
+
+
+class Tuning(NamedTuple):
+    """The sizes that trade time for accuracy."""
+
+    padding: float  # of the torus, as a fraction of the grid's longer side
+    cycles: float  # the waves' top frequency times the padding: how fully the torus's covariance dies out
+    directions: float  # of the waves, relative to the fewest that resolve them
+    short_lag: int  # the reach of the correction, in pixels
+
+
+class SpectralPlan(PinnedPlan):
+    method: ClassVar[str] = "spectral"
+    lattice: Grid  # the grid, refined along one axis until its cells are nearly square
+    waves: Waves
+    torus: Torus
+
+    @property
+    def unpinned_pairs(self) -> int:
+        return self.torus.weights.size + self.waves.pairs
+
+    def _variances(self, model: Any) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        low, middle = self.waves.variances(model._as_afbf()), self.torus.variances(model._as_afbf())
+        tables = self.torus.lag_tables
+        lags = tables.lags()
+        fraction = np.hypot(lags[..., 0], lags[..., 1]) / tables.reach
+        inside = fraction < 1
+        exact = (
+            jnp.zeros(inside.shape)
+            .at[inside]
+            .set(model._variogram(as_float(lags[inside] * self.lattice.spacing)))
+        )
+        # What the first two parts miss is the variogram of the highest frequencies, which soon levels off.
+        missing = exact - self.waves.short_variogram(low) - self.torus.short_variogram(middle)
+        ring = inside & (fraction > 0.7)
+        sill = (missing * ring).sum() / ring.sum()
+        taper = inside * scipy.special.erfc((fraction - 0.75) / 0.12) / 2
+        rest = tables.lattice_spectrum((sill - missing) * (taper / math.prod(self.torus.shape)))
+        return low, jnp.maximum(middle + rest, 0)
+
+    def prepare_unpinned(self, model: Any) -> Any:
+        low, spectrum = self._variances(model)
+        return deviations(low), safe.sqrt(spectrum)
+
+    def draw_unpinned(self, prepared: Any, noise: Noise) -> jax.Array:
+        low, amplitudes = prepared
+        rows, columns = self.lattice.shape
+        periodic = torus_field(amplitudes, noise, 0, self.torus.shape)
+        field = periodic[:rows, :columns] + self.waves.draw(low, noise, amplitudes.size)
+        return jax.lax.slice(field, (0, 0), field.shape, _refinement(self.domain))
+
+    def check_lags(self, lags: Any) -> None:
+        if is_concrete(lags) and not self._on_grid(np.asarray(lags) / self.domain.spacing).all():
+            raise ValueError(f"lags must be differences of points of the spectral plan's {self.domain!r}")
+
+    def _on_grid(self, pixels: Any) -> Any:
+        whole = abs(pixels - pixels.round()) <= 1e-3 + 1e-6 * abs(pixels)
+        return (whole & (abs(pixels.round()) < np.array(self.domain.shape))).all(axis=-1)
+
+    def variogram(self, model: Any, lags: jax.Array) -> jax.Array:
+        low, spectrum = self._variances(model)
+        pixels = lags.reshape(-1, 2) / np.array(self.domain.spacing)
+        whole = jnp.round(jnp.where(pixels[:, 1:] < 0, -pixels, pixels)) * np.array(_refinement(self.domain))
+        total = self.waves.variogram(low, whole) + self.torus.variogram(spectrum, whole.astype(int))
+        return jnp.where(self._on_grid(pixels), total, jnp.nan).reshape(lags.shape[:-1])
+
+    def details(self) -> str:
+        return "a {}×{} torus and {:,} waves".format(*self.torus.shape, self.waves.lag_tables.sine0.shape[1])
+
+
+def _refinement(grid: Grid) -> list[int]:
+    """Windows and corrections are round in pixels. They suit the field only where pixels are about square."""
+    return [round(step / min(grid.spacing)) for step in grid.spacing]
+
+
+@cached_plan
+def tuned_plan(grid: Grid, tuning: Tuning, jumps: bool, largest_torus: int = MAX_TORUS) -> SpectralPlan:
+    shape = [(size - 1) * factor + 1 for size, factor in zip(grid.shape, _refinement(grid), strict=True)]
+    padding = tuning.padding * max(shape) + 2.4 * tuning.short_lag
+    least = math.prod(size + padding for size in shape)
+    if least > largest_torus:
+        raise Declined(f"its torus would have {least:,.0f} points, past the limit of {largest_torus:,}")
+    lattice = Grid(shape, np.divide(grid.spacing, _refinement(grid)).tolist())
+    rows, columns = (fast_even_size(size + padding) for size in shape)
+    top = tuning.cycles / min(rows - shape[0], columns - shape[1])
+    directions = math.ceil(tuning.directions * (0.45 * top * max(math.hypot(*shape), padding) + 20))
+    waves = Waves(lattice, top, directions, tuning.short_lag)
+    torus = Torus((rows, columns), lattice.spacing, top, tuning.short_lag, jumps)
+    return SpectralPlan(grid, Pin(grid), lattice, waves, torus)
