@@ -34,23 +34,15 @@ def quad_variogram(hurst, topothesy, lag, breaks=()):
 
     def integrand(theta):
         h = hurst(theta)
-        return (
-            gamma_factor(h)
-            * topothesy(theta)
-            * abs(lag[0] * np.cos(theta) + lag[1] * np.sin(theta)) ** (2 * h)
-        )
+        return gamma_factor(h) * topothesy(theta) * abs(lag[0] * np.cos(theta) + lag[1] * np.sin(theta)) ** (2 * h)
 
     points = (np.array([np.arctan2(-lag[0], lag[1]), *breaks]) + np.pi / 2) % np.pi - np.pi / 2
-    return (
-        scipy.integrate.quad(integrand, -np.pi / 2, np.pi / 2, points=points, epsrel=1e-11, limit=500)[0] / 2
-    )
+    return scipy.integrate.quad(integrand, -np.pi / 2, np.pi / 2, points=points, epsrel=1e-11, limit=500)[0] / 2
 
 
 def sampler_covariance(model, plan):
     """The exact covariance of a plan's samples, over flattened points, from the Jacobian in the noise."""
-    _, pull_back = jax.vjp(
-        lambda noise: jf.from_noise(noise, model, plan).ravel(), jnp.zeros(plan.noise_size)
-    )
+    _, pull_back = jax.vjp(lambda noise: jf.from_noise(noise, model, plan).ravel(), jnp.zeros(plan.noise_size))
     (rows,) = jax.jit(jax.vmap(pull_back))(jnp.eye(plan.domain.size))
     rows = np.asarray(rows, np.float64)
     return rows @ rows.T

@@ -62,9 +62,7 @@ class AFBF(IntrinsicModel):
         return self
 
     def _variogram(self, lags: jax.Array) -> jax.Array:
-        return integrate_variogram(
-            self.hurst, self.topothesy, smooth_pieces(self.hurst, self.topothesy), lags
-        )
+        return integrate_variogram(self.hurst, self.topothesy, smooth_pieces(self.hurst, self.topothesy), lags)
 
     def _holder_exponent(self) -> jax.Array:
         theta = probe(self.hurst, self.topothesy)

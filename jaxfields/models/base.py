@@ -110,9 +110,7 @@ def check_model(model: Any, kind: type[Model] = Model, name: str = "model") -> N
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be a jaxfields model, such as FBF(0.5); got {type(model).__name__}")
     if not isinstance(model, kind):
-        raise TypeError(
-            f"{name} must have a variogram; {type(model).__name__}'s increments are not stationary"
-        )
+        raise TypeError(f"{name} must have a variogram; {type(model).__name__}'s increments are not stationary")
 
 
 @jax.jit

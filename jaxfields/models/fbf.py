@@ -50,9 +50,7 @@ class FBF(IntrinsicModel):
         return nan_unless(self._is_valid(), level / safe.power(safe.norm(frequencies), 2 * self.hurst + ndim))
 
     def _as_afbf(self) -> AFBF:
-        return unchecked_afbf(
-            Constant(self.hurst), Constant(self.scale**2 * unit_spectral_level(self.hurst, 2))
-        )
+        return unchecked_afbf(Constant(self.hurst), Constant(self.scale**2 * unit_spectral_level(self.hurst, 2)))
 
     def _variogram(self, lags: jax.Array) -> jax.Array:
         return self.scale**2 / 2 * safe.power(safe.norm(lags), 2 * self.hurst)

@@ -69,12 +69,7 @@ def _tables(half: int, single: bool) -> tuple[np.ndarray, np.ndarray]:
         scaled = np.exp(np.arange(-32, 4, step))  # L·t
         pole = 2 * (half * np.sinh(scaled / half / 2)) ** 2
         measure = step * np.exp(-scaled) * pole * half * np.sinh(scaled / half) * scaled ** (-2 * hurst)
-        return (
-            np.cos(np.pi * hurst)
-            / np.pi
-            * measure
-            @ (1 / (1 + np.outer(pole - _SHIFT, x + 1) / (2 * _FLOOR)))
-        )
+        return np.cos(np.pi * hurst) / np.pi * measure @ (1 / (1 + np.outer(pole - _SHIFT, x + 1) / (2 * _FLOOR)))
 
     return _polynomial_table(aliases, 7 if single else 13), _polynomial_table(dropped, 11 if single else 20)
 
@@ -107,15 +102,8 @@ def _path_amplitudes(hurst: jax.Array, size: int) -> jax.Array:
     cycles, versine = _frequencies(half)
     index = jnp.arange(half + 1)[None]
     inverse = 1 / (versine * float(half) ** 2 + _SHIFT)
-    dropped = (
-        as_float(1 - 2 * (index & 1))
-        * inverse
-        / versine
-        * horner(polynomials[split:], 2 * _FLOOR * inverse - 1)
-    )
-    power = density * jnp.exp(-(2 * hurst + 1) * jnp.log(cycles)) + horner(
-        polynomials[:split], 8 * cycles**2 - 1
-    )
+    dropped = as_float(1 - 2 * (index & 1)) * inverse / versine * horner(polynomials[split:], 2 * _FLOOR * inverse - 1)
+    power = density * jnp.exp(-(2 * hurst + 1) * jnp.log(cycles)) + horner(polynomials[:split], 8 * cycles**2 - 1)
     return jnp.sqrt(jnp.where(index == 0, slope, power + dropped))
 
 
@@ -130,9 +118,7 @@ def path_amplitudes(hurst: jax.Array, size: int) -> jax.Array:
 
 
 @path_amplitudes.defjvp
-def _path_amplitudes_jvp(
-    size: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, ...]:
+def _path_amplitudes_jvp(size: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
     # A row depends on one number, so its backward pass can be one sum, not one for each coefficient.
     amplitudes, slopes = jax.jvp(lambda h: _path_amplitudes(h, size), primals, (jnp.ones_like(primals[0]),))
     return amplitudes, slopes * tangents[0][:, None]

@@ -28,9 +28,7 @@ class Noise(eqx.Module):
 
     def pairs(self, start: AnyArray, shape: tuple[int, ...]) -> jax.Array:
         """Consecutive pairs from number ``start`` on."""
-        return self.at(
-            jnp.asarray(start, np.uint32) + jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
-        )
+        return self.at(jnp.asarray(start, np.uint32) + jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape))
 
     def normals(self, start: AnyArray, shape: tuple[int, ...]) -> jax.Array:
         """Real normals, from the ``pair_count(size)`` pairs that begin at ``start``."""

@@ -109,9 +109,7 @@ class Sampler(NamedTuple):
     build: Callable[[Any, Any, Request], Plan]
 
     def serves(self, model: Model, domain: Domain) -> bool:
-        return (
-            isinstance(model, self.models) and isinstance(domain, self.domain) and domain.ndim in self.ndims
-        )
+        return isinstance(model, self.models) and isinstance(domain, self.domain) and domain.ndim in self.ndims
 
 
 def cached_plan(build: Callable[Arguments, Built]) -> Callable[Arguments, Built]:

@@ -79,9 +79,7 @@ def _anchors(shape: tuple[int, ...], centre: np.ndarray) -> np.ndarray:
         rings = set()
         for step in 2 ** np.arange(max(shape).bit_length() + 1):
             offsets = step * np.arange(-reach, reach + 1)
-            axes = [
-                np.unique(np.clip(c + offsets, 0, n - 1)).tolist() for c, n in zip(centre, shape, strict=True)
-            ]
+            axes = [np.unique(np.clip(c + offsets, 0, n - 1)).tolist() for c, n in zip(centre, shape, strict=True)]
             rings |= set(itertools.product(*axes))
         rings.remove(tuple(centre))
         if reach > 1 and len(rings) > _MAX_ANCHORS:

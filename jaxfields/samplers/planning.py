@@ -91,7 +91,5 @@ def check_plan(model: Model, built: Any) -> None:
     if not any(serves) or model.ndim not in (None, built.domain.ndim):
         raise TypeError(f"this plan was built for another kind of model than {type(model).__name__}: {built}")
     if built.dtype != float_dtype():
-        raise ValueError(
-            f"this plan was built in {built.dtype}, but JAX now works in {float_dtype()}; rebuild it"
-        )
+        raise ValueError(f"this plan was built in {built.dtype}, but JAX now works in {float_dtype()}; rebuild it")
     built.check(model)

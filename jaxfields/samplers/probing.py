@@ -29,9 +29,7 @@ def probe_lags(model: Any, domain: Domain, count: int) -> tuple[np.ndarray, np.n
     reach = np.array(domain.shape) - 1
     total = math.prod(2 * reach + 1)
     if total // 2 <= count:
-        lags = (
-            np.stack(np.unravel_index(np.arange(total // 2 + (total == 1)), 2 * reach + 1), axis=-1) - reach
-        )
+        lags = np.stack(np.unravel_index(np.arange(total // 2 + (total == 1)), 2 * reach + 1), axis=-1) - reach
         return lags * domain.spacing, lags[:0]
     even = random.integers(-reach, reach + 1, (count, domain.ndim))
     shrunk = even * float(reach.max()) ** -random.random((count, 1))
@@ -48,9 +46,7 @@ def _hard_lines(model: Any, grid: Grid, count: int) -> list[np.ndarray]:
     jumps = field.hurst._jumps(), field.topothesy._jumps()
     if is_concrete(jumps):
         across = np.concatenate(to_host(jumps)) + np.pi / 2
-        directions += list(
-            zip(np.cos(across) / grid.spacing[0], np.sin(across) / grid.spacing[1], strict=True)
-        )
+        directions += list(zip(np.cos(across) / grid.spacing[0], np.sin(across) / grid.spacing[1], strict=True))
     steps = np.geomspace(1, max(grid.shape), count)[:, None]
     lines = []
     for direction in np.array(directions):

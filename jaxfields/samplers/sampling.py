@@ -53,9 +53,7 @@ def noise(key: AnyArray, plan: Plan, n: int | None = None) -> jax.Array:
     check_key(key)
     _check_gaussian(plan)
     indices = _indices(n)
-    check_size(
-        "n × plan.noise_size", indices.size * plan.noise_size, MAX_VALUES, "sample() holds less at once"
-    )
+    check_size("n × plan.noise_size", indices.size * plan.noise_size, MAX_VALUES, "sample() holds less at once")
     return _noise(key, indices, plan.noise_pairs)
 
 

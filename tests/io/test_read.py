@@ -21,9 +21,7 @@ IMAGE = np.random.default_rng(0).normal(size=(9, 5))
 def save_hdf5_mat(path, variables):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, values in variables.items():
-            file.create_dataset(name, data=np.atleast_2d(values).T).attrs["MATLAB_class"] = np.bytes_(
-                "double"
-            )
+            file.create_dataset(name, data=np.atleast_2d(values).T).attrs["MATLAB_class"] = np.bytes_("double")
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 

@@ -35,14 +35,10 @@ def says(measurement, words):
 def saving_habits(draw):
     """A function that writes rows as one of the many programs might, and that program's encoding."""
     separator, decimal = draw(
-        st.sampled_from(
-            [(",", "."), (", ", "."), *((gap, mark) for gap in ("\t", ";", " ", "   ") for mark in ".,")]
-        )
+        st.sampled_from([(",", "."), (", ", "."), *((gap, mark) for gap in ("\t", ";", " ", "   ") for mark in ".,")])
     )
     line_end = draw(st.sampled_from(["\n", "\r\n", "\r", "\r\r\n"]))
-    title = draw(
-        st.sampled_from([[], ["Échantillon 7"], ["# scan 3, µm", ""], ["Site: 4", "Run of 2024-05-01", ""]])
-    )
+    title = draw(st.sampled_from([[], ["Échantillon 7"], ["# scan 3, µm", ""], ["Site: 4", "Run of 2024-05-01", ""]]))
     missing = draw(st.sampled_from(["NA", "nan", "#N/A", *([] if separator.strip(" ") == "" else [""])]))
     trailing = draw(st.sampled_from(["", separator]))
     ending = draw(st.sampled_from([[], [""], ["", "  ", ""]]))
@@ -101,9 +97,7 @@ def test_shuffled_grid_points_return_to_their_places(read_text, habits, seed, ro
 
 
 @settings(MANY, max_examples=300)
-@given(
-    st.text(alphabet='0123456789.,;-e \t\n\n\n"#xyNA|', max_size=60), st.sampled_from([None, "matrix", "xyz"])
-)
+@given(st.text(alphabet='0123456789.,;-e \t\n\n\n"#xyNA|', max_size=60), st.sampled_from([None, "matrix", "xyz"]))
 def test_any_text_is_read_or_refused_in_one_line(read_text, text, layout):
     try:
         outcome = read_text(text, layout=layout).values.dtype

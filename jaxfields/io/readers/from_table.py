@@ -48,9 +48,7 @@ def as_series(table: Table, position: int | None, value: int) -> Measurement:
         return on_grid(values, scale, value_unit=value_unit, notices=table.notices)
 
     if not any(table.names) or len(table.columns) > 2:
-        table = table.noting(
-            f"The values are {table.label(value)}, at the positions in {table.label(position)}."
-        )
+        table = table.noting(f"The values are {table.label(value)}, at the positions in {table.label(position)}.")
     table, points, values = _located(table, [position], value)
     unit = length_unit(table.columns[position].unit)
     if lattice := find_lattice(points):
@@ -64,9 +62,7 @@ def as_series(table: Table, position: int | None, value: int) -> Measurement:
 def as_surface(table: Table, x: int, y: int, value: int, in_degrees: bool) -> Measurement:
     """Values at (x, y): an image whose rows follow y if the points form a grid, or else scattered."""
     value_unit = table.columns[value].unit or header.value_unit(table.header)
-    table = table.noting(
-        f"x is {table.label(x)}, y is {table.label(y)} and the values are {table.label(value)}."
-    )
+    table = table.noting(f"x is {table.label(x)}, y is {table.label(y)} and the values are {table.label(value)}.")
     table, points, values = _located(table, [x, y], value)
     if in_degrees:
         latitude = float(points[:, 1].min() + points[:, 1].max()) / 2
@@ -107,16 +103,10 @@ def _located(table: Table, coordinates: list[int], value: int) -> tuple[Table, F
     return table, points[known], table.numbers[known, value]
 
 
-def _gridded(
-    table: Table, lattice: Lattice, values: Floats, unit: str | None, value_unit: str | None
-) -> Measurement:
+def _gridded(table: Table, lattice: Lattice, values: Floats, unit: str | None, value_unit: str | None) -> Measurement:
     grid = lattice.fill(values)
     if lattice.rounded:
-        table = table.noting(
-            "The coordinates are evenly spaced but for rounding, so their mean step is used."
-        )
+        table = table.noting("The coordinates are evenly spaced but for rounding, so their mean step is used.")
     if grid.size > len(values):
-        table = table.noting(
-            f"Positions that have no row ({grid.size - len(values)}) are treated as missing."
-        )
+        table = table.noting(f"Positions that have no row ({grid.size - len(values)}) are treated as missing.")
     return on_grid(grid, Scale(lattice.spacing, unit), value_unit=value_unit, notices=table.notices)

@@ -33,9 +33,7 @@ def check_shape(lines: Sequence[str], shape: tuple[int, ...]) -> None:
     match = _entry(lines, "h", rf"""(\d+)[\s,;"]+w{_SEPARATOR}(\d+)""")
     if match and (int(match[1]), int(match[2])) != shape:
         found = " × ".join(map(str, shape))
-        raise Unreadable(
-            f"its header states {match[1]} × {match[2]} values, but it holds {found}; is it truncated?"
-        )
+        raise Unreadable(f"its header states {match[1]} × {match[2]} values, but it holds {found}; is it truncated?")
 
 
 def remarks(lines: Sequence[str]) -> list[str]:

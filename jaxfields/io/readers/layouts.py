@@ -97,9 +97,7 @@ def _value_column(table: Table, select: str | None, coordinates: set[int | None]
         return choose("column", _selectable_names(table, select), select)
     others = [index for index in range(len(table.columns)) if index not in coordinates]
     candidates = [index for index in others if table.columns[index].quantity not in _COUNTERS] or others
-    candidates = [index for index in candidates if not np.isnan(table.numbers[:, index]).all()] or candidates[
-        :1
-    ]
+    candidates = [index for index in candidates if not np.isnan(table.numbers[:, index]).all()] or candidates[:1]
     if len(candidates) > 1:
         raise Unreadable(
             f"several columns could hold the values ({listing(table.names)}); "

@@ -119,7 +119,5 @@ def _checked(stored: NDArray) -> tuple[Floats, tuple[str, ...]]:
         raise Unreadable("every value is missing")
     lowest = np.nanmin(values)
     if lowest in _USUAL_NODATA or lowest < -1e38:
-        notices.append(
-            f"The value {lowest:g} often marks missing data, but was kept: the file does not say so."
-        )
+        notices.append(f"The value {lowest:g} often marks missing data, but was kept: the file does not say so.")
     return values, tuple(notices)

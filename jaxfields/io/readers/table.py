@@ -49,9 +49,7 @@ class Table:
 
     def find(self, *quantities: str) -> int | None:
         """The first column that holds one of the quantities."""
-        return next(
-            (index for index, column in enumerate(self.columns) if column.quantity in quantities), None
-        )
+        return next((index for index, column in enumerate(self.columns) if column.quantity in quantities), None)
 
     def label(self, index: int) -> str:
         """A column as a message calls it."""

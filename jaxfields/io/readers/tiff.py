@@ -86,9 +86,7 @@ def _read_volume(file: Any, pages: list[Any]) -> Measurement:
 
 def _read_plane(file: Any, page: Any, band: int | None, masks: list[Any]) -> Measurement:
     is_picture = band is None  # Its few channels become one value; bands are all decoded to get one.
-    check_size(
-        [size for axis, size in zip(page.axes, page.shape, strict=True) if axis != "S" or not is_picture]
-    )
+    check_size([size for axis, size in zip(page.axes, page.shape, strict=True) if axis != "S" or not is_picture])
     stored = _decode(page, [page])
     stored = np.moveaxis(stored, page.axes.index("S"), -1) if "S" in page.axes else stored[..., None]
     if band is not None:

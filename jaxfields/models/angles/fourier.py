@@ -33,8 +33,7 @@ class Fourier(AngleFunction):
         series = as_parameter("cos", cos, ndim=1), as_parameter("sin", sin, ndim=1)
         order = max(map(len, series))
         self.cos, self.sin = (
-            part if len(part) == order else namespace(part).pad(part, (0, order - len(part)))
-            for part in series
+            part if len(part) == order else namespace(part).pad(part, (0, order - len(part))) for part in series
         )
         for name in ("mean", "cos", "sin"):
             REAL.check(name, getattr(self, name))
@@ -61,9 +60,7 @@ class Fourier(AngleFunction):
         deviation = replace(self, mean=0.0)._evaluate(jnp.asarray(EVEN_ANGLES)) * size
         # The factor allows for extremes that fall between the angles probed.
         safety = 1 + (np.pi * self._harmonics() / len(EVEN_ANGLES)) ** 2
-        used = jnp.maximum(
-            -deviation.min() / below, 0 if bounds.high == math.inf else deviation.max() / above
-        )
+        used = jnp.maximum(-deviation.min() / below, 0 if bounds.high == math.inf else deviation.max() / above)
         used = jnp.maximum(used * safety, 1e-3)
         factor = jnp.arctanh(jnp.minimum(used, 0.995)) / unit if to_real else jnp.tanh(used) * unit
         mean = bounds.to_real(mean) if to_real else mean

@@ -34,9 +34,7 @@ class Piecewise(Levels):
             if not (np.diff(known) > 0).all():
                 raise ValueError(f"breaks must be sorted and strictly increasing; got {known.tolist()}")
             if known[-1] - known[0] >= math.pi:
-                raise ValueError(
-                    f"breaks must span less than π, as angles are modulo π; got {known.tolist()}"
-                )
+                raise ValueError(f"breaks must span less than π, as angles are modulo π; got {known.tolist()}")
 
     def _lengths(self) -> AnyArray:
         """The length of each piece; NaN if traced breaks are out of order."""

@@ -45,9 +45,7 @@ class Fan(eqx.Module):
     covered: Arcs | None = eqx.field(static=True)
     precision: float = eqx.field(static=True)
 
-    def __init__(
-        self, angles_by_arc: list[np.ndarray], arcs: Arcs | None, precision: float, rule: str
-    ) -> None:
+    def __init__(self, angles_by_arc: list[np.ndarray], arcs: Arcs | None, precision: float, rule: str) -> None:
         angles = np.concatenate(angles_by_arc)
         following = np.diff(angles, append=angles[0] + math.pi)
         after = following / 2 if rule == "trapezoid" else following.copy()
@@ -75,10 +73,7 @@ class Fan(eqx.Module):
         if self.covered is None or known is None:
             return
         for start, end in support(known) or ((-math.pi / 2, math.pi / 2),):
-            if not any(
-                (start - low + 1e-9) % math.pi + end - start <= high - low + 2e-9
-                for low, high in self.covered
-            ):
+            if not any((start - low + 1e-9) % math.pi + end - start <= high - low + 2e-9 for low, high in self.covered):
                 covered = ", ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self.covered)
                 raise ValueError(
                     f"the plan does not cover the model's support: it has bands on {covered}, but the topothesy "
@@ -105,9 +100,7 @@ class Fan(eqx.Module):
         lengths = np.append(starts[1:], starts[0] + math.pi) - ends
         lengths = np.maximum(lengths - 2e-6, 1e-9)[:, None]
         centres = ends[:, None] + 1e-6 + lengths * (np.arange(16) + 0.5) / 16
-        return _integral(model, jnp.asarray(centres), jnp.asarray(lengths / 32)).sum() <= 1e-6 * _peak(
-            model, self
-        )
+        return _integral(model, jnp.asarray(centres), jnp.asarray(lengths / 32)).sum() <= 1e-6 * _peak(model, self)
 
     def variogram(self, model: AFBF, lags: jax.Array) -> jax.Array:
         """``½ Σ weight_i |x·u_i|^2h_i``."""

@@ -32,15 +32,11 @@ class Lattice(eqx.Module):
         rows, columns = (max(size - 1, 1) for size in grid.shape)
         overhead = grid.size // _PIXELS_PER_STEP
         dx0, dx1 = grid.spacing
-        by_arc = choose_bands(
-            arcs, precision, lambda p, q: rows * abs(q) + columns * abs(p) + overhead, dx0 / dx1
-        )
+        by_arc = choose_bands(arcs, precision, lambda p, q: rows * abs(q) + columns * abs(p) + overhead, dx0 / dx1)
         p, q = (np.concatenate([bands[axis] for bands in by_arc]) for axis in (0, 1))
         self.lines = Lines(rows * q + columns * np.abs(p))
         self.fan = Fan([bands.angles for bands in by_arc], arcs, precision, rule)
-        self.p, self.q = (
-            to_device(stride.astype(np.int32)) for stride in (np.abs(p), np.where(p < 0, -q, q))
-        )
+        self.p, self.q = (to_device(stride.astype(np.int32)) for stride in (np.abs(p), np.where(p < 0, -q, q)))
         self.step_lengths = to_device(1 / np.hypot(q / dx0, p / dx1))
         self.slack = max(int(np.abs(p).max()), *grid.shape)
         self.shape = grid.shape
@@ -68,9 +64,7 @@ class Lattice(eqx.Module):
             level = self.p[members] == 0
             column = matmul(level.astype(paths.dtype), paths[:, :rows] - paths[:, :1])
             field = field + weigh(column[:, None], jnp.argmin(self.p))
-            return jax.lax.scan(
-                add_band, field, (paths, *self._layout(paths.shape[1], members), members, ~level)
-            )[0]
+            return jax.lax.scan(add_band, field, (paths, *self._layout(paths.shape[1], members), members, ~level))[0]
 
         return self.lines.sum(add_chunk, self.shape, hurst, deviations, noise)
 

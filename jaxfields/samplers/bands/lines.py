@@ -62,9 +62,7 @@ class Lines(eqx.Module):
     def pairs(self) -> int:
         return sum(group.pairs for group in self.groups)
 
-    def sum(
-        self, add: Add, shape: tuple[int, ...], hurst: jax.Array, deviations: jax.Array, noise: Noise
-    ) -> jax.Array:
+    def sum(self, add: Add, shape: tuple[int, ...], hurst: jax.Array, deviations: jax.Array, noise: Noise) -> jax.Array:
         """A field of the given shape, built from zeros by ``field = add(field, paths, members)`` for each chunk.
 
         ``paths[k]`` is line ``members[k]`` up to a constant, with at least the steps asked for. Its unit step has

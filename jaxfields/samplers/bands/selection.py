@@ -53,9 +53,7 @@ def cheapest_bands(precision: float, start: float, end: float, cost: Cost, aspec
     """Algorithm 1 for any cost that grows with |p| and |q|, and for ``tan(angle) = aspect · p / q``."""
     finest = max(FINEST_PRECISION, (end - start) / MAX_BANDS)
     if precision < finest:
-        raise ValueError(
-            f"precision {precision:.3g} is past the limit for this interval, which is {finest:.3g}"
-        )
+        raise ValueError(f"precision {precision:.3g} is past the limit for this interval, which is {finest:.3g}")
     # An interval narrower than the precision still needs a band.
     precision = min(precision, 0.999 * (end - start))
     candidates = [(start, 0, 0, 0.0), *_candidates(precision, start, end, cost, aspect), (end, 0, 0, 0.0)]

@@ -46,11 +46,7 @@ class SpectralPlan(PinnedPlan):
         lags = tables.lags()
         fraction = np.hypot(lags[..., 0], lags[..., 1]) / tables.reach
         inside = fraction < 1
-        exact = (
-            jnp.zeros(inside.shape)
-            .at[inside]
-            .set(model._variogram(as_float(lags[inside] * self.lattice.spacing)))
-        )
+        exact = jnp.zeros(inside.shape).at[inside].set(model._variogram(as_float(lags[inside] * self.lattice.spacing)))
         # What the first two parts miss is the variogram of the highest frequencies, which soon levels off.
         missing = exact - self.waves.short_variogram(low) - self.torus.short_variogram(middle)
         ring = inside & (fraction > 0.7)

@@ -12,9 +12,7 @@ _HEADER_LINES = 100
 _SUMMARY = re.compile(r"\W*(grand total|totals?|sum|mean|average)\b", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"\W{0,3}\d")
 # A number with something stuck to it: "12 mm", "$3", "(4.5)", or the "1.2e-" of a file cut short.
-_DECORATED_NUMBER = re.compile(
-    r"[^\w\s]{0,2}\s?\d+([.,]\d{3})*([.,]\d*)?(e[-+]?\d+)?\s?[^\d\s]{0,6}", re.IGNORECASE
-)
+_DECORATED_NUMBER = re.compile(r"[^\w\s]{0,2}\s?\d+([.,]\d{3})*([.,]\d*)?(e[-+]?\d+)?\s?[^\d\s]{0,6}", re.IGNORECASE)
 _WORD_AND_FRACTION = re.compile(r"[a-z]+ -?\d+[.,]\d+")
 
 
@@ -52,14 +50,10 @@ def find_pattern(sample: list[str], separator: str) -> RowPattern:
         cells = [row[index].strip() for row in rows if index < len(row) and not is_missing(row[index])]
         words = list(filter(is_word, cells))
         if 2 * len(words) <= len(cells) or all(map(_DECORATED_NUMBER.fullmatch, words)):
-            raise Unreadable(
-                f"{quote(words[0])} is not a number; write it plainly, with any unit in the heading"
-            )
+            raise Unreadable(f"{quote(words[0])} is not a number; write it plainly, with any unit in the heading")
     # Prose has a number here and there, but not in the same place line after line.
     if not count or (pattern.labels and 2 * sum(map(pattern.matches, sample)) <= len(sample)):
-        raise Unreadable(
-            f"no table of numbers was found; a typical line is {quote(sample[len(sample) // 2])}"
-        )
+        raise Unreadable(f"no table of numbers was found; a typical line is {quote(sample[len(sample) // 2])}")
     return pattern
 
 

@@ -42,9 +42,7 @@ def read_lines(path: Path) -> tuple[list[str], list[str]]:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            raise Unreadable(
-                f"its {encoding.upper()} text is truncated or damaged ({error.reason})"
-            ) from None
+            raise Unreadable(f"its {encoding.upper()} text is truncated or damaged ({error.reason})") from None
         # Digits and separators are the same in every code page, so only names and units are at stake.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
         notices.append("The text is not Unicode, so its names and units were read as Windows-1252.")

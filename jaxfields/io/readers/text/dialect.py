@@ -110,11 +110,7 @@ def find_decimal(rows: Sequence[str], separator: str) -> DecimalMark:
     # but "963" in the same column as "1.120" suggests thousands.
     usual: DecimalMark = "," if separator == ";" else "."
     columns = zip_longest(*table, fillvalue="")
-    mixed = any(
-        any(usual in cell for cell in cells) and any(map(_THREE_DIGITS.fullmatch, cells)) for cells in columns
-    )
+    mixed = any(any(usual in cell for cell in cells) and any(map(_THREE_DIGITS.fullmatch, cells)) for cells in columns)
     if all(usual in cell for cell in numbers) and not mixed:
         return usual
-    raise Unreadable(
-        f"the mark in {quote(numbers[0])} could group thousands or mark decimals; give decimal '.' or ','"
-    )
+    raise Unreadable(f"the mark in {quote(numbers[0])} could group thousands or mark decimals; give decimal '.' or ','")

@@ -89,9 +89,7 @@ def _scale(header: dict[str, float], path: Path) -> Scale:
     dy, dx = (header.get(key, header.get("cellsize")) for key in ("dy", "dx"))
     if dy is None or dx is None:
         return Scale(notices=("The header has no cellsize.",))
-    west, south = (
-        next((header[key] for key in header if key.startswith(axis)), 0.0) for axis in ("xll", "yll")
-    )
+    west, south = (next((header[key] for key in header if key.startswith(axis)), 0.0) for axis in ("xll", "yll"))
     latitude = south + dy * (header["nrows"] - ("yllcorner" not in header)) / 2
     projection = _projection(path)
     if projection.startswith(("GEOGCS", "GEOGCRS")) and abs(latitude) < 90:

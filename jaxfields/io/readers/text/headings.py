@@ -66,6 +66,4 @@ def _are_names(cells: list[str]) -> bool:
 
 
 def _are_units(cells: list[str]) -> bool:
-    return any(
-        length_unit(cell) or _BRACKETED.fullmatch(cell) or cell.casefold() in _OTHER_UNITS for cell in cells
-    )
+    return any(length_unit(cell) or _BRACKETED.fullmatch(cell) or cell.casefold() in _OTHER_UNITS for cell in cells)

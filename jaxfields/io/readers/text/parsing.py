@@ -57,9 +57,7 @@ def _read_body(lines: list[str], block: range, pattern: RowPattern, decimal: Dec
         if len(cells) > width and filled_width(cells) > width:
             return _read_body(lines, block, _widened(lines, block, pattern, index), decimal)
         try:
-            numbers.extend(
-                to_numbers([cells[column] for column in kept] if labels else cells[:width], decimal)
-            )
+            numbers.extend(to_numbers([cells[column] for column in kept] if labels else cells[:width], decimal))
         except ValueError as error:
             raise not_a_number(index, error.args[0], decimal) from None
         if unused:
