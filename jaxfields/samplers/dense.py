@@ -1,0 +1,130 @@
+"""Dense covariance matrices and their factors, worked out in float64 whatever the working precision.
+
+At a high Hurst index, the variance of a short increment is below the float32 rounding of the covariances
+that it is the difference of, so no float32 factorisation can recover it. TPUs have no float64, and there
+the working precision is used.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from jaxfields.models.base import Model
+from jaxfields.numerics.arrays import as_float, float_dtype, matmul, to_device
+from jaxfields.numerics.batching import map_rows
+
+MAX_DENSE = 5000
+_PAIRS_AT_ONCE = 2**18
+
+
+class Wide(NamedTuple):
+    """Host float64 numbers as two arrays of the working precision, whose sum keeps at least 48 bits."""
+
+    high: jax.Array
+    low: jax.Array
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Wide":
+        high = values.astype(float_dtype())
+        return cls(to_device(high), to_device(values - high))
+
+    def joined(self) -> jax.Array:
+        return self.high + self.low
+
+
+def is_gaussian(model: Model) -> bool:
+    """Whether neither the model nor any part of it sets ``_gaussian = False``."""
+
+    def other(node: Any) -> bool:
+        return not getattr(node, "_gaussian", True)
+
+    return not any(map(other, jax.tree.leaves(model, is_leaf=other)))
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, tree
+    )
+
+
+def in_float64(function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)`` computed in float64, and rounded to the working precision.
+
+    Every traced value must be among the arguments. In float32, only reverse-mode derivatives exist: JAX
+    would transpose a forward rule outside the scope in which float64 is on.
+    """
+    if float_dtype() == np.float64 or jax.default_backend() == "tpu":
+        return function(*args)
+    return _widened(function, args)
+
+
+def _narrow(function: Callable[..., Any], args: Any) -> Any:
+    return _cast(function(*_cast(args, np.float64)), np.float32)
+
+
+def _scoped(function: Callable[..., Any], *args: Any) -> Any:
+    # A batch goes one by one, since vmap too would rewrite the operations outside the scope.
+    @jax.custom_batching.sequential_vmap
+    def run(*args: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*args)
+
+    return run(*args)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _widened(function: Callable[..., Any], args: Any) -> Any:
+    return _scoped(functools.partial(_narrow, function), args)
+
+
+def _pull_back(function: Callable[..., Any], args: Any, cotangent: Any) -> Any:
+    def pull(args: Any, cotangent: Any) -> Any:
+        return eqx.filter_vjp(functools.partial(_narrow, function), args)[1](cotangent)
+
+    return _scoped(pull, args, cotangent)
+
+
+_widened.defvjp(lambda function, args: (_widened(function, args), args), _pull_back)
+
+
+def pair_matrix(kernel: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, y: jax.Array) -> jax.Array:
+    """``kernel(x[i], y[j])`` for points ``(m, d)`` and ``(n, d)``, a few rows at a time."""
+    return map_rows(lambda rows: kernel(rows[:, None], y[None]), x, _PAIRS_AT_ONCE // len(y))
+
+
+def semidefinite_factor(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Standard deviations d and an invertible lower triangle L, with ``covariance = (d L)(d L)ᵀ``."""
+    variance = jnp.diagonal(covariance)
+    fixed = variance == 0
+    deviation = jnp.sqrt(jnp.where(fixed, 1, variance))
+    correlation = covariance / deviation[:, None] / deviation[None, :]
+    factor = _cholesky(jnp.where(jnp.eye(len(variance), dtype=bool), 1, correlation))
+    return jnp.where(fixed, 0, deviation), factor
+
+
+@jax.custom_jvp
+def _cholesky(correlation: jax.Array) -> jax.Array:
+    """The factor after the least lift of the diagonal that works; NaN if rounding cannot explain the failure."""
+    rounding = jnp.finfo(correlation.dtype).eps
+    identity = jnp.eye(len(correlation), dtype=correlation.dtype)
+
+    def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return 30 * state[0], jnp.linalg.cholesky(correlation + state[0] * identity)
+
+    def failed(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return jnp.isnan(state[1][-1, -1]) & (state[0] < rounding ** (1 / 3))
+
+    return jax.lax.while_loop(failed, attempt, (as_float(4 * rounding), jnp.full_like(correlation, jnp.nan)))[1]
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    factor = _cholesky(*primals)
+    whitened = solve_triangular(factor, solve_triangular(factor, tangents[0], lower=True).T, lower=True)
+    return factor, matmul(factor, (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2)
