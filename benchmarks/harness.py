@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import itertools
 import multiprocessing
 import pathlib
 import re
@@ -37,7 +38,7 @@ def _time(case: Callable[..., Callable[[], Any]], args: tuple[Any, ...], repeats
     for _ in range(1 + repeats):
         jax.block_until_ready(call())
         times.append(time.perf_counter())
-    setup, first, *warm = (end - start for start, end in zip(times, times[1:], strict=False))
+    setup, first, *warm = (end - start for start, end in itertools.pairwise(times))
     return Timing(setup, first, statistics.median(warm or [first]), _peak_memory())
 
 

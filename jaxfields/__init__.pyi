@@ -25,7 +25,7 @@ from .samplers.sampling import sample as sample
 __version__: str
 from .analysis.hurst import HurstEstimate as HurstEstimate
 from .analysis.hurst import estimate_hurst as estimate_hurst
-from .analysis.variogram import EmpiricalVariogram as EmpiricalVariogram
+from .analysis.observed import EmpiricalVariogram as EmpiricalVariogram
 from .analysis.variogram import empirical_variogram as empirical_variogram
 from .fitting.fit import fit as fit
 from .fitting.result import FitResult as FitResult

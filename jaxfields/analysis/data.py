@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import MAX_POINTS, per_axis
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, to_device
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, to_device
 from jaxfields.numerics.checks import POSITIVE, check_size
 from jaxfields.numerics.missing import as_host_values
 
@@ -17,6 +17,7 @@ class Data(NamedTuple):
 
     values: jax.Array  # NaN where missing; any leading axes are a stack
     gain: AnyArray
+    rounding: float  # the variance of the values' quantisation, or 0 if they are traced
     spacing: tuple[float, ...]
 
     @property
@@ -33,8 +34,9 @@ def as_data(data: Any, spacing: Any = None, ndim: int | None = None, name: str =
     """
     if spacing is None:
         spacing = _own_spacing(data, ndim)
-    if not isinstance(data, jax.Array | np.ndarray):
-        data = getattr(data, "values", data)
+    if getattr(data, "points", None) is not None:
+        raise ValueError(f"{name} must be on a grid; for scattered data use empirical_variogram and fit")
+    data = unwrap(data)
     shape = np.shape(data)
     if ndim is None:
         ndim = len(spacing) if np.ndim(spacing) == 1 else len(shape)
@@ -47,25 +49,45 @@ def as_data(data: Any, spacing: Any = None, ndim: int | None = None, name: str =
     return Data(*normalise(data, name, ndim), per_axis("spacing", spacing, ndim, POSITIVE))
 
 
-def normalise(data: Any, name: str, ndim: int) -> tuple[jax.Array, AnyArray]:
-    """Each member of a stack less its own mean, all divided by one gain; and that gain."""
-    axes = tuple(range(-ndim, 0))
+def unwrap(data: Any) -> Any:
+    return data if isinstance(data, jax.Array | np.ndarray) else getattr(data, "values", data)
+
+
+def normalise(data: Any, name: str, ndim: int) -> tuple[jax.Array, AnyArray, float]:
+    """Each member of a stack less its own mean, all divided by one gain; that gain; and their rounding."""
     if not is_concrete(data):
         values = as_float(data)
-        values = values - jax.lax.stop_gradient(jnp.nan_to_num(jnp.nanmean(values, axes, keepdims=True)))
+        level = jnp.nanmean(values, tuple(range(-ndim, 0)), keepdims=True)
+        values = values - jax.lax.stop_gradient(jnp.nan_to_num(level))
         gain = jax.lax.stop_gradient(jnp.nanmax(jnp.abs(values)))
-        return values / gain, gain
-    host = as_host_values(name, data)
+        return values / gain, gain, 0.0
+    host = host_values(name, data, ndim)
+    gain = max(np.nanmax(host), -np.nanmin(host))
+    host /= gain
+    return to_device(host), gain, rounding_variance(host.reshape(-1, *host.shape[-ndim:])[0])
+
+
+def host_values(name: str, data: Any, ndim: int) -> np.ndarray:
+    """Float64 values less their mean over the last ``ndim`` axes, if there is something in them to measure."""
+    host, axes = as_host_values(name, data), tuple(range(-ndim, 0))
     known = ~np.isnan(host)
     if not known.any():
         raise ValueError(f"{name} has no values: all are missing")
     top = np.max(host, axes, where=known, initial=-np.inf, keepdims=True)
-    if not (np.min(host, axes, where=known, initial=np.inf, keepdims=True) < top).any():
+    spread = (top - np.min(host, axes, where=known, initial=np.inf, keepdims=True)).max()
+    if spread == 0:
         raise ValueError(f"{name} is constant ({top.max():g} everywhere), so it has no roughness to measure")
+    if float_dtype() == np.float32 and not 1e-14 < spread < 1e17:
+        raise ValueError(f"{name} spans {spread:.2g}, whose square is beyond float32; change its unit, or enable x64")
     host -= np.sum(host, axes, where=known, keepdims=True) / np.maximum(known.sum(axes, keepdims=True), 1)
-    gain = max(np.nanmax(host), -np.nanmin(host))
-    host /= gain
-    return to_device(host), gain
+    return host
+
+
+def rounding_variance(values: np.ndarray) -> float:
+    """``step² / 12``, where the step is the least difference among a few thousand of the values."""
+    some = values.ravel()[:: values.size // 4096 + 1]
+    steps = np.diff(np.unique(some[~np.isnan(some)]))
+    return float(steps.min() ** 2 / 12) if len(steps) else 0.0
 
 
 def _own_spacing(data: Any, ndim: int | None) -> Any:

@@ -15,6 +15,7 @@ from jaxfields.models.polar import integrate_variogram, probe, smooth_pieces
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, nan_unless, to_host
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds, as_parameter, as_vectors
+from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.trees import replace
 
 HALF_WIDTH = Bounds(0, math.pi / 2 * (1 + 1e-7), high_closed=True)  # float32 rounds π/2 up
@@ -151,6 +152,9 @@ class Elementary(IntrinsicModel):
 
     def _holder_exponent(self) -> AnyArray:
         return self.hurst
+
+    def _transformed(self, to_real: bool) -> Self:
+        return replace(super()._transformed(to_real), angle=wrap_angle(self.angle))
 
     def _starts(self) -> list[Self]:
         turned = [self.angle + turn * np.pi / 4 for turn in (0, -1, 1, 2)]

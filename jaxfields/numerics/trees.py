@@ -49,3 +49,8 @@ class _Static:
 
     def __hash__(self) -> int:
         return id(self.value)
+
+
+def leaf_names(tree: Any) -> list[str]:
+    """The path to each leaf, such as ``"hurst.cos"``."""
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(tree)]

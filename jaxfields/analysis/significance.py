@@ -1,0 +1,29 @@
+"""P-values, and the warning that several estimators share."""
+
+import numpy as np
+import scipy.special
+
+from jaxfields.numerics.arrays import AnyArray
+
+
+def p_value(statistic: AnyArray, dof: AnyArray, error_dof: AnyArray) -> np.ndarray:
+    """Of a Wald statistic: χ² if its covariance is exact, Hotelling's T² if that has ``error_dof`` degrees of freedom.
+
+    It is NaN where there is nothing to test, or too little data to test with.
+    """
+    statistic, dof, error_dof = (np.asarray(value, np.float64) for value in (statistic, dof, error_dof))
+    with np.errstate(all="ignore"):
+        spare = error_dof - dof + 1
+        hotelling = scipy.special.fdtrc(dof, spare, statistic * spare / (dof * error_dof))
+        value = np.where(np.isinf(error_dof), scipy.special.chdtrc(dof, statistic), hotelling)
+    return np.where(dof > 0.5, value, np.nan)[()]
+
+
+def rounding_warning(share: float) -> list[str]:
+    """``share`` is the part of the shortest increments' variance that the data's quantisation accounts for."""
+    if not share > 0.02:
+        return []
+    return [
+        f"The values are coarsely rounded, which accounts for {min(share, 1):.0%} of the variance of the shortest "
+        "increments and lowers H there. Use longer lags, or fit a nugget."
+    ]

@@ -1,0 +1,91 @@
+"""A model's free parameters as one unconstrained vector, and the variogram that they predict.
+
+The vector describes the model in units of the data's own spacing and size. So the optimiser takes the same
+path whatever units the data come in.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from jaxfields.analysis.observed import EmpiricalVariogram
+from jaxfields.analysis.weights import usable_lags
+from jaxfields.models.base import VariogramModel
+from jaxfields.numerics.arrays import AnyArray, matmul
+from jaxfields.numerics.trees import leaf_names, replace
+
+_STRUCTURAL = ("breaks", "width", "eigenvectors")
+
+
+def free_leaves(model: VariogramModel, fixed: Sequence[str]) -> tuple[bool, ...]:
+    """Which leaves a fit adjusts: all but the structural ones, and those that ``fixed`` names or contains."""
+    names = leaf_names(model)
+    held = set()
+    for prefix in fixed:
+        found = {name for name in names if f"{name}.".startswith(f"{prefix}.")}
+        if not found:
+            raise ValueError(f"fixed must name parameters of the model, from {', '.join(names)}; got {prefix!r}")
+        held |= found
+    return tuple(name not in held and name.rpartition(".")[2] not in _STRUCTURAL for name in names)
+
+
+class Problem(eqx.Module):
+    observed: EmpiricalVariogram
+    start: VariogramModel  # in the user's units; it keeps the values of what is held fixed
+    origin: VariogramModel  # in the data's units, unconstrained
+    known_nugget: AnyArray | None  # None if it is fitted
+    free: tuple[bool, ...] = eqx.field(static=True)
+
+    def starting_at(self, unit_model: VariogramModel) -> Self:
+        return replace(self, origin=unit_model._transformed(to_real=True))
+
+    @property
+    def usable(self) -> jax.Array:
+        return usable_lags(self.observed)
+
+    @property
+    def level(self) -> jax.Array:
+        """The data's own unit of variance."""
+        return jnp.where(self.usable, self.observed.values, jnp.inf).min()
+
+    def vector(self) -> jax.Array:
+        flat = ravel_pytree(self.free_part(self.origin))[0]
+        return flat if self.known_nugget is not None else jnp.append(flat, -3.0)
+
+    def free_part(self, model: Any) -> list[jax.Array]:
+        return [leaf for leaf, free in zip(jax.tree.leaves(model), self.free, strict=True) if free]
+
+    def _merge(self, free_part: list[jax.Array], rest: Any) -> VariogramModel:
+        leaves, structure = jax.tree.flatten(rest)
+        chosen = iter(free_part)
+        return structure.unflatten(next(chosen) if free else leaf for leaf, free in zip(leaves, self.free, strict=True))
+
+    def unit_model(self, vector: jax.Array) -> VariogramModel:
+        flat, unravel = ravel_pytree(self.free_part(self.origin))
+        return self._merge(unravel(vector[: len(flat)]), self.origin)._transformed(to_real=False)
+
+    def decode(self, vector: jax.Array) -> tuple[VariogramModel, jax.Array]:
+        """The model and the nugget, in the user's units."""
+        model = self.unit_model(vector)._rescaled(jnp.log(self.observed._unit_length()), jnp.log(self.level) / 2)
+        nugget = self.level * jnp.exp(vector[-1]) if self.known_nugget is None else self.known_nugget
+        return self._merge(self.free_part(model), self.start), nugget
+
+    def _ratio(self, vector: jax.Array, nodes: jax.Array, values: jax.Array) -> jax.Array:
+        model, nugget = self.decode(vector)
+        return matmul(model._variogram(nodes) + nugget, self.observed._nodes()[1]) / values
+
+    def _values(self) -> jax.Array:
+        return jnp.where(self.usable, self.observed.values, self.level)
+
+    def ratios(self, vector: jax.Array) -> jax.Array:
+        """The predicted over the observed values."""
+        return self._ratio(vector, self.observed._nodes()[0], self._values())
+
+    def linearise(self, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`ratios` and their Jacobian. A gradient for each lag costs no more than one for their sum."""
+        each = jax.vmap(jax.value_and_grad(self._ratio), (None, 0, 0))
+        return each(vector, self.observed._nodes()[0], self._values())
