@@ -1,0 +1,92 @@
+"""What every local model provides: its tangent field, and the structure tensor of that."""
+
+import abc
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.domains import Grid
+from jaxfields.models.base import IntrinsicModel, Model
+from jaxfields.models.local.maps import Where
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless
+from jaxfields.numerics.checks import as_vectors
+
+# ∫ c(θ) (1, cos 2θ, sin 2θ) dθ over a half turn, for the tangent field's topothesy c
+Moments = tuple[jax.Array, jax.Array, jax.Array]
+
+
+class LocalModel(Model):
+    """A field that looks self-similar near each point. ``where`` is a `Grid`, or points ``(..., 2)``."""
+
+    def covariance(self, x: AnyArray, y: AnyArray) -> jax.Array:
+        """``Cov(X(x), X(y))``, for points ``(..., d)`` that broadcast against each other."""
+        for name, points in (("x", x), ("y", y)):
+            self._check_at(_as_points(name, points, self.ndim))
+        return super().covariance(x, y)
+
+    def tangent(self, point: AnyArray) -> IntrinsicModel:
+        """The model of ``(X(point + ρx) − X(point)) / ρ^H`` as ρ → 0, for one point ``(d,)``."""
+        point = _as_points("point", point, self.ndim)
+        if point.ndim != 1:
+            raise ValueError(f"point must be one point, of shape (d,) (use jax.vmap for many); got {point.shape}")
+        self._check_at(point)
+        return _tangent(self, point)
+
+    def structure_tensor(self, where: Where) -> jax.Array:
+        """``∫ c(θ) u(θ) u(θ)ᵀ dθ`` over the whole circle, ``(..., 2, 2)``; c is the tangent field's topothesy."""
+        mass, cos, sin = self._checked_moments(where)
+        return jnp.stack([mass + cos, sin, sin, mass - cos], axis=-1).reshape(*mass.shape, 2, 2)
+
+    def orientation(self, where: Where) -> jax.Array:
+        """The angle ``(...)`` of the tensor's leading eigenvector: a direction of frequency, across the stripes.
+
+        It means nothing where the coherency is 0.
+        """
+        _, cos, sin = self._checked_moments(where)
+        return jnp.arctan2(sin, jnp.where((cos == 0) & (sin == 0), 1, cos)) / 2
+
+    def coherency(self, where: Where) -> jax.Array:
+        """``(λ₁ − λ₂) / (λ₁ + λ₂)`` of the structure tensor, ``(...)``: 0 if isotropic, 1 for perfect stripes."""
+        mass, cos, sin = self._checked_moments(where)
+        return safe.sqrt((cos / mass) ** 2 + (sin / mass) ** 2)
+
+    def _checked_moments(self, where: Any) -> Moments:
+        if self.ndim not in (None, 2) or (isinstance(where, Grid) and where.ndim != 2):
+            raise ValueError(f"orientation is defined in 2-D; got {where!r} for {self!r}")
+        where = where if isinstance(where, Grid) else _as_points("where", where, 2)
+        model = self._on(where)
+        model._check_at(where)
+        return _moments(model, where)
+
+    def _on(self, where: Any) -> Self:
+        """This model, with any arrays that have no grid yet taken to lie on ``where``."""
+        return self
+
+    @abc.abstractmethod
+    def _check_at(self, where: Where) -> None:
+        """Raise ``ValueError`` if the concrete parameters are bad at any of these points."""
+
+    @abc.abstractmethod
+    def _tangent(self, point: jax.Array) -> IntrinsicModel: ...
+
+    @abc.abstractmethod
+    def _moments(self, where: Where) -> Moments: ...
+
+
+def _as_points(name: str, points: Any, ndim: int | None) -> AnyArray:
+    """Concrete points stay concrete under a caller's jit, so that they can be checked."""
+    checked = as_vectors(name, points, ndim)
+    return np.asarray(points, np.float64).reshape(checked.shape) if is_concrete(points) else checked
+
+
+@jax.jit
+def _tangent(model: LocalModel, point: jax.Array) -> IntrinsicModel:
+    return jax.tree.map(lambda leaf: nan_unless(model._is_valid(), as_float(leaf)), model._tangent(point))
+
+
+@jax.jit
+def _moments(model: LocalModel, where: Where) -> Moments:
+    return jax.tree.map(lambda moment: nan_unless(model._is_valid(), moment), model._moments(where))

@@ -1,0 +1,120 @@
+"""Fields ``X(x) = ∫ (e^{ix·ξ} − 1) C(x, ξ) ‖ξ‖^(−h(x) − d/2) dW(ξ)``: at each x, the value of its tangent field.
+
+Each is ``gain(x) · U(x, h(x))``, where the unit fields U(·, H) come from one noise. Samplers draw U at a few
+levels of H.
+"""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.domains import Grid
+from jaxfields.models.local import maps
+from jaxfields.models.local.base import LocalModel
+from jaxfields.models.local.maps import Map, Where
+from jaxfields.numerics.arrays import nan_unless
+from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.checks import Bounds
+
+# The parameters' values at some points, by name, and the "points" themselves. Leading axes index the points.
+Sites: TypeAlias = dict[str, jax.Array]
+
+
+class Harmonisable(LocalModel):
+    """Subclasses declare their local parameters, ``hurst`` among them, in ``_ranges``."""
+
+    hurst: eqx.AbstractVar[Map]
+    grid: eqx.AbstractVar[Grid | None]
+    _ranges: ClassVar[Mapping[str, Bounds]]
+    _pairs_at_once: ClassVar[int] = 2**8
+
+    def __check_init__(self) -> None:
+        shapes = {name: np.shape(getattr(self, name)) for name in self._arrays()}
+        ndim = self.ndim or len(next(iter(shapes.values()), ()))
+        if self.grid is not None and self.grid.ndim != ndim:
+            raise ValueError(f"grid must be {ndim}-D; got {self.grid!r}")
+        for name, shape in shapes.items():
+            if not ndim <= len(shape) <= min(3, ndim + self._carried(name)):
+                raise ValueError(f"{name} must have one axis for each of the grid's; got shape {shape}")
+            grid = self.grid or Grid(next(iter(shapes.values()))[:ndim])
+            maps.check_shape(name, getattr(self, name), grid, self._carried(name))
+
+    def _arrays(self) -> list[str]:
+        return [name for name in self._ranges if maps.is_array(getattr(self, name))]
+
+    def _carried(self, name: str) -> int:
+        """How many axes an array may have beyond the grid's."""
+        return 0
+
+    def _on(self, where: Any) -> Self:
+        if self.grid is not None or not self._arrays() or not isinstance(where, Grid):
+            return self
+        for name in self._arrays():
+            maps.check_shape(name, getattr(self, name), where, self._carried(name))
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return type(self)(**fields | {"grid": where})
+
+    def _check_at(self, where: Where) -> None:
+        for name in self._ranges:
+            self._extremes(name, where)
+
+    def _extremes(self, name: str, where: Where) -> np.ndarray | None:
+        """A parameter's least and greatest value, checked; ``None`` if they are traced."""
+        parameter = getattr(self, name)
+        if callable(parameter):
+            extremes = maps.known(functools.partial(_extremes, name), parameter, where)
+        else:
+            if maps.is_array(parameter):
+                maps.check_covers(name, maps.require_grid(name, self.grid), where)
+            extremes = maps.known(lambda values: np.array([np.min(values), np.max(values)]), parameter)
+        if extremes is not None:
+            self._ranges[name].check(name, extremes)
+        return extremes
+
+    def _local(self, name: str, where: Where) -> jax.Array:
+        values = maps.evaluate(name, getattr(self, name), self.grid, where, angular=name == "angle")
+        return nan_unless(self._ranges[name].contains(values), values)
+
+    def _sites(self, where: Where) -> Sites:
+        return {"points": maps.points_of(where)} | {name: self._local(name, where) for name in self._ranges}
+
+    @abc.abstractmethod
+    def _gain(self, sites: Sites) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
+        """Of U at one site and U at another, each with its own Hurst index."""
+
+    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        sites = [self._sites(points.reshape(-1, points.shape[-1])) for points in (x, y)]
+        gains = [self._gain(part) for part in sites]
+
+        def pairs(indices: jax.Array) -> jax.Array:
+            i, j = indices.T
+            return gains[0][i] * gains[1][j] * jax.vmap(self._unit_covariance)(take(sites[0], i), take(sites[1], j))
+
+        indices = jnp.broadcast_arrays(*(jnp.arange(math.prod(p.shape[:-1])).reshape(p.shape[:-1]) for p in (x, y)))
+        return map_rows(pairs, jnp.stack(indices, -1).reshape(-1, 2), self._pairs_at_once).reshape(indices[0].shape)
+
+
+def take(sites: Sites, index: Any) -> Sites:
+    return {name: values[index] for name, values in sites.items()}
+
+
+def flatten(sites: Sites) -> Sites:
+    """The sites with one leading axis."""
+    return {name: values.reshape(-1, *values.shape[sites["hurst"].ndim :]) for name, values in sites.items()}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _extremes(name: str, function: Map, where: Where) -> jax.Array:
+    values = maps.call(name, function, maps.points_of(where))
+    return jnp.where(jnp.isnan(values).any(), jnp.nan, jnp.stack([values.min(), values.max()]))

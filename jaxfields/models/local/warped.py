@@ -1,0 +1,208 @@
+"""A self-similar field seen through a map of the plane."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.domains import Grid
+from jaxfields.models.afbf import AFBF, unchecked_afbf
+from jaxfields.models.angles.base import AngleFunction
+from jaxfields.models.base import check_model
+from jaxfields.models.local import maps
+from jaxfields.models.local.base import LocalModel, Moments
+from jaxfields.models.local.maps import Where
+from jaxfields.models.local.warps import Affine, Conformal, LocalRotation, Warp
+from jaxfields.models.polar import smooth_pieces
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless
+from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.quadrature import gauss_legendre
+from jaxfields.numerics.trees import PytreeFunction
+
+_POINTS_AT_ONCE = 2**12
+
+
+class Distortion(NamedTuple):
+    """What a warp does to some points."""
+
+    low: AnyArray  # (2,): the corners of the box that holds their images and the origin
+    high: AnyArray
+    determinants: AnyArray  # (2,): the Jacobian's least and greatest
+    least_stretch: AnyArray  # its least singular value
+
+    @classmethod
+    def of(cls, images: jax.Array, jacobians: jax.Array) -> "Distortion":
+        images, (a, b, c, d) = images.reshape(-1, 2), jacobians.reshape(-1, 4).T
+        determinant = jnp.where(jnp.isfinite(images).all() & jnp.isfinite(jacobians).all(), a * d - b * c, jnp.nan)
+        greatest = (jnp.hypot(a + d, b - c) + jnp.hypot(a - d, b + c)) / 2
+        extremes = jnp.stack([determinant.min(), determinant.max()])
+        return cls(images.min(0, initial=0), images.max(0, initial=0), extremes, (abs(determinant) / greatest).min())
+
+    def is_regular(self) -> AnyArray:
+        return (self.determinants[0] > 0) | (self.determinants[1] < 0)
+
+
+class Warped(LocalModel):
+    """``Z(x) = X(warp(x))``, for a self-similar ``field`` X: `FBF`, `Elementary`, or `AFBF` with one Hurst index.
+
+    ``warp`` is a differentiable JAX function from one point ``(2,)`` to another, whose Jacobian A is nowhere
+    singular. Near x the field is X(A·), so frequencies along u turn to Aᵀu, and H is unchanged. `affine`,
+    `rotation` and `conformal` give ready warps.
+
+    >>> from jaxfields import Elementary
+    >>> model = Warped(Elementary(0.5, angle=0.0, half_width=0.05), lambda x: x.at[0].add(x[1] ** 2))
+    >>> print(f"{np.degrees(model.orientation([0.0, 0.5])):.0f}")
+    45
+    """
+
+    field: Any
+    warp: Warp | PytreeFunction
+
+    def __init__(self, field: Any, warp: Callable[[jax.Array], jax.Array]) -> None:
+        check_model(field, name="field")
+        if not hasattr(field, "_as_afbf") or field.ndim not in (None, 2) or not field._as_afbf().hurst._constant:
+            raise TypeError(f"field must be an FBF, an Elementary, or an AFBF whose hurst is a number; got {field!r}")
+        if not callable(warp):
+            raise TypeError(f"warp must be a function from one point (2,) to another; got {warp!r}")
+        self.field, self.warp = field, warp if isinstance(warp, Warp) else maps.as_function(warp)
+
+    @classmethod
+    def affine(cls, field: Any, matrix: Any, offset: Any = (0.0, 0.0)) -> "Warped":
+        """``X(matrix · x + offset)``, for a 2×2 matrix.
+
+        >>> from jaxfields import FBF
+        >>> print(f"{Warped.affine(FBF(0.5), [[1, 0], [0, 3]]).covariance([0, 1], [0, 1]):.1f}")
+        3.0
+        """
+        return cls(field, Affine(matrix, offset))
+
+    @classmethod
+    def rotation(cls, field: Any, angle: Any, *, grid: Grid | None = None) -> "Warped":
+        """``X(R(−angle(x)) x)``, where ``angle`` is a number, a callable of points, or an array on ``grid``.
+
+        Away from the origin the field turns by more or less than ``angle``, as its gradient dictates.
+
+        >>> from jaxfields import Elementary
+        >>> print(f"{Warped.rotation(Elementary(0.5, 0.0, 0.1), 0.3).orientation([1.0, 1.0]):.2f}")
+        0.30
+        """
+        return cls(field, LocalRotation(angle, grid))
+
+    @classmethod
+    def conformal(cls, field: Any, angle: Any) -> "Warped":
+        """The conformal warp that turns the field by exactly ``angle(x)``, which must be harmonic.
+
+        ``angle`` is a callable of points, or the coefficients of 1, x₀, x₁, x₀² − x₁², 2x₀x₁, …: the real and
+        imaginary parts of the powers of x₀ + i·x₁. The warp fixes the origin, and does not stretch there.
+
+        >>> from jaxfields import Elementary
+        >>> model = Warped.conformal(Elementary(0.5, 0.0, 0.1), [0.1, 0.0, 1.0])
+        >>> print(f"{model.orientation([0.7, 0.5]):.2f}")
+        0.60
+        """
+        return cls(field, Conformal(angle))
+
+    @property
+    def ndim(self) -> int:
+        return 2
+
+    def _is_valid(self) -> AnyArray:
+        return self.field._is_valid()
+
+    def _check_at(self, where: Where) -> None:
+        self._known_distortion(where)
+
+    def _known_distortion(self, where: Where) -> Distortion | None:
+        if isinstance(self.warp, Warp):
+            self.warp._check_at(where)
+        found = maps.known(_distortion, self.warp, where)
+        if found is not None and not found.is_regular():
+            least, greatest = found.determinants
+            problem = "is not finite everywhere" if np.isnan(least) else "folds"
+            raise ValueError(
+                f"warp {problem}: its Jacobian's determinant must keep one sign, "
+                f"but it runs from {least:.3g} to {greatest:.3g} on these points"
+            )
+        return found
+
+    def _images(self, where: Where) -> tuple[jax.Array, jax.Array]:
+        """The warped points and the Jacobians; NaN if the warp folds among them."""
+        images, jacobians = _with_jacobians(self.warp, where)
+        regular = Distortion.of(images, jacobians).is_regular()
+        return nan_unless(regular, images), nan_unless(regular, jacobians)
+
+    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return self.field._covariance(self._images(x)[0], self._images(y)[0])
+
+    def _tangent(self, point: jax.Array) -> AFBF:
+        field = self.field._as_afbf()
+        return unchecked_afbf(field.hurst, Stretched(field.topothesy, field.hurst.values, self._images(point)[1]))
+
+    def _moments(self, where: Where) -> Moments:
+        field = self.field._as_afbf()
+        middle, half = smooth_pieces(field.topothesy) or (np.zeros(1), np.full(1, math.pi / 2))
+        nodes, weights = map(as_float, gauss_legendre(96))
+        theta = (middle[:, None] + half[:, None] * (2 * nodes[None] - 1)).ravel()
+        masses = field.topothesy(theta) * (2 * half[:, None] * weights[None]).ravel()
+        units = jnp.stack([jnp.cos(theta), jnp.sin(theta)])
+
+        def moments(jacobians: jax.Array) -> jax.Array:
+            # The band along u turns to Aᵀu, and its variance grows by ‖Aᵀu‖^2H.
+            v0, v1 = matmul(jacobians[:, :, 0], units), matmul(jacobians[:, :, 1], units)
+            growth = safe.power(v0**2 + v1**2, field.hurst.values - 1)
+            return matmul(jnp.stack([v0**2 + v1**2, v0**2 - v1**2, 2 * v0 * v1], 1) * growth[:, None], masses)
+
+        jacobians = self._images(where)[1]
+        totals = map_rows(moments, jacobians.reshape(-1, 2, 2), _POINTS_AT_ONCE // 8)
+        mass, cos, sin = totals.T.reshape(3, *jacobians.shape[:-2])
+        return mass, cos, sin
+
+
+class Stretched(AngleFunction):
+    """The topothesy of ``X(matrix · x)``, where X has this ``topothesy`` and one Hurst index."""
+
+    topothesy: AngleFunction
+    hurst: AnyArray
+    matrix: AnyArray
+
+    def _evaluate(self, theta: AnyArray) -> AnyArray:
+        xp = namespace(self, theta)
+        (a, b), (c, d) = self.matrix
+        determinant, cos, sin = a * d - b * c, xp.cos(theta), xp.sin(theta)
+        v0, v1 = (d * cos - c * sin) / determinant, (a * sin - b * cos) / determinant
+        return self.topothesy._evaluate(xp.arctan2(v1, v0)) * (v0**2 + v1**2) ** (-self.hurst - 1) / abs(determinant)
+
+    def _turned(self, theta: AnyArray) -> AnyArray:
+        xp = namespace(self, theta)
+        (a, b), (c, d) = self.matrix
+        return xp.arctan2(b * xp.cos(theta) + d * xp.sin(theta), a * xp.cos(theta) + c * xp.sin(theta))
+
+    def _jumps(self) -> AnyArray:
+        return self._turned(self.topothesy._jumps())
+
+    def _knots(self) -> AnyArray:
+        return self._turned(self.topothesy._knots())
+
+    def _harmonics(self) -> int:
+        return self.topothesy._harmonics() + 4
+
+
+def _with_jacobians(warp: Callable[[jax.Array], jax.Array], where: Where) -> tuple[jax.Array, jax.Array]:
+    def twice(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        image = as_float(warp(point))
+        if image.shape != (2,):
+            raise ValueError(f"warp must map one point of shape (2,) to shape (2,); got {image.shape}")
+        return image, image
+
+    points = maps.points_of(where)
+    jacobians, images = map_rows(jax.vmap(jax.jacfwd(twice, has_aux=True)), points.reshape(-1, 2), _POINTS_AT_ONCE)
+    return images.reshape(points.shape), jacobians.reshape(*points.shape, 2)
+
+
+@jax.jit
+def _distortion(warp: Callable[[jax.Array], jax.Array], where: Where) -> Distortion:
+    return Distortion.of(*_with_jacobians(warp, where))

@@ -1,0 +1,1 @@
+"""Samplers for fields whose roughness and orientation vary in space."""
