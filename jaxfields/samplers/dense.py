@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jaxfields.models.base import Model
-from jaxfields.numerics.arrays import as_float, float_dtype, matmul, to_device
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, matmul, to_device
 from jaxfields.numerics.batching import map_rows
 
 MAX_DENSE = 5000
@@ -30,7 +30,9 @@ class Wide(NamedTuple):
     low: jax.Array
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Wide":
+    def of(cls, values: AnyArray) -> "Wide":
+        if not is_concrete(values):
+            return cls(values, jnp.zeros_like(values))
         high = values.astype(float_dtype())
         return cls(to_device(high), to_device(values - high))
 

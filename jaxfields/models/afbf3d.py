@@ -1,0 +1,98 @@
+"""Self-similar anisotropic fractional Brownian fields in space."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.models.base import IntrinsicModel
+from jaxfields.models.sphere import cosine_transform, sphere_nodes
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless
+from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter, as_vectors
+from jaxfields.numerics.special import gamma_factor
+from jaxfields.numerics.trees import PytreeFunction, replace
+
+
+class AFBF3D(IntrinsicModel):
+    """A field in 3-D with one Hurst index, and a topothesy c(u) that depends on the direction of frequency.
+
+        v(x) = ½ scale² γ(H) ∫ c(u) |x·u|^2H du   over half the unit sphere,   γ(H) = π / (H Γ(2H) sin πH).
+
+    ``topothesy`` is a positive number, or a JAX callable from unit vectors ``(n, 3)`` to values ``(n,)`` that are
+    not negative; u and −u are one direction, and get the mean of their values. The variogram resolves c to
+    spherical harmonics of degree 32. `fit` adjusts ``hurst``, ``scale``, and the arrays of a callable that is a
+    pytree.
+
+    >>> layered = AFBF3D(0.5, topothesy=lambda u: u[:, 2] ** 2)
+    >>> along, across = layered.variogram([[1.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
+    >>> print(f"{across / along:.2f}")
+    2.00
+    """
+
+    hurst: AnyArray
+    topothesy: Any
+    scale: AnyArray
+    _bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
+
+    def __init__(self, hurst: AnyArray, topothesy: Any = 1.0, scale: AnyArray = 1.0) -> None:
+        self.hurst = as_parameter("hurst", hurst)
+        self.scale = as_parameter("scale", scale)
+        if callable(topothesy):
+            self.topothesy = topothesy if isinstance(topothesy, PytreeFunction) else PytreeFunction(topothesy)
+        else:
+            self.topothesy = as_parameter("topothesy", topothesy)
+        with jax.core.eval_context():
+            values = self._values(sphere_nodes()) if is_concrete(self.topothesy) else None
+        if values is not None and is_concrete(values):
+            NON_NEGATIVE.check("topothesy", values)
+            if not np.any(values):
+                raise ValueError("topothesy must be positive in some direction; it is zero everywhere")
+
+    @property
+    def ndim(self) -> int:
+        return 3
+
+    def spectral_density(self, frequencies: AnyArray) -> jax.Array:
+        """``f(ξ) = scale² c(ξ/‖ξ‖) ‖ξ‖^(−2H−3)`` at ``(..., 3)``, for which ``v(x) = ∫ (1 − cos x·ξ) f dξ``."""
+        frequencies = as_vectors("frequencies", frequencies, 3)
+        size = safe.norm(frequencies)
+        level = self._level((frequencies / size[..., None]).reshape(-1, 3)).reshape(size.shape)
+        return nan_unless(self._is_valid(), level / safe.power(size, 2 * self.hurst + 3))
+
+    def _values(self, units: AnyArray) -> AnyArray:
+        if not callable(self.topothesy):
+            return self.topothesy * np.ones(len(units))
+        values = as_float(self.topothesy(as_float(units)))
+        if values.shape != (len(units),):
+            raise ValueError(f"topothesy must map shape {units.shape} to ({len(units)},); got {values.shape}")
+        return values
+
+    def _level(self, units: AnyArray) -> jax.Array:
+        """``scale² c`` at unit vectors ``(n, 3)``."""
+        return self.scale**2 * (self._values(units) + self._values(-units)) / 2
+
+    def _variogram(self, lags: jax.Array) -> jax.Array:
+        exponent = 2 * self.hurst
+        if callable(self.topothesy):
+            integral = cosine_transform(self._values(sphere_nodes()), exponent, lags)
+        else:
+            integral = self.topothesy * 2 * math.pi / (exponent + 1) * safe.power(safe.norm(lags), exponent)
+        return self.scale**2 * gamma_factor(as_float(self.hurst)) / 2 * integral
+
+    def _holder_exponent(self) -> AnyArray:
+        return self.hurst
+
+    def _is_valid(self) -> AnyArray:
+        values = jnp.asarray(self._values(sphere_nodes()))
+        return super()._is_valid() & NON_NEGATIVE.contains(values) & values.any()
+
+    def _transformed(self, to_real: bool) -> Self:
+        model = super()._transformed(to_real)
+        if callable(self.topothesy):
+            return model
+        # A constant topothesy only repeats the scale, so a fit holds it still.
+        return replace(model, topothesy=jax.lax.stop_gradient(as_float(self.topothesy)))

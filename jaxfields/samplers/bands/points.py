@@ -1,0 +1,187 @@
+"""Turning bands on scattered points in 2-D and 3-D, and on volumes.
+
+On points of a lattice, bands with rational slopes are read exactly. Elsewhere each projection is rounded to a
+step that is far shorter than the distance between neighbours.
+"""
+
+import contextlib
+import math
+from typing import Any, ClassVar, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.domains import Domain, Grid
+from jaxfields.models.polar import support
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_device
+from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.white_noise import Noise
+from jaxfields.samplers.bands import volume
+from jaxfields.samplers.bands.fan import Arcs, Fan, choose_bands, default_precision, sum_band_variograms
+from jaxfields.samplers.bands.rays import Rays, even_fan
+from jaxfields.samplers.bands.sites import PointsPin, find_lattice, probe_pairs
+from jaxfields.samplers.base import Declined, Request, cached_plan
+from jaxfields.samplers.pinning import Pin, PinnedPlan
+from jaxfields.samplers.probing import largest_error
+
+_STEPS_TO_NEIGHBOUR = 32
+_MOST_STEPS = 2**29  # of all the paths together
+_LONGEST_PATH = 2**20  # float32 must place a real point to a small part of a step
+_MOST_REFINEMENTS = 8
+Directions: TypeAlias = Fan | volume.Spiral
+
+
+class PointsPlan(PinnedPlan):
+    """``X(x) = Σ_i √weight_i · B_i(x·u_i)``, with x·u_i rounded to a multiple of ``step`` unless that is 0."""
+
+    method: ClassVar[str] = "bands"
+    directions: Directions
+    rays: Rays
+    coordinates: list[jax.Array]
+    step: float = eqx.field(static=True)
+
+    @property
+    def unpinned_pairs(self) -> int:
+        return self.rays.lines.pairs
+
+    def check(self, model: Any) -> None:
+        if isinstance(self.directions, Fan):
+            self.directions.check(model._as_afbf())
+
+    def weights(self, model: Any) -> tuple[jax.Array, jax.Array]:
+        return self.directions.weights(model._as_afbf() if self.domain.ndim == 2 else model)
+
+    def prepare_unpinned(self, model: Any) -> tuple[jax.Array, jax.Array]:
+        hurst, weights = self.weights(model)
+        constant = self.domain.ndim == 3 or model._as_afbf().hurst._constant
+        return hurst[:1] if constant else hurst, self.rays.deviations(hurst, weights)
+
+    def draw_unpinned(self, prepared: tuple[jax.Array, jax.Array], noise: Noise) -> jax.Array:
+        return self.rays.sum(*prepared, noise, self.coordinates)
+
+    def variogram(self, model: Any, lags: jax.Array) -> jax.Array:
+        """With rounding it is the mean over positions, which joins each band's values at whole steps by lines."""
+        hurst, weights = self.weights(model)
+        if not self.step:
+            return sum_band_variograms(hurst, weights, self.directions.units, lags)
+
+        def total(lags: jax.Array) -> jax.Array:
+            whole, part = jnp.divmod(jnp.abs(matmul(lags, self.rays.strides)), 1)
+            below, above = (safe.power(steps * self.step, 2 * hurst[None]) for steps in (whole, whole + 1))
+            return matmul(below + part * (above - below), weights) / 2
+
+        return map_rows(total, lags.reshape(-1, self.domain.ndim), 2**18 // len(weights)).reshape(lags.shape[:-1])
+
+    def details(self) -> str:
+        reading = f"rounded to steps of {self.step:.3g}" if self.step else "read exactly"
+        return f"{self.rays.offsets.size} bands {self.directions.precision:.3g} apart, {reading}"
+
+
+def build(model: Any, domain: Domain, request: Request) -> PointsPlan:
+    """The plan at the precision asked for or the default one, refined until it meets the tolerance."""
+    if domain.ndim == 3 and request.rule != "trapezoid":
+        raise Declined(f"rule={request.rule!r} is for 2-D; in 3-D the bands have equal shares of the sphere")
+    arcs = support(model._as_afbf().topothesy) if domain.ndim == 2 else None
+    precision = request.precision or (default_precision(arcs) if domain.ndim == 2 else volume.DEFAULT_PRECISION)
+    fineness = _STEPS_TO_NEIGHBOUR
+    plan = _plan(domain, arcs, precision, request.rule, fineness)
+    for _ in range(_MOST_REFINEMENTS):
+        errors = None if request.tolerance is None else _errors(model, plan)
+        if errors is None or request.tolerance is None or max(errors) <= request.tolerance:
+            return plan
+        refusal = Declined(f"its variogram error is {max(errors):.2g} with {plan.details()}, above the tolerance")
+        if errors[0] > request.tolerance or errors[0] > 0.8 * errors[1]:
+            if request.precision is not None or errors[0] > 100 * request.tolerance:
+                raise refusal
+            precision /= 2 ** (1 / (domain.ndim - 1))
+        else:
+            fineness *= 2
+        coarse, plan = plan, _plan(domain, arcs, precision, request.rule, fineness)
+        if (plan.step, precision) == (coarse.step, coarse.directions.precision):
+            break
+    raise refusal
+
+
+def _errors(model: Any, plan: PointsPlan) -> tuple[float, float] | None:
+    """The largest relative errors at a few thousand pairs, before and after rounding; ``None`` if traced."""
+    if isinstance(plan.domain, Grid):
+        error = largest_error(model, plan)
+        return None if error is None else (error, error)
+    if not is_concrete(model):
+        return None
+    pairs = probe_pairs(plan.domain)[1]
+    lags = np.subtract(*plan.domain.points().reshape(-1, plan.domain.ndim)[pairs])
+    with jax.core.eval_context():
+        errors = _pair_errors(model, plan, pairs, as_float(lags))
+    return (float(errors[0]), float(errors[1])) if is_concrete(errors) else None
+
+
+@jax.jit
+def _pair_errors(model: Any, plan: PointsPlan, pairs: jax.Array, lags: jax.Array) -> list[jax.Array]:
+    (hurst, weights), exact = plan.weights(model), model._variogram(lags)
+    ends = jnp.stack([values.ravel()[pairs] for values in plan.coordinates], axis=-1)
+    variograms = (
+        sum_band_variograms(hurst, weights, plan.directions.units, lags),
+        plan.rays.pair_variogram(hurst, weights, *ends),
+    )
+    return [jnp.max(jnp.abs(values - exact) / jnp.where(exact == 0, 1, exact)) for values in variograms]
+
+
+@cached_plan
+def _plan(domain: Domain, arcs: Arcs | None, precision: float, rule: str, fineness: int) -> PointsPlan:
+    if isinstance(domain, Grid):
+        return _on_lattice(domain, Pin(domain), arcs, precision, rule)
+    pin = PointsPin(domain)
+    with contextlib.suppress(Declined):
+        return _on_lattice(domain, pin, arcs, precision, rule)
+    return _rounded(domain, pin, arcs, precision, rule, fineness)
+
+
+def _on_lattice(domain: Any, pin: Pin, arcs: Arcs | None, precision: float, rule: str) -> PointsPlan:
+    lattice = find_lattice(domain)
+    if lattice is None:
+        raise Declined("the points lie on no lattice")
+    reach, spacing = lattice.reach, lattice.spacing
+    if domain.ndim == 2:
+        rows, columns = np.maximum(reach, 1).tolist()
+        by_arc = choose_bands(arcs, precision, lambda p, q: rows * abs(q) + columns * abs(p), spacing[0] / spacing[1])
+        strides = np.concatenate([[bands.q, bands.p] for bands in by_arc], axis=1)
+    else:
+        strides = volume.spiral_strides(spacing, precision)
+    steps = reach @ np.abs(strides)
+    if steps.max() >= 2**24 or steps.sum() > _MOST_STEPS:  # whole numbers are exact in float32 up to 2²⁴
+        raise Declined(
+            f"the bands need {steps.sum():,.0f} steps, up to {steps.max():,.0f} in one, past the limits of "
+            f"{_MOST_STEPS:,} and {2**24:,}; ask for a coarser precision or a smaller domain"
+        )
+    vectors = strides / spacing[:, None]
+    lengths = np.linalg.norm(vectors, axis=0)
+    directions: Directions = (
+        Fan([bands.angles for bands in by_arc], arcs, precision, rule)
+        if domain.ndim == 2
+        else volume.Spiral(vectors / lengths, precision)
+    )
+    rays = Rays(strides, 1 / lengths, 0 * reach, reach)
+    return PointsPlan(domain, pin, directions, rays, list(map(to_device, lattice.indices)), 0.0)
+
+
+def _rounded(domain: Any, pin: Pin, arcs: Arcs | None, precision: float, rule: str, fineness: int) -> PointsPlan:
+    directions: Directions
+    if domain.ndim == 2:
+        directions, units = even_fan(arcs, precision, rule)
+    else:
+        units = volume.spiral_units(precision)
+        directions = volume.Spiral(units, precision)
+    points = domain.points().reshape(-1, domain.ndim)
+    points = points - (points.min(0) + points.max(0)) / 2
+    low, high = points.min(0), points.max(0)
+    lengths = (high - low) @ np.abs(units)
+    # Along the stripes of a narrow cone, a lag projects to a small part of its length on every band.
+    width = sum(end - start for start, end in arcs) if arcs else math.pi
+    step = probe_pairs(domain)[0] * min(1, width) / fineness
+    step = float(max(step, lengths.max() / _LONGEST_PATH, lengths.sum() / _MOST_STEPS))
+    coordinates = [to_device(values.reshape(domain.shape)) for values in points.T]
+    return PointsPlan(domain, pin, directions, Rays(units / step, step, low, high), coordinates, step)

@@ -1,0 +1,1 @@
+"""Kriging, and conditional simulation by kriging the residuals of an unconditional sample."""

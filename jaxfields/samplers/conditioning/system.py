@@ -1,0 +1,114 @@
+"""The kriging equations, solved patch by patch.
+
+With an unknown mean level they are those of the differences from the patch's first datum. These have no level,
+and need only the variogram where there is one, so the origin of a fractional field plays no part.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from jaxfields.domains import Domain, Grid
+from jaxfields.models.base import Model, VariogramModel
+from jaxfields.numerics.arrays import as_float, matmul, to_device
+from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.checks import check_size
+from jaxfields.samplers.conditioning.observations import Observations, coordinates
+from jaxfields.samplers.conditioning.patches import choose_patches
+from jaxfields.samplers.dense import Wide, semidefinite_factor
+
+MAX_PAIRS = 2**34
+_PAIRS_AT_ONCE = 2**21
+Kernel = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+class System(eqx.Module):
+    """Which data predict which targets. Sites are numbered with the data first."""
+
+    sites: Wide
+    data: jax.Array  # (patches, data in each)
+    targets: jax.Array  # (patches, targets in each)
+    nodes: jax.Array  # the targets' flat indices in the domain
+    codes: jax.Array | None  # their differences index a table of the variogram at every lag of the grid
+    domain_shape: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+    known_mean: bool = eqx.field(static=True)
+
+    def kernel(self, model: Any) -> Kernel:
+        """The covariance between sites, by number; with an unknown mean, up to terms that differences cancel."""
+        points = self.sites.joined()
+        if not isinstance(model, VariogramModel):
+            return lambda i, j: model._covariance(points[i], points[j])
+        halves = model._covariance(points, points) / 2 if self.known_mean else jnp.zeros(len(points))
+        if self.codes is None:
+            return lambda i, j: halves[i] + halves[j] - model._variogram(points[i] - points[j])
+        reach, codes = np.array(self.domain_shape) - 1, self.codes
+        middle = math.prod(2 * reach + 1) // 2
+        lags = jnp.stack(jnp.unravel_index(middle + jnp.arange(middle + 1), tuple(2 * reach + 1)), axis=1) - reach[None]
+        table = model._variogram(lags * as_float(self.spacing)[None])
+        return lambda i, j: halves[i] + halves[j] - table.at[jnp.abs(codes[i] - codes[j])].get(mode="promise_in_bounds")
+
+    def predict(self, model: Model, values: jax.Array, noise: jax.Array, with_variance: bool) -> tuple[jax.Array, Any]:
+        """Predictions ``(*nodes.shape, columns)`` from centred ``values`` ``(data, columns)``, and their variance."""
+        solve = functools.partial(_solve, self.kernel(model), values, noise, self.known_mean, with_variance)
+        return jax.lax.map(jax.checkpoint(solve), (self.data, self.targets))
+
+
+def _solve(
+    kernel: Kernel, values: jax.Array, noise: jax.Array, known_mean: bool, with_variance: bool, patch: Any
+) -> tuple[jax.Array, jax.Array | None]:
+    data, targets = patch
+    values, chunk = values[data], _PAIRS_AT_ONCE // len(data)
+    joint = map_rows(lambda rows: kernel(rows[:, None], data[None]), data, chunk) + jnp.diag(noise[data])
+
+    def relative(rows: jax.Array) -> jax.Array:
+        if known_mean:
+            return rows
+        return (rows - rows[:, :1]) - (joint[:1] - joint[0, 0])
+
+    level = 0 if known_mean else values[:1]
+    deviation, factor = semidefinite_factor(relative(joint))
+    scale = jnp.where(deviation == 0, 0, 1 / jnp.where(deviation == 0, 1, deviation))
+    whitened = solve_triangular(factor, (values - level) * scale[:, None], lower=True)
+    duals = solve_triangular(factor, whitened, lower=True, trans="T") * scale[:, None]
+    # A datum that the model holds fixed, such as the origin of a fractional field, cannot have another value.
+    duals = jnp.where((deviation[:, None] == 0) & (values != level), jnp.nan, duals)
+
+    def predict(targets: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        rows = kernel(targets[:, None], data[None])
+        cross = relative(rows)
+        mean = level + matmul(cross, duals)
+        if not with_variance:
+            return mean, None
+        prior = kernel(targets, targets) + (0 if known_mean else joint[0, 0] - 2 * rows[:, 0])
+        explained = solve_triangular(factor, (cross * scale[None]).T, lower=True)
+        return mean, jnp.maximum(prior - (explained**2).sum(0), 0)
+
+    return map_rows(predict, targets, chunk)
+
+
+def build_system(domain: Domain, observed: Observations) -> tuple[System, np.ndarray]:
+    """The system for every point whose value is not given exactly, and the observations that it uses."""
+    wanted = np.ones(domain.size, bool)
+    if observed.noiseless:
+        wanted[observed.nodes[observed.nodes >= 0]] = False
+    wanted = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
+    data, targets = choose_patches(domain.shape, observed.nodes, wanted)
+    pairs = data.size * (data.shape[1] + targets.shape[1])
+    check_size("the number of pairs of a datum and a point", pairs, MAX_PAIRS, "predict part by part")
+    used, position = np.unique(data, return_inverse=True)
+    nodes, codes, spacing = np.concatenate([observed.nodes[used], wanted]), None, getattr(domain, "spacing", ())
+    lag_shape = tuple(2 * size - 1 for size in domain.shape)
+    if isinstance(domain, Grid) and nodes.min() >= 0 and math.prod(lag_shape) < 2 * pairs:
+        codes = to_device(np.ravel_multi_index(np.unravel_index(nodes, domain.shape), lag_shape).astype(np.int32))
+    sites = Wide.of(np.concatenate([observed.points[used], coordinates(domain, wanted)]))
+    tables = position.reshape(data.shape), len(used) + targets, wanted[targets]
+    data, targets, nodes = (to_device(table.astype(np.int32)) for table in tables)
+    return System(sites, data, targets, nodes, codes, domain.shape, spacing, observed.mean is not None), used
