@@ -1,0 +1,198 @@
+"""Stationary Gaussian fields, with geometric anisotropy."""
+
+import abc
+import itertools
+from collections.abc import Callable, Mapping
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.models.base import VariogramModel
+from jaxfields.numerics import matern
+from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter
+from jaxfields.numerics.trees import PytreeFunction, replace
+
+
+class StationaryModel(VariogramModel):
+    """A covariance ``scale² ρ(u)``, where u is the lag in the frame turned by ``angle``, divided by ``length``.
+
+    Lags come as one array for each axis, which broadcast. The formulas also run on NumPy, for planning.
+    """
+
+    length: AnyArray
+    scale: AnyArray
+    angle: AnyArray | None
+    _bounds: ClassVar[Mapping[str, Bounds]] = {"length": POSITIVE, "scale": POSITIVE}
+    _known_positive_definite: ClassVar[bool] = True
+
+    def __init__(self, length: AnyArray = 1.0, scale: AnyArray = 1.0, angle: AnyArray | None = None) -> None:
+        self.length = as_parameter("length", length, ndim=None)
+        self.scale = as_parameter("scale", scale)
+        self.angle = None if angle is None else as_parameter("angle", angle, ndim=None)
+        if self.length.shape not in ((), (1,), (2,), (3,)):
+            raise ValueError(f"length must be a number, or one for each of up to 3 axes; got shape {self.length.shape}")
+        if self.angle is not None:
+            if (self.length.shape, self.angle.shape) not in (((2,), ()), ((3,), (3,))):
+                got = f"shapes {self.angle.shape} and {self.length.shape}"
+                raise ValueError(f"angle must be one number with 2 lengths, or 3 numbers with 3 lengths; got {got}")
+            REAL.check("angle", self.angle)
+
+    @property
+    def ndim(self) -> int | None:
+        return self.length.shape[-1] if self.length.ndim else None
+
+    @abc.abstractmethod
+    def _correlation(self, lags: list[AnyArray]) -> AnyArray: ...
+
+    def _reduced(self, lags: list[AnyArray]) -> list[AnyArray]:
+        xp, lags = namespace(self, lags), list(lags)
+        if self.angle is not None:
+            for (i, j), angle in zip(itertools.combinations(range(len(lags)), 2), self.angle.ravel(), strict=True):
+                cos, sin = xp.cos(angle), xp.sin(angle)
+                lags[i], lags[j] = cos * lags[i] + sin * lags[j], cos * lags[j] - sin * lags[i]
+        return [lag / length for lag, length in zip(lags, xp.broadcast_to(self.length, (len(lags),)), strict=True)]
+
+    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return self.scale**2 * self._correlation(list(jnp.unstack(x - y, axis=-1)))
+
+    def _is_valid(self) -> AnyArray:
+        return super()._is_valid() & (self.angle is None or REAL.contains(self.angle))
+
+    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+        return replace(self, length=self.length * jnp.exp(log_length), scale=self.scale * jnp.exp(log_gain))
+
+    def _starts(self) -> list[Self]:
+        if self.angle is None:
+            return [self]
+        # With equal lengths the angle has no gradient.
+        length = self.length.mean() * np.geomspace(0.7, 1.4, len(self.length))
+        return [self, *(replace(self, length=length, angle=self.angle + turn * np.pi / 4) for turn in (0, 1, -1, 2))]
+
+
+class RadialModel(StationaryModel):
+    """A correlation ``exp(−decay(‖u‖²))``. The decay gives the variogram at short lags without cancellation."""
+
+    @abc.abstractmethod
+    def _decay(self, squares: AnyArray) -> AnyArray: ...
+
+    def _log_correlation(self, lags: list[AnyArray]) -> AnyArray:
+        squares = sum(lag * lag for lag in self._reduced(lags))
+        xp = namespace(squares)
+        return xp.where(squares == 0, 0, -self._decay(xp.where(squares == 0, 1, squares)))
+
+    def _correlation(self, lags: list[AnyArray]) -> AnyArray:
+        return namespace(self, lags).exp(self._log_correlation(lags))
+
+    def _variogram(self, lags: jax.Array) -> jax.Array:
+        return self.scale**2 * (0 - jnp.expm1(self._log_correlation(list(jnp.unstack(lags, axis=-1)))))
+
+
+class Exponential(RadialModel):
+    """The covariance ``scale² exp(−r)``, with ``r = ‖lag / length‖``. In 1-D it is the Ornstein–Uhlenbeck process.
+
+    ``length`` is a number, or one for each axis. ``angle`` turns those axes: in 2-D it is the direction of the
+    first; in 3-D it is three turns, from axis 0 toward 1, then the new 0 toward 2, then the new 1 toward 2.
+
+    >>> print(f"{Exponential(length=(2.0, 8.0), angle=np.pi / 2).covariance([0.0, 0.0], [8.0, 0.0]):.3f}")
+    0.368
+    """
+
+    def _decay(self, squares: AnyArray) -> AnyArray:
+        return namespace(squares).sqrt(squares)
+
+    def _holder_exponent(self) -> AnyArray:
+        return 0.5
+
+
+class Gaussian(RadialModel):
+    """The covariance ``scale² exp(−r²/2)``, whose samples are smooth. The arguments are those of `Exponential`.
+
+    >>> print(f"{Gaussian(length=5.0).variogram([3.0, 4.0]):.3f}")
+    0.393
+    """
+
+    def _decay(self, squares: AnyArray) -> AnyArray:
+        return squares / 2
+
+    def _holder_exponent(self) -> AnyArray:
+        return 1.0
+
+
+class Matern(RadialModel):
+    """The covariance ``scale² 2^(1−ν) z^ν K_ν(z) / Γ(ν)``, with ``z = √(2ν) r`` and ν = ``smoothness`` in (0, 50].
+
+    It is `Exponential` at ν = ½, whose other arguments it shares, and tends to `Gaussian`. It is differentiable
+    in ν, so `fit` adjusts that too.
+
+    >>> print(f"{Matern(smoothness=1.5, length=3**0.5).covariance([0.0], [1.0]):.3f}")  # 2 / e
+    0.736
+    """
+
+    smoothness: AnyArray
+    _bounds: ClassVar[Mapping[str, Bounds]] = {
+        "smoothness": Bounds(0, matern.MAX_SMOOTHNESS, high_closed=True),
+        **StationaryModel._bounds,
+    }
+
+    def __init__(
+        self, smoothness: AnyArray, length: AnyArray = 1.0, scale: AnyArray = 1.0, angle: AnyArray | None = None
+    ) -> None:
+        super().__init__(length, scale, angle)
+        self.smoothness = as_parameter("smoothness", smoothness)
+
+    def _decay(self, squares: AnyArray) -> AnyArray:
+        return matern.decay(self.smoothness, squares)
+
+    def _holder_exponent(self) -> AnyArray:
+        return jnp.minimum(self.smoothness, 1)
+
+
+class Stationary(StationaryModel):
+    """Your own covariance: ``scale² function(u)``, where ``u = lag / length`` as for `Exponential`.
+
+    ``function`` is a JAX callable from lags ``(..., d)`` to ``(...)``, even and positive definite. If it is a
+    pytree, its arrays are parameters too. `holder_exponent` is read from its slope at ``‖u‖ = 0.01``.
+
+    >>> cauchy = Stationary(lambda u: 1 / (1 + (u**2).sum(-1)), length=5.0)
+    >>> print(f"{cauchy.variogram([3.0, 4.0]):.1f}")
+    0.5
+    """
+
+    function: PytreeFunction
+    _known_positive_definite: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        function: Callable[[jax.Array], jax.Array],
+        length: AnyArray = 1.0,
+        scale: AnyArray = 1.0,
+        angle: AnyArray | None = None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be a callable from lags (..., d) to covariances; got {function!r}")
+        super().__init__(length, scale, angle)
+        self.function = function if isinstance(function, PytreeFunction) else PytreeFunction(function)
+
+    def _evaluate(self, reduced: jax.Array) -> jax.Array:
+        values = jnp.asarray(self.function(reduced))
+        if values.shape != reduced.shape[:-1]:
+            raise ValueError(f"function must map lags {reduced.shape} to {reduced.shape[:-1]}; got {values.shape}")
+        return values.astype(reduced.dtype)
+
+    def _correlation(self, lags: list[AnyArray]) -> AnyArray:
+        reduced = jnp.stack(jnp.broadcast_arrays(*self._reduced(lags)), axis=-1)
+        # A norm has no gradient at lag 0, which no length or angle moves anyway.
+        moves = (reduced != 0).any(axis=-1)
+        variance = self._evaluate(jnp.zeros(len(lags), reduced.dtype))
+        return jnp.where(moves, self._evaluate(jnp.where(moves[..., None], reduced, 1)), variance)
+
+    def _variogram(self, lags: jax.Array) -> jax.Array:
+        variance = self._evaluate(jnp.zeros(lags.shape[-1], lags.dtype))
+        return self.scale**2 * (variance - self._correlation(list(jnp.unstack(lags, axis=-1))))
+
+    def _holder_exponent(self) -> AnyArray:
+        origin, near, far = (self._evaluate(step * jnp.eye(self.ndim or 1)) for step in (0, 0.007, 0.014))
+        return jnp.minimum(jnp.log2((origin - far) / (origin - near)).min() / 2, 1)

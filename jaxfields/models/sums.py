@@ -1,0 +1,71 @@
+"""Sums of independent fields."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxfields.models.base import Model, VariogramModel, check_model
+from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.trees import replace
+
+
+class Sum(VariogramModel):
+    """The sum of independent fields, whose covariances add.
+
+    If every term has a variogram then so has the sum, and `fit` adjusts all the terms together.
+
+    >>> from jaxfields import FBF, Exponential
+    >>> model = Sum([FBF(0.5), Exponential(length=0.01, scale=2.0)])
+    >>> print(f"{model.variogram([3.0, 4.0]):.1f}")
+    6.5
+    """
+
+    models: tuple[Model, ...]
+
+    def __init__(self, models: Sequence[Model]) -> None:
+        if not isinstance(models, Sequence):
+            raise TypeError(f"models must be a list of models, as in Sum([a, b]); got {type(models).__name__}")
+        if not models:
+            raise ValueError("models must hold at least one model; got none")
+        for model in models:
+            check_model(model, name="each of models")
+        self.models = tuple(models)
+        if len(ndims := {model.ndim for model in models} - {None}) > 1:
+            raise ValueError(f"models must all live in the same dimension; got dimensions {ndims}")
+
+    @property
+    def ndim(self) -> int | None:
+        return next((model.ndim for model in self.models if model.ndim), None)
+
+    def _variogram_terms(self) -> tuple[Any, ...]:
+        for model in self.models:
+            check_model(model, VariogramModel, "each term of the sum")
+        return self.models
+
+    def _covariance(self, x: jax.Array, y: jax.Array) -> AnyArray:
+        return sum(model._covariance(x, y) for model in self.models)
+
+    def _variogram(self, lags: jax.Array) -> AnyArray:
+        return sum(model._variogram(lags) for model in self._variogram_terms())
+
+    def _holder_exponent(self) -> AnyArray:
+        return jnp.asarray([model._holder_exponent() for model in self._variogram_terms()]).min()
+
+    def _is_valid(self) -> AnyArray:
+        return jnp.asarray([model._is_valid() for model in self.models]).all()
+
+    def _transformed(self, to_real: bool) -> Self:
+        return replace(self, models=tuple(model._transformed(to_real) for model in self._variogram_terms()))
+
+    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+        return replace(self, models=tuple(model._rescaled(log_length, log_gain) for model in self._variogram_terms()))
+
+    def _starts(self) -> list[Self]:
+        """One term at a time takes its other starts, or grows finer: equal terms would otherwise stay equal."""
+        starts = [self]
+        for index, model in enumerate(self._variogram_terms()):
+            for other in (*model._starts()[1:], model._rescaled(-1.5, -0.5)):
+                starts.append(replace(self, models=(*self.models[:index], other, *self.models[index + 1 :])))
+        return starts

@@ -1,0 +1,51 @@
+"""The Matérn correlation for any smoothness ν, differentiable in ν. It runs on NumPy and JAX arrays alike.
+
+It is a mixture of Gaussians, ``ρ(r) = E exp(−r² / 2G)`` with G ~ Gamma(ν, rate ν), which the trapezoid rule in
+log G sums to rounding. That costs hundreds of exponentials, so it only fills a table: ``log(−log ρ)`` is a
+smooth function of log r, and short polynomials interpolate it. Both ρ and 1 − ρ follow without cancellation.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxfields.numerics.arrays import AnyArray, matmul, namespace
+from jaxfields.numerics.special import horner
+
+MAX_SMOOTHNESS = 50.0
+_FIRST, _PIECES, _WIDTH = -24.0, 64, 0.5  # the table's pieces, in log r
+_STEP = 0.125
+_LOG_MIXING = np.arange(-54, 14, _STEP)
+
+
+def _table(smoothness: AnyArray, dtype: np.dtype) -> AnyArray:
+    """Polynomial coefficients, ``(terms, pieces)``."""
+    xp = namespace(smoothness)
+    nodes = chebyshev.chebpts1(7 if dtype == np.float32 else 13)
+    squares = np.exp(2 * (_FIRST + _WIDTH * (np.arange(_PIECES) + (nodes[:, None] + 1) / 2)))
+    weights = xp.exp(smoothness * (_LOG_MIXING - np.expm1(_LOG_MIXING)).astype(dtype))
+    # The first node stands for all those before it, a geometric series.
+    weights = xp.where(_LOG_MIXING[0] == _LOG_MIXING, weights / -xp.expm1(-smoothness * _STEP), weights)
+    weights = weights / weights.sum()
+    rates = xp.asarray(squares[..., None], dtype) * xp.asarray(np.exp(-_LOG_MIXING)[None, None] / 2, dtype)
+    product = np.matmul if xp is np else matmul
+    lost, kept = product(-xp.expm1(-rates), weights), product(xp.exp(-rates), weights)
+    near = lost < 0.5
+    floor = math.sqrt(np.finfo(dtype).tiny) * 100
+    values = xp.log(xp.where(near, -xp.log1p(-xp.where(near, lost, 0)), -xp.log(xp.where(near, 1, kept + floor))))
+    middle = values[len(nodes) // 2][None]
+    coefficients = product(np.linalg.inv(np.vander(nodes, increasing=True)).astype(dtype), values - middle)
+    return xp.concatenate([coefficients[:1] + middle, coefficients[1:]])
+
+
+def decay(smoothness: AnyArray, squares: AnyArray) -> AnyArray:
+    """``−log ρ`` at positive squared distances, where ``ρ = 2^(1−ν) z^ν K_ν(z) / Γ(ν)`` and ``z = √(2ν) r``."""
+    xp = namespace(smoothness, squares)
+    place = (xp.log(squares) / 2 - _FIRST) / _WIDTH
+    inside = xp.clip(place, 0, _PIECES)
+    piece = xp.clip(xp.nan_to_num(inside).astype(np.int32), 0, _PIECES - 1)
+    table = xp.asarray(_table(smoothness, squares.dtype))
+    logarithm = horner([row[piece] for row in table], 2 * (inside - piece.astype(squares.dtype)) - 1)
+    # Before the table it is a power law.
+    return xp.exp(logarithm + 2 * xp.minimum(smoothness, 1) * _WIDTH * xp.minimum(place, 0))

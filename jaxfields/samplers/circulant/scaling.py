@@ -1,0 +1,153 @@
+"""Exact operator-scaling fields, and their isotropic case in the plane. `separable` has the embedding."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.domains import Grid
+from jaxfields.models.fbf import FBF
+from jaxfields.models.operator_scaling import OperatorScaling
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace, nan_unless
+from jaxfields.numerics.fourier import fast_even_size
+from jaxfields.numerics.trees import replace
+from jaxfields.numerics.white_noise import Noise, pair_count
+from jaxfields.samplers.base import Declined, Request, cached_plan
+from jaxfields.samplers.circulant import validity, window
+from jaxfields.samplers.circulant.lattice import Coordinate, coordinates, on_grid
+from jaxfields.samplers.circulant.separable import Circle, Spectrum, spectrum
+from jaxfields.samplers.pinning import Pin, PinnedPlan
+
+Scaling = FBF | OperatorScaling
+Lattice = tuple[Coordinate, ...]
+Circles = tuple[Circle, ...]
+
+_LEAST_WINDOW = 8
+_MAX_STEPS = 2**15
+# The hardest isotropic field to embed: a torus that serves it serves every Hurst index.
+_SMOOTH = FBF(0.98)
+
+
+class ScalingPlan(PinnedPlan):
+    method: ClassVar[str] = "circulant"
+    lattice: Lattice = eqx.field(static=True)
+    circles: Circles = eqx.field(static=True)
+
+    @property
+    def unpinned_pairs(self) -> int:
+        return window.noise_pairs(_torus(self.circles)) + pair_count(len(self.circles))
+
+    def details(self) -> str:
+        return f"exact, on a {validity.describe(_torus(self.circles))} torus"
+
+    def check(self, model: Scaling) -> None:
+        if _lattice(model, self.domain) != self.lattice:
+            raise ValueError("this plan was built for other eigenvectors; build one for this model")
+        if is_concrete(model) and not _serves(model, self.lattice, self.circles):
+            raise ValueError(f"this plan's torus has negative eigenvalues for {model}; build a plan for that model")
+
+    def prepare_unpinned(self, model: Scaling) -> tuple[jax.Array, jax.Array]:
+        found = _spectrum(jax.tree.map(as_float, model), self.lattice, self.circles)
+        gain = nan_unless(found.defect <= validity.tolerance(), model.scale * jnp.exp(found.log_unit / 2))
+        return gain * safe.sqrt(found.variances / 2), gain * safe.sqrt(found.slopes)
+
+    def draw_unpinned(self, prepared: tuple[jax.Array, jax.Array], noise: Noise) -> jax.Array:
+        (amplitudes, slopes), torus = prepared, _torus(self.circles)
+        field = window.window_field(amplitudes, noise, torus, tuple(axis.steps + 1 for axis in self.lattice))
+        for axis, slope in enumerate(slopes * noise.normals(window.noise_pairs(torus), slopes.shape)):
+            field = field + slope * jax.lax.broadcasted_iota(field.dtype, field.shape, axis)
+        return on_grid(field, self.lattice, self.domain.shape)
+
+
+def _torus(circles: Circles) -> tuple[int, ...]:
+    return tuple(2 * circle.half for circle in circles)
+
+
+def _lattice(model: Scaling, grid: Grid) -> Lattice:
+    return coordinates(grid, getattr(model, "eigenvectors", None))
+
+
+def _powers(model: Scaling, lattice: Lattice) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """``log w``, ``2a`` and ``H`` of ``(Σ_k w_k |x_k|^2a_k)^H``, with x in lattice steps."""
+    power = getattr(model, "power", model.hurst)
+    numbers = np.array([coordinate.number for coordinate in lattice])
+    hurst = model.hurst[numbers] if model.hurst.ndim else namespace(model).broadcast_to(model.hurst, numbers.shape)
+    exponents = 2 * hurst / power
+    return exponents * np.log([coordinate.unit for coordinate in lattice]).astype(power.dtype), exponents, power
+
+
+def _spectrum(model: Scaling, lattice: Lattice, circles: Circles) -> Spectrum:
+    return spectrum(*_powers(model, lattice), circles, [coordinate.steps for coordinate in lattice])
+
+
+@validity.cached_by_value
+def _serves(model: Scaling, lattice: Lattice, circles: Circles) -> bool:
+    return validity.is_exact(_spectrum(model, lattice, circles).defect)
+
+
+def _circles(windows: AnyArray, stretch: float) -> Circles:
+    halves = (fast_even_size(2 * stretch * max(steps, _LEAST_WINDOW)) // 2 for steps in windows)
+    return tuple(Circle(int(half / stretch), half) for half in halves)
+
+
+def _enlargements(model: Scaling, lattice: Lattice) -> Iterator[Circles]:
+    """Ever larger tori, up to the limit. Trouble comes from a smooth axis that adds little to the variogram."""
+    circles = _circles([coordinate.steps for coordinate in lattice], 1.5)
+    limit = validity.padding_limit(_torus(circles))
+    log_weights, exponents, _ = _powers(model, lattice)
+    windows = np.array([max(coordinate.steps, _LEAST_WINDOW) for coordinate in lattice], float)
+    while math.prod(_torus(circles)) <= limit and windows.max() <= _MAX_STEPS:
+        yield circles
+        if circles == _circles(windows, 2):
+            strength = log_weights + exponents * np.log(windows) + 2 * np.log(2.04 - exponents)
+            windows[np.argmin(np.where(exponents > 1, strength, np.inf))] *= 1.5
+        circles = _circles(windows, 2)
+
+
+@validity.cached_by_value
+def _least_circles(model: Scaling, lattice: Lattice, limit: float) -> Circles | None:
+    small = itertools.takewhile(lambda circles: math.prod(_torus(circles)) <= limit, _enlargements(model, lattice))
+    return next((circles for circles in small if _serves(model, lattice, circles)), None)
+
+
+@validity.cached_by_value
+def _refusal(model: Scaling, lattice: Lattice) -> str:
+    def works(**fields: float) -> bool:
+        changed = replace(model, **{name: np.float64(value) for name, value in fields.items()})
+        *_, largest = _enlargements(changed, lattice)
+        return _serves(changed, lattice, largest)
+
+    name, easy = ("hurst", 0.01) if isinstance(model, FBF) else ("power", 1.0)
+    text = "every torus up to the size limit has negative eigenvalues"
+    if not works(**{name: easy}):
+        return f"{text}; the axes differ too much in scale, so choose other units"
+    value = validity.nearest(lambda value: works(**{name: value}), float(getattr(model, name)), easy)
+    return f"{text}; the nearest that works here is {name}={value:g}"
+
+
+def build(model: Scaling, grid: Grid, request: Request) -> ScalingPlan:
+    lattice = _lattice(model, grid)
+    steps = [coordinate.steps for coordinate in lattice]
+    if max(steps) > _MAX_STEPS:
+        raise Declined(f"an axis has {max(steps):,} steps, past the limit of {_MAX_STEPS:,}")
+    circles = _circles(steps, 1.5)
+    validity.check_torus(_torus(circles))
+    if isinstance(model, FBF):
+        affordable = max(2**22, 4 * math.prod(_torus(circles))) if is_concrete(model) else math.inf
+        circles = _least_circles(_SMOOTH, lattice, affordable) or circles
+    if is_concrete(model) and not _serves(model, lattice, circles):
+        circles = _least_circles(model, lattice, math.inf)
+        if circles is None:
+            raise Declined(_refusal(model, lattice))
+    return _plan(grid, lattice, circles)
+
+
+@cached_plan
+def _plan(grid: Grid, lattice: Lattice, circles: Circles) -> ScalingPlan:
+    return ScalingPlan(grid, Pin(grid), lattice, circles)

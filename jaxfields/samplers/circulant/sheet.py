@@ -1,0 +1,52 @@
+"""The exact fractional Brownian sheet: the linear map that draws a path, applied along each axis in turn."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxfields.domains import Grid
+from jaxfields.models.fbf import FBF
+from jaxfields.models.sheet import BrownianSheet
+from jaxfields.numerics.trees import replace
+from jaxfields.numerics.white_noise import ArrayNoise, Noise, pair_count
+from jaxfields.samplers.base import Plan, Remark, Request
+from jaxfields.samplers.circulant import fbm, validity
+from jaxfields.samplers.pinning import Pin
+
+_MOTION = FBF(0.5)
+
+
+class SheetPlan(Plan):
+    method: ClassVar[str] = "circulant"
+    domain: Grid
+    paths: tuple[fbm.MotionPlan, ...]
+
+    @property
+    def noise_pairs(self) -> int:
+        return pair_count(math.prod(path.noise_size for path in self.paths))
+
+    def prepare(self, model: BrownianSheet) -> tuple[jax.Array, list[Any]]:
+        indices = jnp.broadcast_to(model.hurst, (self.domain.ndim,))
+        pairs = zip(self.paths, indices, strict=True)
+        return model.scale, [path.prepare(replace(_MOTION, hurst=hurst)) for path, hurst in pairs]
+
+    def draw(self, prepared: tuple[jax.Array, list[Any]], noise: Noise) -> jax.Array:
+        field = noise.normals(0, tuple(path.noise_size for path in self.paths))
+        for axis in reversed(range(field.ndim)):
+            field = jnp.apply_along_axis(functools.partial(_path, self.paths[axis], prepared[1][axis]), axis, field)
+        return prepared[0] * field
+
+
+def _path(plan: fbm.MotionPlan, prepared: Any, normals: jax.Array) -> jax.Array:
+    return plan.draw(prepared, ArrayNoise(normals))
+
+
+def build(model: BrownianSheet, grid: Grid, request: Request) -> SheetPlan:
+    lines = (Grid(*axis) for axis in zip(grid.shape, grid.spacing, grid.origin, strict=True))
+    # Plans share their default remark, and `replace` tells the parts of a tree apart by identity.
+    paths = tuple(fbm.MotionPlan(line, Pin(line), remark=Remark("")) for line in lines)
+    validity.check_torus([path.noise_size for path in paths])
+    return SheetPlan(grid, paths)

@@ -1,0 +1,171 @@
+"""Exact stationary fields by circulant embedding (Wood and Chan, 1994; Dietrich and Newsam, 1997).
+
+A smooth covariance has eigenvalues far below float32's rounding, and a user's has no formula to rearrange. So
+the eigenvalues are found in float64, whatever the precision of the samples.
+"""
+
+import functools
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.fft
+
+from jaxfields.domains import Grid
+from jaxfields.models.stationary import StationaryModel
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, nan_unless
+from jaxfields.numerics.double import in_float64
+from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
+from jaxfields.numerics.trees import replace
+from jaxfields.numerics.white_noise import Noise
+from jaxfields.samplers.base import Declined, Plan, Request
+from jaxfields.samplers.circulant import validity
+
+Torus = tuple[int, ...]
+
+# Small grids get room that costs nothing, so that one plan serves a wide range of lengths.
+_LEAST_SIDE = {1: 512, 2: 64, 3: 16}
+
+
+class StationaryPlan(Plan):
+    method: ClassVar[str] = "circulant"
+    domain: Grid
+    torus: Torus = eqx.field(static=True)
+
+    @property
+    def noise_pairs(self) -> int:
+        return math.prod(half_spectrum_shape(self.torus))
+
+    def details(self) -> str:
+        return f"exact, on a {validity.describe(self.torus)} torus"
+
+    def check(self, model: StationaryModel) -> None:
+        if is_concrete(model) and not _serves(model, self.domain, self.torus):
+            raise ValueError(
+                f"this plan's torus has negative eigenvalues for {model}; build a plan for the longest and "
+                "smoothest covariance that you need"
+            )
+
+    def prepare(self, model: StationaryModel) -> jax.Array:
+        amplitudes = functools.partial(_amplitudes, self.domain, self.torus, validity.tolerance())
+        return model.scale * in_float64(amplitudes, replace(model, scale=None))
+
+    def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
+        return torus_field(prepared, noise, 0, self.torus)[tuple(map(slice, self.domain.shape))]
+
+
+def _amplitudes(grid: Grid, torus: Torus, tolerance: float, model: StationaryModel) -> jax.Array:
+    variances, defect = _spectrum(model._correlation(_lags(model, grid, torus)), grid, torus)
+    return nan_unless(defect <= tolerance, safe.sqrt(variances))
+
+
+def _lags(model: StationaryModel, grid: Grid, torus: Torus) -> list[AnyArray]:
+    """The lags of half the torus: the covariance is even, so the last axis needs one sign."""
+    xp, lags = namespace(model), []
+    for axis, (size, count) in enumerate(zip(torus, half_spectrum_shape(torus), strict=True)):
+        index = xp.arange(count, dtype=model.length.dtype)
+        signed = xp.where(index > size // 2, index - size, index)
+        lags.append(validity.along(signed * (grid.spacing[axis] * (grid.shape[axis] > 1)), axis, grid.ndim))
+    return lags
+
+
+def _spectrum(correlations: AnyArray, grid: Grid, torus: Torus) -> tuple[AnyArray, AnyArray]:
+    """The variance at each frequency of the half spectrum, and the embedding's defect."""
+    xp, ndim = namespace(correlations), grid.ndim
+    correlations = xp.broadcast_to(correlations, half_spectrum_shape(torus))
+    # Lags of half a period are never used; there the two signs share their mean, which makes the input Hermitian.
+    for axis in (0, -1) if ndim > 1 else ():
+        plane = correlations[..., axis]
+        plane = (plane + xp.roll(xp.flip(plane), 1, tuple(range(ndim - 1)))) / 2
+        last = xp.arange(correlations.shape[-1]) == axis % correlations.shape[-1]
+        correlations = xp.where(validity.along(last, ndim - 1, ndim), plane[..., None], correlations)
+    variances = (scipy.fft if xp is np else xp.fft).irfftn(correlations, torus)[..., : torus[-1] // 2 + 1]
+
+    rounding = 8 * np.finfo(np.float64).eps * xp.abs(correlations).mean()
+    negative = xp.maximum(-variances - rounding, 0)
+    origin = correlations[(0,) * ndim]
+    negative = negative * validity.along(validity.multiplicity(torus[-1], negative), ndim - 1, ndim)
+    for axis, size in enumerate(torus[:-1]):
+        index = np.arange(size // 2 + 1)
+        both = xp.take(negative, index, axis) + xp.take(negative, -index % size, axis)
+        negative = both * validity.along(validity.multiplicity(size, both), axis, ndim) / 2
+    steps = [max(size - 1, 1) for size in grid.shape]
+    lines = (xp.moveaxis(correlations, axis, -1)[(0,) * (ndim - 1)] for axis in range(ndim))
+    variograms = [(origin - line[1], origin - line[1 : steps[axis] + 1].min()) for axis, line in enumerate(lines)]
+    in_variance = negative.sum() / xp.maximum(origin, 1e-30)
+    return variances, xp.maximum(validity.defect(negative, steps, variograms), in_variance)
+
+
+def _host_correlations(model: StationaryModel, lags: list[np.ndarray]) -> np.ndarray:
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return np.asarray(model._correlation(lags))
+
+
+@validity.cached_by_value
+def _edges(model: StationaryModel, grid: Grid, torus: Torus) -> np.ndarray:
+    """The largest correlation at half a period along each axis."""
+    lags, edges = _lags(model, grid, torus), np.zeros(grid.ndim)
+    for axis in np.flatnonzero(np.array(grid.shape) > 1):
+        face = [lag.take([torus[k] // 2], k) if k == axis else lag for k, lag in enumerate(lags)]
+        opposite = [-lag if k == axis else lag for k, lag in enumerate(face)]
+        edges[axis] = max(np.abs(_host_correlations(model, side)).max() for side in (face, opposite))
+    return edges
+
+
+@validity.cached_by_value
+def _serves(model: StationaryModel, grid: Grid, torus: Torus) -> bool:
+    if model._known_positive_definite:
+        # If the covariance has died out before it wraps, the eigenvalues are its aliased spectral density.
+        variograms = 1 - _host_correlations(model, list(np.diag(grid.spacing)))
+        wrapped = _edges(model, grid, torus).max() * math.sqrt(math.prod(torus))
+        if 4 * wrapped < validity.tolerance() / 10 * variograms.min():
+            return True
+    return validity.is_exact(_spectrum(_host_correlations(model, _lags(model, grid, torus)), grid, torus)[1])
+
+
+def _least_torus(grid: Grid) -> Torus:
+    return tuple(fast_even_size(max(2 * size, _LEAST_SIDE[grid.ndim])) if size > 1 else 2 for size in grid.shape)
+
+
+def _enlarged(model: StationaryModel, grid: Grid, torus: Torus) -> Torus:
+    """Twice as long on the axes where the covariance is furthest from dying out."""
+    edges = _edges(model, grid, torus)
+    grow = ~(edges < edges.max() ** 1.5 / 2) & (np.array(grid.shape) > 1)
+    return tuple(np.where(grow, 2 * np.array(torus), torus).tolist())
+
+
+@validity.cached_by_value
+def _search(model: StationaryModel, grid: Grid) -> tuple[Torus, bool]:
+    """The first torus that serves, or else the last one tried."""
+    torus = _least_torus(grid)
+    while not _serves(model, grid, torus):
+        larger = _enlarged(model, grid, torus)
+        died_out = not _edges(model, grid, torus).max() > 1e-20
+        if died_out or math.prod(larger) > validity.padding_limit(_least_torus(grid)):
+            return torus, False
+        torus = larger
+    return torus, True
+
+
+@validity.cached_by_value
+def _refusal(model: StationaryModel, grid: Grid, torus: Torus) -> str:
+    text = f"the covariance has negative eigenvalues on every torus up to {validity.describe(torus)}"
+    if not model._known_positive_definite:
+        text += " (is function finite, even and positive definite?)"
+    for halvings in range(1, 41 if _edges(model, grid, torus).max() > 1e-20 else 1):
+        length = np.vectorize(lambda value: float(f"{value:.3g}"))(model.length / 2**halvings)
+        shorter = replace(model, length=length)
+        if _edges(shorter, grid, torus).max() < 1e-2 and _search(shorter, grid)[1]:
+            return f"{text}; the nearest that works here, by halving, is length={length.tolist()}"
+    return text
+
+
+def build(model: StationaryModel, grid: Grid, request: Request) -> StationaryPlan:
+    validity.check_torus(_least_torus(grid))
+    torus, serves = _search(model, grid) if is_concrete(model) else (_least_torus(grid), True)
+    if not serves:
+        raise Declined(_refusal(model, grid, torus))
+    return StationaryPlan(grid, torus)
