@@ -50,11 +50,10 @@ def estimate_cone(image: Any, *, spacing: Any = None, wavelengths: Any = None, p
     It uses each coefficient's angle and not its size, so a few strong features cannot sway it. The coefficients
     are treated as independent. The arguments are those of `estimate_orientation`.
 
-    >>> import jax, jaxfields as jf
-    >>> model = jf.Elementary(0.7, angle=0.5, half_width=0.8)
-    >>> found = estimate_cone(jf.sample(jax.random.key(0), model, jf.Grid((128, 128))))
-    >>> bool(abs(found.angle - 0.5) < 0.2), bool(abs(found.half_width - 0.8) < 0.2)
-    (True, True)
+    >>> import numpy as np
+    >>> i, j = np.mgrid[:64, :64]
+    >>> print(f"{estimate_cone(np.sin(0.5 * (i * np.cos(0.3) + j * np.sin(0.3)))).angle:.2f}")
+    0.30
     """
     data = as_image(image, spacing)
     return _estimate(data.values, as_wavelengths(wavelengths, data, octaves(data, 8)), Layout.of(data, periodic))

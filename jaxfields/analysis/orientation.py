@@ -66,7 +66,7 @@ def local_orientation(
 
     >>> import numpy as np
     >>> i, j = np.mgrid[:64, :64]
-    >>> rings = local_orientation(np.sin(0.7 * np.hypot(i, j)), window=4)
+    >>> rings = local_orientation(np.sin(0.7 * np.hypot(i, j)))
     >>> print(f"{np.degrees(rings.angle[32, 32]):.0f}")
     45
     """

@@ -37,10 +37,10 @@ def riesz_transform(
     Riesz transform is ``−i ξ / ‖ξ‖ · φ(ξ)``. What is transformed is the image less its mean, with its holes
     filled and, unless it is ``periodic``, less the smooth part that carries its tilt and its edges' mismatch.
 
-    >>> stripes = np.cos(2 * np.pi * np.arange(32) / 8)[:, None] * np.ones(32)
+    >>> stripes = np.cos(2 * np.pi * np.arange(64) / 8)[:, None] * np.ones(64)
     >>> transform = riesz_transform(stripes, periodic=True)
     >>> print(transform.wavelengths, f"{transform.riesz[1, 2, 0, 0]:.2f}")
-    [4. 8.] 1.00
+    [ 4.  8. 16.] 1.00
     """
     data = as_image(image, spacing)
     pixel = max(data.spacing)

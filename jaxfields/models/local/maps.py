@@ -50,7 +50,9 @@ def is_constant(parameter: Map) -> bool:
 
 def points_of(where: Where) -> jax.Array:
     if isinstance(where, Grid):
-        return jnp.stack(jnp.meshgrid(*map(as_float, where.axes()), indexing="ij"), axis=-1)
+        # Without the barrier XLA would evaluate every callable while compiling, which takes seconds.
+        axes = jax.lax.optimization_barrier([as_float(axis) for axis in where.axes()])
+        return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
     return as_float(where)
 
 
@@ -59,7 +61,12 @@ def call(name: str, function: Callable[..., Any], points: jax.Array, *args: Any)
     values, shape = as_float(function(points, *args)), points.shape[:-1]
     if values.shape not in ((), shape) and not (values.shape == points.shape and points.shape[-1] == 1):
         raise ValueError(f"{name} must map points of shape {points.shape} to shape {shape}; got {values.shape}")
-    return values.reshape(shape) if values.shape else jnp.broadcast_to(values, shape)
+    return values.reshape(shape) if values.shape else _spread(values, shape)
+
+
+def _spread(value: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    # XLA would move a plain broadcast through a long formula one step at a time, and complain of the passes.
+    return jax.lax.optimization_barrier(jnp.broadcast_to(value, shape))
 
 
 def evaluate(name: str, parameter: Map, grid: Grid | None, where: Where, angular: bool = False) -> jax.Array:
@@ -70,7 +77,7 @@ def evaluate(name: str, parameter: Map, grid: Grid | None, where: Where, angular
     if callable(parameter):
         return call(name, parameter, points)
     if is_constant(parameter):
-        return jnp.broadcast_to(as_float(parameter), points.shape[:-1])
+        return _spread(as_float(parameter), points.shape[:-1])
     return _interpolate(as_float(parameter), require_grid(name, grid), points, angular)
 
 

@@ -18,7 +18,7 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Plan, Request
+from jaxfields.samplers.base import Declined, Plan, Remark, Request
 from jaxfields.samplers.local import bands, isotropic
 from jaxfields.samplers.local.levels import LevelsPlan, Prepared
 
@@ -111,4 +111,5 @@ def build(model: Any, grid: Grid, request: Request) -> KrigedPlan:
     base = (isotropic_plan.build if isinstance(model, MBF) else bands.build)(model, grid, request)
     moves = np.array(list(itertools.product((-1, 0, 1), repeat=grid.ndim))).T
     indices = np.indices(grid.shape).reshape(grid.ndim, -1, 1) + moves[:, None]
-    return KrigedPlan(grid, base, to_device(np.ravel_multi_index(tuple(indices), grid.shape, mode="clip")))
+    neighbours = to_device(np.ravel_multi_index(tuple(indices), grid.shape, mode="clip"))
+    return KrigedPlan(grid, base, neighbours, remark=Remark(base.reason))

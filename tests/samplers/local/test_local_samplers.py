@@ -1,0 +1,205 @@
+import math
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfields as jf
+from jaxfields.analysis.local_hurst import local_hurst
+from jaxfields.analysis.orientation import estimate_orientation, local_orientation
+from jaxfields.samplers.base import Request
+from jaxfields.samplers.local import exact
+from tests.laws import (
+    assert_gradient_matches_differences,
+    cone_variogram,
+    model_covariance,
+    pair_variogram,
+    sampler_covariance,
+)
+
+KEY = jax.random.key(0)
+LINE, SQUARE, LARGE = jf.Grid(24, 1 / 23), jf.Grid((4, 4), 1 / 3), jf.Grid((512, 512), 1 / 512)
+RAMP = np.linspace(0.2, 0.8, 24)
+
+
+def rising(x):
+    return 0.2 + 0.6 * x[..., -1]
+
+
+def turning(x):
+    return 1.2 + x[..., 1]  # through π/2
+
+
+def gap(a, b):
+    return np.abs((np.asarray(a) - b + np.pi / 2) % np.pi - np.pi / 2)
+
+
+def assert_law(model, plan, tolerance, expected=None):
+    """The variances of all values and of all increments."""
+    found, expected = sampler_covariance(model, plan), model_covariance(model, plan) if expected is None else expected
+    for part in (np.diag, pair_variogram):
+        np.testing.assert_allclose(part(found), part(expected), rtol=tolerance, atol=1e-6)
+
+
+def test_interpolation_matches_drawing_every_level(precision):
+    plan = jf.plan(jf.MBF(RAMP), LINE, method="circulant")
+    levels = jax.vmap(lambda hurst: jf.sample(KEY, jf.MBF(hurst), plan))(RAMP)
+    found = jf.sample(KEY, jf.MBF(RAMP), plan)
+    assert found.dtype == precision
+    np.testing.assert_allclose(found, np.diag(levels), atol=2e-4)
+
+
+def test_multifractional_motion_has_nearly_the_models_law():
+    model = jf.MBF(RAMP, grid=LINE)
+    assert_law(model, jf.plan(model, LINE, method="circulant"), 0.08)
+
+
+def test_gradients_even_of_a_flat_map_and_no_retrace():
+    plan = jf.plan(jf.MBF(RAMP), LINE, method="circulant")
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def values_and_gradient(hurst):
+        values, pull_back = jax.vjp(lambda hurst: jf.sample(KEY, jf.MBF(hurst), plan), hurst)
+        return values, pull_back(jnp.ones(24))[0]
+
+    for hurst in (RAMP, np.full(24, 0.4)):
+        above, below = (np.asarray(values_and_gradient(hurst + step)[0]) for step in (0.01, -0.01))
+        np.testing.assert_allclose(values_and_gradient(hurst)[1], (above - below) / 0.02, atol=0.02)
+    assert np.isnan(values_and_gradient(RAMP + 0.3)[0]).all()
+
+
+def test_bands_have_the_law_with_the_origin_off_the_grid():
+    model, grid = jf.LAFBF(0.7, turning, 0.4), jf.Grid((4, 4), (0.3, 0.2), (-0.4, 0.33))
+    assert_law(model, jf.plan(model, grid, precision=0.05), 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "grid", "tolerance"),
+    [
+        (jf.LAFBF(0.3, turning, 1.2, window="hard"), jf.Grid((4, 4), 1 / 3, -1 / 3), 0.02),
+        (jf.LAFBF(rising, turning, 0.3, normalisation="variance"), SQUARE, 0.08),
+        (jf.GAFBF(0.5, lambda x, theta: jnp.cos(theta - x[..., 0]) ** 2), SQUARE, 1e-3),
+        (jf.MBF(rising), SQUARE, 0.08),
+    ],
+)
+def test_bands_have_the_law(model, grid, tolerance):
+    assert_law(model, jf.plan(model, grid, precision=0.02), tolerance)
+
+
+@pytest.mark.slow
+def test_the_spectral_sampler_has_the_law():
+    assert_law(jf.MBF(rising), jf.plan(jf.MBF(rising), SQUARE, method="spectral"), 0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("window", ["smooth", "hard"])
+def test_samples_are_differentiable_in_every_map(window, float64):
+    random = np.random.default_rng(0)
+    model = jf.LAFBF(0.4, random.normal(size=(4, 4)), random.uniform(0.3, 1, (4, 4)), window=window)
+    plan = jf.plan(model, SQUARE, precision=0.1)
+    assert_gradient_matches_differences(lambda model: jnp.sin(jf.sample(KEY, model, plan)).sum(), model)
+
+
+def test_cholesky_takes_arrays_to_lie_on_its_grid():
+    model = jf.MBF(RAMP)
+    plan = exact.build(model, LINE, Request())
+    assert_law(model, plan, 1e-4, model_covariance(jf.MBF(RAMP, grid=LINE), plan))
+
+
+def test_kriging_is_the_best_linear_predictor(float64):
+    model = jf.MBF(RAMP, grid=LINE)
+    plan = jf.plan(model, LINE, method="kriging")
+    variance = np.asarray(plan.prediction_variance(model))
+    # Point 10 and its neighbours, each at the two levels that bracket its index, are points of one model.
+    levels = np.linspace(0.99 * 0.2, 1 - 0.99 * 0.2, plan.base.count)
+    upper = np.searchsorted(levels, RAMP[10])
+    hurst, x = np.append(np.repeat(levels[upper - 1 : upper + 1], 3), RAMP[10]), np.array([9, 10, 11] * 2 + [10]) / 23
+    twice = hurst[:, None] + hurst
+    level = np.vectorize(lambda h: math.gamma(2 * h + 1) * np.sin(np.pi * h))
+    covariance = x[:, None] ** twice + x**twice - abs(x[:, None] - x) ** twice
+    covariance *= np.sqrt(np.outer(level(hurst), level(hurst))) / level(twice / 2) / 2
+    np.testing.assert_allclose(variance[10], 1 / np.linalg.inv(covariance)[-1, -1], rtol=1e-4)
+    error = jf.sample(KEY, model, plan) - jf.sample(KEY, model, jf.plan(model, LINE, method="circulant"))
+    assert (np.abs(error) <= 5 * np.sqrt(variance.max())).all()
+
+
+def test_warping_keeps_the_roughness_at_the_pixel_scale():
+    matrix, offset = np.array([[0.3, 0.1], [-0.2, 0.5]]), np.array([0.1, -0.2])
+    model = jf.Warped.affine(jf.Elementary(0.2, 0.5, 0.3), matrix, offset)
+    points = SQUARE.points().reshape(-1, 2) @ matrix.T + offset
+    variogram = cone_variogram(0.2, 0.2, 0.8, points)
+    expected = variogram[:, None] + variogram - cone_variogram(0.2, 0.2, 0.8, points[:, None] - points)
+    assert_law(model, jf.plan(model, SQUARE, precision=0.01), 0.02, expected)
+
+
+@pytest.mark.slow
+def test_a_warps_gradient_points_toward_the_warp_that_made_an_image():
+    grid = jf.Grid((32, 32), 1 / 32)
+
+    def model(angle):
+        return jf.Warped.rotation(jf.FBF(0.7), angle)
+
+    plan = jf.plan(model(0.3), grid, precision=0.1)
+    target = jf.sample(KEY, model(0.3), plan)
+    slope = jax.jit(jax.grad(lambda angle: ((jf.sample(KEY, model(angle), plan) - target) ** 2).mean()))
+    assert slope(0.29) < 0 < slope(0.31)
+
+
+@pytest.mark.slow
+def test_a_traced_warp_is_sampled_and_a_traced_fold_gives_nan():
+    @jax.jit
+    def draw(bend):
+        model = jf.Warped(jf.FBF(0.5), lambda x: x - bend * x**2)
+        return jf.sample(KEY, model, jf.plan(model, SQUARE, precision=0.2))
+
+    assert np.isfinite(draw(0.1)).all()
+    assert np.isnan(draw(1.0)).all()
+
+
+def test_errors():
+    with pytest.raises(ValueError, match=r"array of the grid's shape \(4, 4\); got shape \(5, 4\)"):
+        jf.plan(jf.LAFBF(0.5, np.zeros((5, 4)), 0.2), SQUARE, method="bands")
+    with pytest.raises(ValueError, match=r"hurst must be in \(0, 1\); got 2"):
+        jax.jit(lambda: jf.plan(jf.MBF(rising), jf.Grid(4), method="circulant"))()
+    with pytest.raises(ValueError, match="half_width must be at least the gap"):
+        jf.plan(jf.LAFBF(0.5, 0.0, 0.01), SQUARE, precision=0.1)
+    with pytest.raises(ValueError, match="no variogram to hold it to a tolerance"):
+        jf.plan(jf.MBF(0.5), LINE, method="circulant", tolerance=1e-4)
+    with pytest.raises(ValueError, match="past its limit of 65,536"):
+        jf.plan(jf.MBF(0.5), LARGE, method="kriging")
+    with pytest.raises(ValueError, match="smallest pixels, past the limit"):
+        jf.plan(jf.Warped.affine(jf.FBF(0.5), np.eye(2), [1e6, 0]), SQUARE, method="bands")
+
+
+def test_narrow_cones_get_more_bands():
+    assert jf.plan(jf.LAFBF(0.5, 0.0, 0.01), SQUARE, method="bands").lattice.fan.precision <= 0.01 / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("half_width", [0.15, 0.5])
+def test_elementary_fields_show_their_orientation(half_width):
+    plan = jf.plan(jf.FBF(0.5), LARGE, method="bands")
+    for index, angle in enumerate(np.radians([0, 30, -30, 45, -45, 90])):
+        found = estimate_orientation(jf.sample(jax.random.key(index), jf.Elementary(0.5, angle, half_width), plan))
+        assert gap(found.angle, angle) < np.radians(1)
+        assert abs(found.coherency - np.sinc(2 * half_width / np.pi)) < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model", [jf.LAFBF(0.3, turning, 0.15), jf.Warped.conformal(jf.Elementary(0.3, 0.0, 0.15), turning)]
+)
+def test_local_fields_show_their_orientation_and_roughness(model):
+    image = jf.sample(KEY, model, LARGE)
+    assert np.median(gap(local_orientation(image).angle, turning(LARGE.points()))) < np.radians(5)
+    assert abs(local_hurst(image).mean() - 0.3) < 0.05
+
+
+@pytest.mark.slow
+def test_a_multifractional_field_shows_its_hurst_map():
+    found = local_hurst(jf.sample(KEY, jf.MBF(rising), LARGE))
+    assert np.abs(found - rising(LARGE.points())).mean() < 0.05
