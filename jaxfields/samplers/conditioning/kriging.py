@@ -11,7 +11,7 @@ from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless, to_device
 from jaxfields.samplers.base import Plan
-from jaxfields.samplers.conditioning.observations import Observations, observe
+from jaxfields.samplers.conditioning.observations import Observations, observe, placed
 from jaxfields.samplers.conditioning.system import System, build_system
 from jaxfields.samplers.dense import Wide, in_float64
 
@@ -33,8 +33,8 @@ class Problem(NamedTuple):
     given: tuple[jax.Array, jax.Array, jax.Array]  # node, value and noise variance of each observation on a node
 
     @classmethod
-    def of(cls, domain: Domain, observed: Observations) -> tuple["Problem", np.ndarray]:
-        system, used = build_system(domain, observed)
+    def of(cls, domain: Domain, observed: Observations, with_variance: bool) -> tuple["Problem", np.ndarray]:
+        system, used = build_system(domain, observed, with_variance)
         values, noise, on_node = observed.values, observed.noise_variance, observed.nodes >= 0
         given = to_device(observed.nodes[on_node]), as_float(values[on_node]), as_float(noise[on_node])
         mean = Wide.of(np.zeros(()) if observed.mean is None else observed.mean)
@@ -42,7 +42,7 @@ class Problem(NamedTuple):
 
     def predict(self, model: Model, less: jax.Array, with_variance: bool) -> tuple[jax.Array, Any]:
         """Kriging of the values ``less`` each column of ``(data, columns)``, at the system's nodes."""
-        return in_float64(functools.partial(_predict, with_variance), self._replace(given=()), model, less)  # type: ignore[arg-type]
+        return in_float64(functools.partial(_predict, with_variance), self, model, less)
 
     def assemble(self, model: Model, predicted: jax.Array, at_data: AnyArray) -> jax.Array:
         """A field from its values at the system's nodes, and those ``at_data`` that were measured with no noise."""
@@ -68,8 +68,8 @@ def krige(
 
     With K the covariance of the measurements and k theirs with X(x), a known mean m gives the prediction
     ``m + kᵀK⁻¹(values − m)`` and the variance ``Var X(x) − kᵀK⁻¹k``. An unknown one is ordinary kriging.
-    Up to 5,000 values are all used. A larger image is thinned away from the pixels to predict, as
-    docs/conditioning.md describes.
+    The prediction uses all the values, if there are at most 5,000. Data far from the point to predict are
+    thinned in a larger image, and for the variance at very many points; docs/conditioning.md gives the errors.
 
     Args:
         model: the field's law. The result is differentiable in it.
@@ -86,7 +86,8 @@ def krige(
     3.0 0.5
     """
     domain = where.domain if isinstance(where, Plan) else as_domain(where)
-    problem, _ = Problem.of(domain, observe(model, domain, values, points, noise_variance, mean))
+    model = placed(model, domain)
+    problem, _ = Problem.of(domain, observe(domain, values, points, noise_variance, mean), with_variance=True)
     result = _krige(model, problem)
     check_solved(result.mean)
     return result

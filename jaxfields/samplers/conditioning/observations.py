@@ -7,6 +7,7 @@ import scipy.spatial
 
 from jaxfields.domains import Domain, Grid, Points
 from jaxfields.models.base import Model, check_model
+from jaxfields.models.local.base import LocalModel
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace
 from jaxfields.numerics.checks import NON_NEGATIVE, REAL, as_parameter, check_size
 from jaxfields.numerics.missing import as_host_values
@@ -30,10 +31,15 @@ class Observations(NamedTuple):
         return is_concrete(self.noise_variance) and not self.noise_variance.any()
 
 
-def observe(model: Model, domain: Domain, values: Any, points: Any, noise_variance: Any, mean: Any) -> Observations:
+def placed(model: Any, domain: Domain) -> Model:
+    """The checked model; if it is local, with its array parameters on the domain unless they name another grid."""
     check_model(model)
     if model.ndim not in (None, domain.ndim):
         raise ValueError(f"this {type(model).__name__} lives in {model.ndim}-D; got {domain!r}")
+    return model._on(domain) if isinstance(model, LocalModel) else model
+
+
+def observe(domain: Domain, values: Any, points: Any, noise_variance: Any, mean: Any) -> Observations:
     check_size("the number of points to predict", domain.size, MAX_TARGETS, "go part by part")
     where = domain if points is None else _as_points(points, domain.ndim)
     if points is None and not is_concrete(values):

@@ -1,63 +1,86 @@
-"""Choosing the pixels that predict the others, in an image with too many for one linear system.
+"""Choosing the data that predict each patch of points, where one linear system would be too large.
 
-Near data screen far data, but not wholly. So a patch of unknown pixels takes all the pixels in a ring round it,
-every second one in a ring twice as wide, every fourth in the next, and so on out to the image's edge.
+Near data screen far data, but not wholly. So a patch takes all the data in a ring round it, every second one in
+a ring twice as wide, every fourth in the next, and so on out to the edge. That is to take the lowest scores,
+where a datum's score is its distance over its stride.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.spatial
 
+from jaxfields.numerics.arrays import AnyArray
 from jaxfields.samplers.dense import MAX_DENSE
 
 _DATA_FOR_ONE_PATCH = 3000
-_DATA_FOR_EACH_OF_MANY = 768
+_PIXELS_FOR_EACH_OF_MANY = 768
+_DATA_FOR_A_VARIANCE = 384
 _TARGETS_IN_PATCH = 1024
 _TOUCHING = 1.5  # pixels
+_MOST_VARIANCE_WORK = 10**11  # data² × targets
+_CELLS = 2**20  # along the longest axis, for scattered data
 
 
-def choose_patches(shape: tuple[int, ...], known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each patch, positions in ``known`` and in ``wanted`` (both flat pixel indices), as two matrices.
+class Patches(NamedTuple):
+    """A row for each patch. Short rows of targets repeat their last entry."""
 
-    Short rows of targets repeat their last entry.
-    """
+    data: AnyArray
+    targets: AnyArray
+
+
+def mean_patches(shape: tuple[int, ...], known: np.ndarray, wanted: np.ndarray) -> Patches:
+    """Positions in ``known`` and in ``wanted``. If there are too many known ones, both are flat pixel indices."""
+    everything = np.arange(len(wanted))[None]
     if len(known) <= MAX_DENSE:
-        return np.arange(len(known))[None], np.arange(len(wanted))[None]
+        return Patches(np.arange(len(known))[None], everything)
     data, targets = (np.stack(np.unravel_index(flat, shape), axis=1) for flat in (known, wanted))
-    strides = _strides(data, shape)
-    if len(targets) < len(data) * 4:
+    strides = _strides(data)
+    if len(targets) < len(data):
         scores = scipy.spatial.KDTree(targets).query(data)[0] / strides
         if (scores <= _TOUCHING).sum() <= _DATA_FOR_ONE_PATCH // 3:
-            return _lowest(scores, _DATA_FOR_ONE_PATCH)[None], np.arange(len(wanted))[None]
+            return Patches(_lowest(scores, _DATA_FOR_ONE_PATCH)[None], everything)
+    return _bisect(data, strides, targets, _PIXELS_FOR_EACH_OF_MANY)
 
+
+def variance_patches(data: np.ndarray, targets: np.ndarray) -> Patches | None:
+    """Smaller systems for the variance at many points, or ``None`` if one is affordable.
+
+    The variance costs data² for each target, but is only second order in the error of the weights.
+    """
+    if len(data) <= 2 * _DATA_FOR_A_VARIANCE or len(data) ** 2 * len(targets) <= _MOST_VARIANCE_WORK:
+        return None
+    corner, cell = data.min(0), (np.ptp(data, axis=0).max() or 1) / _CELLS
+    cells = ((data - corner) / cell).astype(np.int64)
+    return _bisect(cells, _strides(cells), (targets - corner) / cell, _DATA_FOR_A_VARIANCE)
+
+
+def _bisect(data: np.ndarray, strides: np.ndarray, targets: np.ndarray, count: int) -> Patches:
     def split(members: np.ndarray, candidates: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        low, high = targets[members].min(0), targets[members].max(0)
-        near = data[candidates]
+        low, high, near = targets[members].min(0), targets[members].max(0), data[candidates]
         scores = np.linalg.norm(near - np.clip(near, low, high), axis=1) / strides[candidates]
-        inside = (scores == 0).sum()
-        if len(members) <= _TARGETS_IN_PATCH and inside <= _DATA_FOR_EACH_OF_MANY // 3:
-            yield candidates[_lowest(scores, _DATA_FOR_EACH_OF_MANY)], members
+        crowded = (scores == 0).sum() > count // 3 and (high > low).any()
+        if len(members) <= _TARGETS_IN_PATCH and not crowded:
+            yield candidates[_lowest(scores, count)], members
             return
-        candidates = candidates[_lowest(scores, (scores <= 8).sum() + 4 * _DATA_FOR_EACH_OF_MANY)]
-        axis = np.argmax(high - low)
-        first = targets[members, axis] <= (low[axis] + high[axis]) / 2
-        yield from split(members[first], candidates)
-        yield from split(members[~first], candidates)
+        candidates = candidates[_lowest(scores, (scores <= 8).sum() + 4 * count)]
+        for half in np.array_split(members[np.argsort(targets[members, np.argmax(high - low)], kind="stable")], 2):
+            yield from split(half, candidates)
 
     chosen, members = zip(*split(np.arange(len(targets)), np.arange(len(data))), strict=True)
     most = max(map(len, members))
-    return np.stack(chosen), np.stack([np.pad(row, (0, most - len(row)), "edge") for row in members])
+    return Patches(np.stack(chosen), np.stack([np.pad(row, (0, most - len(row)), "edge") for row in members]))
 
 
-def _strides(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """For each pixel, the side of the largest dyadic cell in which it is the first known one."""
-    strides, standing = np.ones(len(data)), np.arange(len(data))
-    for level in range(1, max(shape).bit_length()):
-        cells = np.ravel_multi_index(tuple((data[standing] >> level).T), shape)
-        standing = standing[np.unique(cells, return_index=True)[1]]
+def _strides(cells: np.ndarray) -> np.ndarray:
+    """For each datum, the side of the largest dyadic cell in which it is the first; at least the median side."""
+    strides, standing, shape = np.ones(len(cells)), np.arange(len(cells)), cells.max(0) + 1
+    for level in range(1, int(shape.max()).bit_length()):
+        coarse = np.ravel_multi_index(tuple((cells[standing] >> level).T), shape)
+        standing = standing[np.unique(coarse, return_index=True)[1]]
         strides[standing] = 2**level
-    return strides
+    return np.maximum(strides, np.median(strides))
 
 
 def _lowest(scores: np.ndarray, count: int) -> np.ndarray:

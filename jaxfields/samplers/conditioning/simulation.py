@@ -17,7 +17,7 @@ from jaxfields.samplers.base import Plan
 from jaxfields.samplers.cholesky import FEW_POINTS
 from jaxfields.samplers.conditioning.extension import Extension
 from jaxfields.samplers.conditioning.kriging import Problem, check_solved
-from jaxfields.samplers.conditioning.observations import Observations, observe
+from jaxfields.samplers.conditioning.observations import Observations, observe, placed
 from jaxfields.samplers.dense import is_gaussian
 
 MAX_VALUES = 2**28
@@ -31,7 +31,7 @@ class Simulation(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, domain: Domain, plan: Plan | None, observed: Observations) -> "Simulation":
-        problem, used = Problem.of(domain, observed)
+        problem, used = Problem.of(domain, observed, with_variance=False)
         measured = observed.nodes[used]
         new, extension = observed.points[used][measured < 0], None
         measured[measured < 0] = domain.size + np.arange(len(new))
@@ -86,7 +86,7 @@ def sample_conditional(
     indices, plan = sampling._indices(n), where if isinstance(where, Plan) else None
     domain = as_domain(where) if plan is None else plan.domain
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
-    observed = observe(model, domain, values, points, noise_variance, mean)
+    model, observed = placed(model, domain), observe(domain, values, points, noise_variance, mean)
     if not is_gaussian(model):
         raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; krige() still predicts it")
     check_size("n × values", indices.size * len(observed.points), MAX_VALUES, "draw fewer at a time")

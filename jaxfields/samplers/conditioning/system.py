@@ -21,7 +21,7 @@ from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import check_size
 from jaxfields.samplers.conditioning.observations import Observations, coordinates
-from jaxfields.samplers.conditioning.patches import choose_patches
+from jaxfields.samplers.conditioning.patches import Patches, mean_patches, variance_patches
 from jaxfields.samplers.dense import Wide, semidefinite_factor
 
 MAX_PAIRS = 2**34
@@ -33,8 +33,8 @@ class System(eqx.Module):
     """Which data predict which targets. Sites are numbered with the data first."""
 
     sites: Wide
-    data: jax.Array  # (patches, data in each)
-    targets: jax.Array  # (patches, targets in each)
+    patches: Patches
+    variance_patches: Patches | None  # if they differ
     nodes: jax.Array  # the targets' flat indices in the domain
     codes: jax.Array | None  # their differences index a table of the variogram at every lag of the grid
     domain_shape: tuple[int, ...] = eqx.field(static=True)
@@ -44,7 +44,7 @@ class System(eqx.Module):
     def kernel(self, model: Any) -> Kernel:
         """The covariance between sites, by number; with an unknown mean, up to terms that differences cancel."""
         points = self.sites.joined()
-        if not isinstance(model, VariogramModel):
+        if not _has_variogram(model):
             return lambda i, j: model._covariance(points[i], points[j])
         halves = model._covariance(points, points) / 2 if self.known_mean else jnp.zeros(len(points))
         if self.codes is None:
@@ -56,9 +56,23 @@ class System(eqx.Module):
         return lambda i, j: halves[i] + halves[j] - table.at[jnp.abs(codes[i] - codes[j])].get(mode="promise_in_bounds")
 
     def predict(self, model: Model, values: jax.Array, noise: jax.Array, with_variance: bool) -> tuple[jax.Array, Any]:
-        """Predictions ``(*nodes.shape, columns)`` from centred ``values`` ``(data, columns)``, and their variance."""
-        solve = functools.partial(_solve, self.kernel(model), values, noise, self.known_mean, with_variance)
-        return jax.lax.map(jax.checkpoint(solve), (self.data, self.targets))
+        """Predictions ``(nodes, columns)`` from centred ``values`` ``(data, columns)``, and their variance."""
+        kernel = self.kernel(model)
+
+        def solve(patches: Patches, with_variance: bool) -> tuple[jax.Array, Any]:
+            def in_order(parts: jax.Array) -> jax.Array:
+                return jnp.zeros((len(self.nodes), *parts.shape[2:])).at[patches.targets - len(values)].set(parts)
+
+            each = functools.partial(_solve, kernel, values, noise, self.known_mean, with_variance)
+            return jax.tree.map(in_order, jax.lax.map(jax.checkpoint(each), patches))
+
+        if self.variance_patches is None:
+            return solve(self.patches, with_variance)
+        return solve(self.patches, False)[0], solve(self.variance_patches, True)[1]
+
+
+def _has_variogram(model: Model) -> bool:
+    return isinstance(model, VariogramModel) and all(map(_has_variogram, getattr(model, "models", ())))
 
 
 def _solve(
@@ -94,13 +108,13 @@ def _solve(
     return map_rows(predict, targets, chunk)
 
 
-def build_system(domain: Domain, observed: Observations) -> tuple[System, np.ndarray]:
+def build_system(domain: Domain, observed: Observations, with_variance: bool) -> tuple[System, np.ndarray]:
     """The system for every point whose value is not given exactly, and the observations that it uses."""
     wanted = np.ones(domain.size, bool)
     if observed.noiseless:
         wanted[observed.nodes[observed.nodes >= 0]] = False
     wanted = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
-    data, targets = choose_patches(domain.shape, observed.nodes, wanted)
+    data, targets = mean_patches(domain.shape, observed.nodes, wanted)
     pairs = data.size * (data.shape[1] + targets.shape[1])
     check_size("the number of pairs of a datum and a point", pairs, MAX_PAIRS, "predict part by part")
     used, position = np.unique(data, return_inverse=True)
@@ -108,7 +122,12 @@ def build_system(domain: Domain, observed: Observations) -> tuple[System, np.nda
     lag_shape = tuple(2 * size - 1 for size in domain.shape)
     if isinstance(domain, Grid) and nodes.min() >= 0 and math.prod(lag_shape) < 2 * pairs:
         codes = to_device(np.ravel_multi_index(np.unravel_index(nodes, domain.shape), lag_shape).astype(np.int32))
-    sites = Wide.of(np.concatenate([observed.points[used], coordinates(domain, wanted)]))
-    tables = position.reshape(data.shape), len(used) + targets, wanted[targets]
-    data, targets, nodes = (to_device(table.astype(np.int32)) for table in tables)
-    return System(sites, data, targets, nodes, codes, domain.shape, spacing, observed.mean is not None), used
+    sites = observed.points[used], coordinates(domain, wanted)
+    smaller = variance_patches(*sites) if with_variance and len(data) == 1 else None
+
+    def numbered(data: np.ndarray, targets: np.ndarray) -> Patches:
+        return Patches(to_device(data.astype(np.int32)), to_device((len(used) + targets).astype(np.int32)))
+
+    patches = numbered(position.reshape(data.shape), targets), None if smaller is None else numbered(*smaller)
+    layout = to_device(wanted), codes, domain.shape, spacing, observed.mean is not None
+    return System(Wide.of(np.concatenate(sites)), *patches, *layout), used
