@@ -41,7 +41,7 @@ class Sum(VariogramModel):
 
     def _variogram_terms(self) -> tuple[Any, ...]:
         for model in self.models:
-            check_model(model, VariogramModel, "each term of the sum")
+            check_model(model, VariogramModel, "each term of the sum")  # type: ignore[type-abstract]
         return self.models
 
     def _covariance(self, x: jax.Array, y: jax.Array) -> AnyArray:

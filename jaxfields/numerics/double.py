@@ -32,7 +32,8 @@ def _widened(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array]
     @jax.custom_batching.sequential_vmap
     def wide(flat: jax.Array) -> jax.Array:
         with jax.enable_x64(True):
-            return function(flat.astype(np.float64)).astype(np.float32)
+            # The jit keeps float64 constants inside this branch.
+            return jax.jit(function)(flat.astype(np.float64)).astype(np.float32)
 
     @jax.custom_jvp
     def rounded(flat: jax.Array) -> jax.Array:

@@ -75,7 +75,7 @@ def _lattice(model: Scaling, grid: Grid) -> Lattice:
 
 def _powers(model: Scaling, lattice: Lattice) -> tuple[AnyArray, AnyArray, AnyArray]:
     """``log w``, ``2a`` and ``H`` of ``(Σ_k w_k |x_k|^2a_k)^H``, with x in lattice steps."""
-    power = getattr(model, "power", model.hurst)
+    power: AnyArray = getattr(model, "power", model.hurst)
     numbers = np.array([coordinate.number for coordinate in lattice])
     hurst = model.hurst[numbers] if model.hurst.ndim else namespace(model).broadcast_to(model.hurst, numbers.shape)
     exponents = 2 * hurst / power

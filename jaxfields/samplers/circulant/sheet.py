@@ -10,13 +10,10 @@ import jax.numpy as jnp
 from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF
 from jaxfields.models.sheet import BrownianSheet
-from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import ArrayNoise, Noise, pair_count
 from jaxfields.samplers.base import Plan, Remark, Request
 from jaxfields.samplers.circulant import fbm, validity
 from jaxfields.samplers.pinning import Pin
-
-_MOTION = FBF(0.5)
 
 
 class SheetPlan(Plan):
@@ -31,7 +28,7 @@ class SheetPlan(Plan):
     def prepare(self, model: BrownianSheet) -> tuple[jax.Array, list[Any]]:
         indices = jnp.broadcast_to(model.hurst, (self.domain.ndim,))
         pairs = zip(self.paths, indices, strict=True)
-        return model.scale, [path.prepare(replace(_MOTION, hurst=hurst)) for path, hurst in pairs]
+        return model.scale, [path.prepare(FBF(hurst)) for path, hurst in pairs]
 
     def draw(self, prepared: tuple[jax.Array, list[Any]], noise: Noise) -> jax.Array:
         field = noise.normals(0, tuple(path.noise_size for path in self.paths))

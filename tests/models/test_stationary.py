@@ -1,0 +1,78 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import jaxfields as jf
+from tests.laws import assert_gradient_matches_differences
+
+DISTANCES = np.geomspace(1e-5, 30, 200)[:, None]
+
+
+def exponential(lags):
+    return jnp.exp(-jnp.linalg.norm(lags, axis=-1))
+
+
+@pytest.mark.parametrize("smoothness", [0.02, 0.5, 1.0, 2.7, 20.0])
+def test_matern_matches_scipy(precision, smoothness):
+    z = np.sqrt(2 * smoothness) * DISTANCES[:, 0]
+    expected = 2 * (z / 2) ** smoothness * scipy.special.kv(smoothness, z) / scipy.special.gamma(smoothness)
+    found = jf.Matern(smoothness).covariance(DISTANCES, [0.0])
+    np.testing.assert_allclose(found, expected, atol=1e-6 if precision == "float32" else 1e-13, rtol=0)
+
+
+def test_variograms_keep_their_digits_at_short_lags():
+    r = DISTANCES[:, 0]
+    cases = [
+        (jf.Exponential(), -np.expm1(-r)),
+        (jf.Gaussian(), -np.expm1(-r * r / 2)),
+        (jf.Matern(1.5), scipy.special.gammainc(2, 3**0.5 * r)),
+    ]
+    for model, expected in cases:
+        np.testing.assert_allclose(model.variogram(DISTANCES), expected, rtol=2e-5)
+    np.testing.assert_allclose(jf.Matern(0.5).variogram(1e-12 * DISTANCES), 1e-12 * r, rtol=2e-5)
+
+
+@given(st.tuples(*[st.floats(-4, 4)] * 3))
+def test_lengths_lie_along_the_turned_axes(angle):
+    length = np.array([1.0, 2.0, 5.0])
+    axes = Rotation.from_euler("ZYX", np.multiply(angle, [1, -1, 1])).as_matrix().T
+    found = jf.Exponential(length, 2.0, angle).covariance(axes * length[:, None], np.zeros(3))
+    np.testing.assert_allclose(found, 4 / np.e, rtol=1e-5)
+
+
+def test_a_users_function_gives_the_same_law():
+    lags = np.random.default_rng(0).normal(size=(9, 2))
+    own, built_in = jf.Stationary(exponential, (1, 3), 2.0, 0.4), jf.Exponential((1, 3), 2.0, 0.4)
+    np.testing.assert_allclose(own.variogram(lags), built_in.variogram(lags), rtol=1e-5)
+    assert own.holder_exponent() == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("model", [jf.Matern(1.3, (1, 3), 2.0, 0.4), jf.Stationary(exponential, (1, 3), 2.0, 0.4)])
+def test_gradients_are_right_at_lag_zero_too(float64, model):
+    lags = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, -3.0]])
+    assert_gradient_matches_differences(lambda model: model.variogram(lags).sum(), model)
+
+
+def test_rescaling_changes_the_units():
+    model = jf.Matern(1.3, 2.0)
+    rescaled = model._rescaled(np.log(5), np.log(3))
+    np.testing.assert_allclose(rescaled.variogram(5 * DISTANCES), 9 * model.variogram(DISTANCES), rtol=1e-4)
+
+
+def test_bad_values_are_named():
+    with pytest.raises(ValueError, match="length must be in"):
+        jf.Gaussian((1.0, -1.0))
+    with pytest.raises(ValueError, match="angle must be one number with 2 lengths"):
+        jf.Gaussian(1.0, angle=0.3)
+    with pytest.raises(ValueError, match=r"smoothness must be in \(0, 50\]"):
+        jf.Matern(51)
+    with pytest.raises(TypeError, match="function must be a callable"):
+        jf.Stationary(1.0)
+    with pytest.raises(ValueError, match="function must map lags"):
+        jf.Stationary(jnp.exp).variogram([1.0, 2.0])
+    assert np.isnan(jax.jit(lambda length: jf.Gaussian(length).variogram([1.0]))(-1.0))
