@@ -104,6 +104,14 @@ def estimates() -> str:
     return f"{table(header, rows)}\n\n{summary}"
 
 
+def largest_gap() -> str:
+    """Ĥ₁ again, with new keys, for the entry that is furthest from the paper's."""
+    model, grid = jf.OperatorScaling((0.1, 0.2), 0.3), paper_grid((0.1, 0.2), 0.3, MESH)
+    batches = (np.asarray(jf.sample(jax.random.key(seed), model, grid, REALISATIONS)) for seed in range(1000, 1005))
+    found = [estimate(image)[0] for images in batches for image in images]
+    return f"Table 4, H = 0.3: mean Ĥ₁ {np.mean(found):.4f}, standard error {np.std(found) / len(found) ** 0.5:.4f}"
+
+
 def variogram_errors() -> str:
     rows, errors, seeds = [], [], itertools.count(100)
     for hurst, cases in PUBLISHED_ERRORS.items():
@@ -165,5 +173,5 @@ def gallery() -> None:
 if __name__ == "__main__":
     IMAGES.mkdir(exist_ok=True)
     gallery()
-    for part in (estimates, variogram_errors, validity_map):
+    for part in (estimates, largest_gap, variogram_errors, validity_map):
         print(part(), end="\n\n", flush=True)

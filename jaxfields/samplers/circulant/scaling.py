@@ -99,7 +99,8 @@ def _circles(windows: AnyArray, stretch: float) -> Circles:
 def _enlargements(model: Scaling, lattice: Lattice) -> Iterator[Circles]:
     """Ever larger tori, up to the limit. Trouble comes from a smooth axis that adds little to the variogram."""
     circles = _circles([coordinate.steps for coordinate in lattice], 1.5)
-    limit = validity.padding_limit(_torus(circles))
+    # On a thin grid an isotropic field needs a square torus, which is sure to work, so it may go further.
+    limit = max(validity.padding_limit(_torus(circles)), 2**26 if isinstance(model, FBF) else 0)
     log_weights, exponents, _ = _powers(model, lattice)
     windows = np.array([max(coordinate.steps, _LEAST_WINDOW) for coordinate in lattice], float)
     while math.prod(_torus(circles)) <= limit and windows.max() <= _MAX_STEPS:

@@ -97,20 +97,21 @@ def test_gradients(float64):
     assert_gradient_matches_differences(lambda model: jnp.sin(jf.sample(KEY, model, plan)).sum(), MODEL)
 
 
-def test_new_parameters_do_not_retrace_and_vmap_agrees():
+def test_new_parameters_do_not_retrace_and_vmap_agrees(monkeypatch):
     powers = np.array([0.6, 0.8, 1.0])
     first = jf.sample(KEY, jf.OperatorScaling((0.3, 0.5), 0.5), GRID)
-    compiled = sample_indices._cache_size()
-    each = [jf.sample(KEY, jf.OperatorScaling((0.3, 0.5), power), GRID) for power in powers]
-    assert sample_indices._cache_size() == compiled
+    with monkeypatch.context() as patch:
+        patch.setattr(scaling.ScalingPlan, "prepare", lambda *_: pytest.fail("retraced"))
+        each = [jf.sample(KEY, jf.OperatorScaling((0.3, 0.5), power), GRID) for power in powers]
     assert first.shape == GRID.shape
     mapped = jax.vmap(lambda power: jf.sample(KEY, jf.OperatorScaling((0.3, 0.5), power), GRID))(powers)
     chex.assert_trees_all_close(mapped, np.stack(each), atol=1e-4)
 
 
 def test_a_torus_that_is_too_small_is_enlarged_or_refused_and_never_clipped():
-    hard, small = jf.OperatorScaling((0.9, 0.4), 0.9), jf.plan(MODEL, GRID)
-    assert jf.plan(hard, GRID, method="circulant").noise_size > small.noise_size
+    grid, hard = jf.Grid((6, 7), spacing=0.05), jf.OperatorScaling((0.9, 0.4), 0.9)
+    small = jf.plan(MODEL, grid)
+    assert jf.plan(hard, grid, method="circulant").noise_size > small.noise_size
     with pytest.raises(ValueError, match="negative eigenvalues"):
         jf.sample(KEY, hard, small)
     assert np.isnan(sample_indices(KEY, hard, small, np.zeros((), np.uint32))).all()

@@ -56,16 +56,15 @@ def test_gradients_in_both_precisions_and_under_vmap():
     np.testing.assert_allclose(np.hstack([leaf[1] for leaf in jax.tree.leaves(batch)]), expected, rtol=1e-3)
 
 
-def test_padding_is_automatic_and_a_small_torus_is_never_clipped():
+def test_padding_is_automatic_and_a_small_torus_is_never_clipped(monkeypatch):
     short, long = jf.Gaussian((1.0, 1.0)), jf.Gaussian((20.0, 1.0))
     small, large = (jf.plan(model, GRID) for model in (short, long))
     assert large.torus[0] > small.torus[0]
     assert large.torus[1] == small.torus[1]
     assert np.isfinite(jf.sample(KEY, short, GRID)).all()
-    compiled = sample_indices._cache_size()
+    monkeypatch.setattr(type(small), "prepare", lambda *_: pytest.fail("retraced"))
     assert np.isfinite(jf.sample(KEY, jf.Gaussian((2.0, 0.3), 5.0), GRID)).all()
     assert np.isnan(sample_indices(KEY, long, small, np.zeros((), np.uint32))).all()
-    assert sample_indices._cache_size() == compiled
     with pytest.raises(ValueError, match="negative eigenvalues"):
         jf.sample(KEY, long, small)
 
