@@ -75,7 +75,12 @@ def _scoped(function: Callable[..., Any], *args: Any) -> Any:
     @jax.custom_batching.sequential_vmap
     def run(*args: Any) -> Any:
         with jax.enable_x64(True):
-            return function(*args)
+            # While JAX's conversion of a NumPy constant lives, JAX reuses it in either precision. An uncached
+            # trace and copies let it go, so an array that a user's callable closes over still works afterwards.
+            traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+            constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in traced.consts]
+            results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(args))
+            return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return run(*args)
 

@@ -70,7 +70,7 @@ def probe_pairs(domain: Domain) -> tuple[float, np.ndarray]:
         return 1.0, np.zeros((2, 2 * _PROBES), int)
     chosen, others = random.choice(distinct, (2, _PROBES))
     tree = scipy.spatial.KDTree(points[distinct], balanced_tree=False, compact_nodes=False)
-    distances, neighbours = tree.query(points[chosen], k=min(6, len(distinct)))
+    distances, neighbours = map(np.asarray, tree.query(points[chosen], k=min(6, len(distinct))))
     spacing = float(np.median(distances[:, 1]))
     near = distinct[neighbours[np.arange(_PROBES), np.argmax(distances >= spacing, axis=1)]]
     first, second = np.tile(chosen, 2), np.concatenate([near, others])

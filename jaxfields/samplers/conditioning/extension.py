@@ -1,7 +1,7 @@
 """Extending a sample to measured points that are not among its own.
 
-Each such point is drawn in turn from its law given a few neighbours (Vecchia, 1988): the nearest points of the
-sample, some spread over all of it, and the nearest points drawn before.
+Each such point is drawn in turn from its law given a few neighbours (Vecchia, 1988): points of the sample that
+thin out with distance, and the nearest points drawn before.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,9 @@ from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import matmul, to_device
 from jaxfields.samplers.dense import Wide, in_float64, semidefinite_factor
 
-_NEAREST, _SPREAD, _EARLIER = 40, 12, 12
+_SPREAD, _EARLIER = 12, 16
+# Which of the sample's points are neighbours, by rank in distance: all the nearest, then fewer and fewer.
+_RANKS = np.append(np.arange(1, 32), np.geomspace(32, 1024, 36).astype(int))
 
 
 class Extension(NamedTuple):
@@ -29,7 +31,8 @@ class Extension(NamedTuple):
     def of(cls, domain: Domain, new: np.ndarray) -> "Extension":
         points, count = domain.points().reshape(-1, domain.ndim), len(new)
         tree = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
-        nearest = tree.query(new, k=range(1, min(_NEAREST, len(points)) + 1))[1]
+        ranks = _RANKS[len(points) >= _RANKS] if len(points) > len(_RANKS) else 1 + np.arange(len(points))
+        nearest = tree.query(new, k=ranks.tolist())[1]
         spread = np.random.default_rng(0).integers(len(points), size=(count, _SPREAD))
         nodes, own = np.unique(np.hstack([nearest, spread]), return_inverse=True)
         own = own.reshape(count, -1)

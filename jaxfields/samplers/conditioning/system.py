@@ -128,6 +128,14 @@ def build_system(domain: Domain, observed: Observations, with_variance: bool) ->
     def numbered(data: np.ndarray, targets: np.ndarray) -> Patches:
         return Patches(to_device(data.astype(np.int32)), to_device((len(used) + targets).astype(np.int32)))
 
-    patches = numbered(position.reshape(data.shape), targets), None if smaller is None else numbered(*smaller)
-    layout = to_device(wanted), codes, domain.shape, spacing, observed.mean is not None
-    return System(Wide.of(np.concatenate(sites)), *patches, *layout), used
+    system = System(
+        sites=Wide.of(np.concatenate(sites)),
+        patches=numbered(position.reshape(data.shape), targets),
+        variance_patches=None if smaller is None else numbered(*smaller),
+        nodes=to_device(wanted),
+        codes=codes,
+        domain_shape=domain.shape,
+        spacing=spacing,
+        known_mean=observed.mean is not None,
+    )
+    return system, used
