@@ -86,3 +86,14 @@ def assert_gradient_matches_differences(function, tree, step=1e-6, rtol=1e-5):
     scale = np.abs(differences).max()
     assert scale > 0
     np.testing.assert_allclose(value_and_gradient(flat)[1], differences, rtol=rtol, atol=rtol * scale)
+
+
+def assert_calibrated(estimates, errors, truth):
+    """Independent estimates are centred on the truth, and their stated errors match their scatter.
+
+    Each check allows 4 of its own standard errors, and 15% of the scatter for what asymptotic theory leaves out.
+    """
+    estimates, errors = np.asarray(estimates, float), np.asarray(errors, float)
+    scatter, count = estimates.std(ddof=1), len(estimates)
+    assert abs(estimates.mean() - truth) < scatter * (0.15 + 4 / np.sqrt(count))
+    assert abs(np.log(np.sqrt(np.mean(errors**2)) / scatter)) < 0.15 + 4 / np.sqrt(2 * count)

@@ -14,9 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, float_dtype
+from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.special import cos_sin_twice
 
 MAX_PAIRS = 2**32 - 1
+# Stored ensembles record this name. Change it with any change to the numbers that a key gives.
+STREAM = "threefry-box-muller-1"
 
 
 class Noise(eqx.Module):
@@ -78,6 +81,12 @@ def check_key(key: AnyArray) -> None:
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {got}")
     if typed and key.shape != ():
         raise ValueError(f"key must be a single key (use n= or jax.vmap for many); got shape {key.shape}")
+
+
+def seed_key(seed: int) -> jax.Array:
+    """The key of a recorded seed, whatever JAX's default generator and integer width."""
+    check_size("seed", as_count("seed", seed, least=0), 2**32 - 1)
+    return jax.random.wrap_key_data(np.array([0, seed], np.uint32), impl="threefry2x32")
 
 
 def key_words(key: AnyArray) -> jax.Array:

@@ -72,19 +72,29 @@ def from_noise(noise: AnyArray, model: Model, plan: Plan) -> jax.Array:
     noise = as_float(noise)
     if noise.shape[-1:] != (plan.noise_size,):
         raise ValueError(f"noise must have shape (..., {plan.noise_size}) for this plan; got {noise.shape}")
-    return _from_noise(noise, model, plan)
+    return _from_noise(noise, _prepare(model, plan), plan)
 
 
-@jax.jit
-def sample_indices(key: AnyArray, model: Model, plan: Plan, indices: jax.Array) -> jax.Array:
+def sample_indices(key: AnyArray, model: Model, plan: Plan, indices: AnyArray) -> jax.Array:
     """The samples of a key that have these numbers (uint32, of any shape), with no checks."""
-    words = key_words(key)
-    return _draw_each(model, plan, lambda index: KeyNoise(words, index), indices, indices.shape)
+    return _from_key(key, _prepare(model, plan), plan, indices)
+
+
+# Compiled apart from the draws, so that every batch size shares its code and its rounding.
+@jax.jit
+def _prepare(model: Model, plan: Plan) -> tuple[Any, jax.Array]:
+    return plan.prepare(model), model._is_valid()
 
 
 @jax.jit
-def _from_noise(noise: jax.Array, model: Model, plan: Plan) -> jax.Array:
-    return _draw_each(model, plan, ArrayNoise, noise, noise.shape[:-1])
+def _from_key(key: AnyArray, prepared: tuple[Any, jax.Array], plan: Plan, indices: jax.Array) -> jax.Array:
+    words = key_words(key)
+    return _draw_each(prepared, plan, lambda index: KeyNoise(words, index), indices, indices.shape)
+
+
+@jax.jit
+def _from_noise(noise: jax.Array, prepared: tuple[Any, jax.Array], plan: Plan) -> jax.Array:
+    return _draw_each(prepared, plan, ArrayNoise, noise, noise.shape[:-1])
 
 
 @functools.partial(jax.jit, static_argnames="pairs")
@@ -95,22 +105,25 @@ def _noise(key: AnyArray, indices: jax.Array, pairs: int) -> jax.Array:
 
 
 def _draw_each(
-    model: Model, plan: Plan, source: Callable[[jax.Array], Any], items: jax.Array, batch: tuple[int, ...]
+    prepared: tuple[Any, jax.Array], plan: Plan, source: Callable[..., Any], items: jax.Array, batch: tuple[int, ...]
 ) -> jax.Array:
-    prepared, valid = plan.prepare(model), model._is_valid()
+    tables, valid = prepared
 
     def draw(item: jax.Array) -> jax.Array:
-        return nan_unless(valid, plan.draw(prepared, source(item)))
+        return nan_unless(valid, plan.draw(tables, source(item)))
 
     if not batch:
         return draw(items)
-    count = math.prod(batch)
-    most = max(1, min(count, _NUMBERS_AT_ONCE // max(plan.noise_size, plan.domain.size)))
-    # A divisor of the count, since a remainder would compile the kernel twice.
-    size = next(size for size in range(most, 0, -1) if count % size == 0)
-    items = items.reshape(count, *items.shape[len(batch) :])
-    fields = jax.lax.map(draw, items, batch_size=size if size > 1 else None)
+    fields = map_samples(draw, items.reshape(math.prod(batch), *items.shape[len(batch) :]), plan)
     return jnp.reshape(fields, (*batch, *plan.domain.shape))
+
+
+def map_samples(draw: Callable[[jax.Array], Any], items: jax.Array, plan: Plan) -> Any:
+    """``draw`` for each item, vectorised over as many as fit in cache."""
+    most = max(1, min(len(items), _NUMBERS_AT_ONCE // max(plan.noise_size, plan.domain.size)))
+    # A divisor of the count, since a remainder would compile the kernel twice.
+    size = next(size for size in range(most, 0, -1) if len(items) % size == 0)
+    return jax.lax.map(draw, items, batch_size=size if size > 1 else None)
 
 
 def _indices(n: int | None) -> np.ndarray:

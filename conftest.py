@@ -1,0 +1,25 @@
+import os
+
+os.environ.setdefault("MPLBACKEND", "agg")
+# The tests run in parallel processes, whose BLAS threads would spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    """Runs a test in both precisions, and gives the name of the current one."""
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
