@@ -23,11 +23,16 @@ from .samplers.sampling import noise as noise
 from .samplers.sampling import sample as sample
 
 __version__: str
-from .analysis.hurst import HurstEstimate as HurstEstimate
 from .analysis.hurst import estimate_hurst as estimate_hurst
+from .analysis.hurst_estimate import HurstEstimate as HurstEstimate
+from .analysis.isotropy import isotropy_test as isotropy_test
 from .analysis.observed import EmpiricalVariogram as EmpiricalVariogram
 from .analysis.variogram import empirical_variogram as empirical_variogram
+from .ensemble.generator import batches as batches
+from .ensemble.writing import write_ensemble as write_ensemble
+from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.fit import fit as fit
+from .fitting.flexible import fit_flexible as fit_flexible
 from .fitting.result import FitResult as FitResult
 from .io.models import load_model as load_model
 from .io.models import save_model as save_model
@@ -43,6 +48,7 @@ from .models.stationary import Exponential as Exponential
 from .models.stationary import Gaussian as Gaussian
 from .models.stationary import Matern as Matern
 from .models.stationary import Stationary as Stationary
+from .models.summary import anisotropy as anisotropy
 from .models.sums import Sum as Sum
 from .samplers.conditioning.kriging import Kriging as Kriging
 from .samplers.conditioning.kriging import krige as krige

@@ -5,22 +5,22 @@ three blocks a side then estimates its covariance, with no model, whatever the h
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, namespace
 
 BLOCKS_PER_AXIS = {1: 128, 2: 16, 3: 8}
 _FEWEST_PER_AXIS = 6
-_WINDOW = 3
+_OVERLAP = np.array([1, 2, 3, 2, 1]) / 3  # of two windows, by their distance in blocks
 
 
 def block_sides(shape: tuple[int, ...], span: int) -> tuple[int, ...]:
     """The blocks' size along each axis, for terms that each involve points up to ``span`` apart."""
     most = BLOCKS_PER_AXIS[len(shape)]
-    return tuple(max(math.ceil(size / most), min(span, math.ceil(size / _FEWEST_PER_AXIS))) for size in shape)
+    return tuple(max(math.ceil(size / most), min(span // 2, math.ceil(size / _FEWEST_PER_AXIS))) for size in shape)
 
 
 def sum_blocks(terms: AnyArray, sides: tuple[int, ...]) -> AnyArray:
@@ -44,26 +44,41 @@ class Blocks(NamedTuple):
         """Each statistic's mean term (NaN if it has none), and its number of terms."""
         sums, counts = (part.reshape(len(part), -1) for part in self)
         counts = counts.astype(int).sum(1)
-        return namespace(sums).where(counts > 0, sums.sum(1) / (counts + (counts == 0)), jnp.nan), counts
+        return namespace(sums).where(counts > 0, sums.sum(1) / (counts + (counts == 0)), np.nan), counts
 
     def deviations(self) -> jax.Array:
         """A matrix D, ``(statistics, windows)``, for which ``D Dᵀ`` estimates the covariance of the means."""
         xp, ndim = namespace(self), self.sums.ndim - 1
         means, counts = (xp.nan_to_num(total).reshape(-1, *(1,) * ndim) for total in self.totals())
         windows = (self.sums - self.counts * means) / xp.maximum(counts, 1)
-        for axis in range(1, ndim + 1):
-            padding = [(0, _WINDOW - 1) if other == axis else (0, 0) for other in range(ndim + 1)]
-            padded = xp.pad(windows, padding)
-            windows = sum(xp.roll(padded, shift, axis) for shift in range(_WINDOW))
-        # Subtracting the mean has removed about one window's worth of variance.
-        kept = xp.maximum(1 - _WINDOW**ndim / self._effective_count(), 0.25)
-        return windows.reshape(len(windows), -1) / xp.sqrt(_WINDOW**ndim * kept)
+        windows = _convolve(windows, (1, 1, 1), ndim)
+        # A window's edge cuts the correlation of terms that straddle it: they are taken to be one step apart.
+        uncut = (3 - self.counts.max().clip(1) ** (-1 / ndim)) ** ndim
+        return windows.reshape(len(windows), -1) / xp.sqrt(uncut * self._moments()[0])
 
     def degrees_of_freedom(self) -> jax.Array:
-        """About how many independent pieces `deviations` amounts to."""
-        overlap = (2 * _WINDOW**2 + 1) / (3 * _WINDOW)
-        return self._effective_count() / overlap ** (self.sums.ndim - 1)
+        """About how many independent pieces `deviations` amounts to, by Satterthwaite's rule."""
+        mean, square = self._moments()
+        return mean**2 / square
 
-    def _effective_count(self) -> jax.Array:
-        counts = self.counts.sum(0)
-        return 1 / ((counts / counts.sum()) ** 2).sum()
+    def widening(self) -> jax.Array:
+        """The factor on a standard error that makes ±1.96 of it a 95% interval, as Student's t would."""
+        return 1 + 1.25 / self.degrees_of_freedom()
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        """The estimate's mean, and half its variance, if the blocks are independent and the truth is 1."""
+        shares = self.counts.sum(0) / self.counts.sum().clip(1)
+        inner = (slice(2, -2),) * shares.ndim
+        overlap, overlap_squared = (_convolve(shares, _OVERLAP**power, shares.ndim)[inner] for power in (1, 2))
+        lost = (shares * overlap).sum()  # to subtracting the overall mean
+        square = (shares * (overlap_squared - 2 * overlap**2)).sum() + lost**2
+        return (1 - lost).clip(0.05), square.clip(1e-6)
+
+
+def _convolve(array: AnyArray, kernel: Any, ndim: int) -> AnyArray:
+    """The full convolution with the kernel, along each of the last axes."""
+    xp = namespace(array)
+    for axis in range(array.ndim - ndim, array.ndim):
+        padded = xp.pad(array, [(0, (len(kernel) - 1) * (other == axis)) for other in range(array.ndim)])
+        array = sum(weight * xp.roll(padded, shift, axis) for shift, weight in enumerate(kernel))
+    return array

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.analysis.blocks import Blocks, block_sides, sum_blocks
+from jaxfields.analysis.blocks import Blocks, sum_blocks
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.fourier import fast_even_size
 
@@ -23,37 +23,41 @@ def stencil(offsets: AnyArray, order: int) -> list[AnyArray]:
     return [index * offsets - order * offsets // 2 for index in range(order + 1)]
 
 
-@functools.partial(jax.jit, static_argnames=("offsets", "order", "sides"))
-def increment_blocks(values: jax.Array, offsets: Offsets, order: int, sides: tuple[int, ...] | None = None) -> Blocks:
+def increment_blocks(values: jax.Array, offsets: np.ndarray, order: int, sides: tuple[int, ...]) -> Blocks:
     """For ``values`` of shape ``(*stack, *grid)`` with NaN where missing. An increment needs all its points."""
-    table = np.array(offsets, np.int32)
-    shape = values.shape[values.ndim - table.shape[1] :]
-    values = values.reshape(-1, *shape)
-    sides = sides or block_sides(shape, order * int(np.abs(table).max()))
-    far = np.abs(table).max(axis=1) > _FFT_BEYOND
-    window = np.prod(np.add(sides, np.ptp(table, axis=0)), dtype=float)
+    far = np.abs(offsets).max(axis=1) > _FFT_BEYOND
+    window = np.prod(np.add(sides, np.ptp(offsets, axis=0)), dtype=float)
     if order > 1 or far.sum() < max(_FFT_FROM, 20 * window / math.prod(sides)) or max(sides) > _FFT_LARGEST_SIDE:
-        return _direct(values, table, order, sides)
-    parts = [_by_fft(values, table[far], sides), *([] if far.all() else [_direct(values, table[~far], 1, sides)])]
+        return _direct(values, offsets, order, sides)
+    stack = values.reshape(-1, *values.shape[-len(sides) :])
+    parts = [_by_fft(stack, offsets[far], sides), *([] if far.all() else [_direct(stack, offsets[~far], 1, sides)])]
     original = np.argsort(np.argsort(~far, kind="stable"))
     return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[original], *parts)
 
 
 def _direct(values: jax.Array, offsets: np.ndarray, order: int, sides: tuple[int, ...]) -> Blocks:
-    whole = [size + -size % side for size, side in zip(values.shape[1:], sides, strict=True)]
-    margin = np.abs(stencil(offsets, order)).max(axis=(0, 1))
-    padding = [(int(m), int(m) + w - size) for m, w, size in zip(margin, whole, values.shape[1:], strict=True)]
-    padded = jnp.pad(values, [(0, 0), *padding], constant_values=jnp.nan)
+    points = np.stack(stencil(offsets, order), axis=1)
+    # One margin for all axes lets every direction share one compiled kernel.
+    margins = np.minimum(np.abs(points).max(), np.array(values.shape[-len(sides) :]) - 1)
+    return _at_corners(values, (points + margins).astype(np.int32), tuple(margins.tolist()), sides)
+
+
+@functools.partial(jax.jit, static_argnames=("margins", "sides"))
+def _at_corners(values: jax.Array, corners: jax.Array, margins: tuple[int, ...], sides: tuple[int, ...]) -> Blocks:
+    shape = values.shape[-len(sides) :]
+    whole = [size + -size % side for size, side in zip(shape, sides, strict=True)]
+    padding = [(margin, margin + full - size) for margin, full, size in zip(margins, whole, shape, strict=True)]
+    padded = jnp.pad(values.reshape(-1, *shape), [(0, 0), *padding], constant_values=jnp.nan)
 
     @jax.checkpoint
     def at_offset(corners: jax.Array) -> Blocks:
-        points = (jax.lax.dynamic_slice(padded, (np.int32(0), *corner), (len(values), *whole)) for corner in corners)
-        increments = sum(weight * point for weight, point in zip(COEFFICIENTS[order], points, strict=True))
+        points = (jax.lax.dynamic_slice(padded, (np.int32(0), *corner), (len(padded), *whole)) for corner in corners)
+        increments = sum(weight * point for weight, point in zip(COEFFICIENTS[len(corners) - 1], points, strict=True))
         known = ~jnp.isnan(increments)
         halves = jnp.where(known, increments, 0) ** 2 / 2
         return Blocks(sum_blocks(halves, sides), sum_blocks(known.astype(values.dtype), sides))
 
-    return jax.lax.map(at_offset, (np.stack(stencil(offsets, order), axis=1) + margin).astype(np.int32))
+    return jax.lax.map(at_offset, corners)
 
 
 def _by_fft(values: jax.Array, offsets: np.ndarray, sides: tuple[int, ...]) -> Blocks:

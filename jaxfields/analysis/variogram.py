@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.analysis.blocks import Blocks
+from jaxfields.analysis.blocks import Blocks, block_sides
 from jaxfields.analysis.data import as_data
 from jaxfields.analysis.gaussian_errors import GridLayout
 from jaxfields.analysis.increments import increment_blocks
@@ -72,7 +72,10 @@ def empirical_variogram(
 
     grid = as_data(data, spacing, ndim)
     longest = (np.array(grid.shape) - 1) // order
-    offsets = _within(radius, grid.spacing, longest, order) if lags is None else _chosen(lags, grid.spacing, longest)
+    if lags is not None:
+        offsets = _chosen(lags, grid.spacing, longest)
+    else:
+        offsets = default_offsets(grid.shape, order) if radius is None else _within(radius, grid.spacing, longest)
     repeats = grid.values.size // math.prod(grid.shape)
     layout = GridLayout(grid.shape, grid.spacing, tuple(map(tuple, offsets.tolist())), order, repeats)
     observed = measure_layout(grid.values, grid.gain, grid.rounding, layout)
@@ -83,11 +86,13 @@ def empirical_variogram(
 
 @functools.partial(jax.jit, static_argnames="layout")
 def measure_layout(values: jax.Array, gain: AnyArray, rounding: AnyArray, layout: GridLayout) -> EmpiricalVariogram:
-    blocks = increment_blocks(values, layout.offsets, layout.order)
+    offsets = np.array(layout.offsets)
+    sides = block_sides(layout.shape, layout.order * int(np.abs(offsets).max()))
+    blocks = increment_blocks(values, offsets, layout.order, sides)
     means, counts = blocks.totals()
     unit = jnp.where(means > 0, means, 1).reshape(-1, *(1,) * len(layout.shape))
     return EmpiricalVariogram(
-        as_float(np.array(layout.offsets) * layout.spacing),
+        as_float(offsets * layout.spacing),
         means * gain**2,
         counts,
         layout.order,
@@ -98,18 +103,25 @@ def measure_layout(values: jax.Array, gain: AnyArray, rounding: AnyArray, layout
     )
 
 
-def _within(radius: float | None, spacing: tuple[float, ...], longest: np.ndarray, order: int) -> np.ndarray:
-    """Offsets within the radius whose first non-zero component is positive, shortest first."""
+def default_offsets(shape: tuple[int, ...], order: int, stride: int = 1) -> np.ndarray:
+    """Multiples of ``stride`` within the default radius, and within half of what the data allow."""
+    longest = (np.array(shape) - 1) // (order * stride)
     if not longest.any():
-        raise ValueError(f"the data are too small for increments of order {order}")
-    if radius is None:
-        semi_axes = np.full(len(spacing), float(_DEFAULT_RADIUS[len(spacing), order]))
-        longest = np.minimum(longest, np.maximum(longest // 2, 2))
-    else:
-        semi_axes = as_number("radius", radius, POSITIVE) / np.array(spacing) * (1 + 1e-9)
-        if semi_axes.max() < 1 or (semi_axes >= longest + 1).all():
-            allowed = f"from {min(spacing):g} to {(longest * spacing).max():g}"
-            raise ValueError(f"radius must be {allowed} (physical units), or its lags leave the data; got {radius:g}")
+        raise ValueError(f"the data, of shape {shape}, are too small for increments of order {order}")
+    radius = np.full(len(shape), _DEFAULT_RADIUS[len(shape), order])
+    return stride * _ellipse(radius, np.minimum(longest, np.maximum(longest // 2, 2)))
+
+
+def _within(radius: float, spacing: tuple[float, ...], longest: np.ndarray) -> np.ndarray:
+    semi_axes = as_number("radius", radius, POSITIVE) / np.array(spacing) * (1 + 1e-9)
+    if not ((semi_axes >= 1) & (longest >= 1)).any() or (semi_axes >= longest + 1).all():
+        allowed = f"from {min(spacing):g} to {(longest * spacing).max():g}, in physical units"
+        raise ValueError(f"radius must be {allowed}, or its lags reach beyond the data; got {radius:g}")
+    return _ellipse(semi_axes, longest)
+
+
+def _ellipse(semi_axes: np.ndarray, longest: np.ndarray) -> np.ndarray:
+    """The offsets inside whose first non-zero component is positive, shortest first."""
     reach = np.minimum(semi_axes, longest).astype(int)
     check_size("the number of lags", np.prod(2.0 * reach + 1) / 4, MAX_LAGS, "use a smaller radius")
     box = np.stack(np.meshgrid(*(np.arange(-r, r + 1) for r in reach), indexing="ij"), -1).reshape(-1, len(reach))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxfields.analysis.observed import EmpiricalVariogram
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import matmul
+from jaxfields.numerics.arrays import as_float, matmul
 
 # Robust weights are scaled as for this many pairs, so that tolerances mean the same for data of any size.
 _NOMINAL_PAIRS = 2**18
@@ -64,3 +64,11 @@ def optimal_whitening(covariance: jax.Array, robust: jax.Array) -> jax.Array:
     floor = 2e-6 * jnp.maximum(variances[-1], (matmul(robust**2, jnp.diag(covariance))).max())
     kept = variances > floor
     return matmul(axes.T * (kept * jax.lax.rsqrt(jnp.where(kept, variances, 1)))[:, None], robust)
+
+
+def hotelling(contrasts: jax.Array, residuals: jax.Array, deviations: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """T² for the columns of ``contrasts`` that are not zero, and their number. ``deviations`` come from blocks."""
+    used = jnp.any(contrasts != 0, axis=0)
+    found, scatter = matmul(residuals, contrasts), matmul(contrasts.T, deviations)
+    covariance = matmul(scatter, scatter.T) + jnp.diag(~used)
+    return matmul(found, jnp.linalg.solve(covariance, found)), as_float(used.sum())

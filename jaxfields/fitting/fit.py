@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     weighting: str
     ignore_tilt: bool
     optimiser: Optimiser
+    penalised: bool = False
 
 
 def fit(

@@ -15,14 +15,15 @@ from jaxfields.fitting.problem import Problem
 from jaxfields.numerics.arrays import matmul
 
 Penalty = Callable[[jax.Array], jax.Array]
-# The distance left to the minimum, in standard errors, at which to stop, and within which to call it converged.
-_AIM, _ENOUGH = 0.01, 0.2
+# A fit has converged if the minimum is nearer than this, in standard errors.
+_ENOUGH = 0.2
 
 
 class Optimiser(NamedTuple):
     transformation: Any
     steps_in_round: int
     max_steps: int
+    aim: float = 0.01  # the distance to the minimum at which to stop, in standard errors
 
 
 _LBFGS = optax.lbfgs(
@@ -99,7 +100,7 @@ def minimise(
         extras = {"value": loss / (2 * new.size**2), "grad": scaled_gradient, "value_fn": scaled_loss}
         updates, state = transformation.update(scaled_gradient, new.state, new.position, **extras)
         new = new._replace(position=new.position + updates, state=state)
-        going = (distance > _AIM) & ~stalled & (previous.steps < optimiser.max_steps)
+        going = (distance > optimiser.aim) & ~stalled & (previous.steps < optimiser.max_steps)
         return Solution(vector, ratios, jacobian, distance, previous.steps + going), new, going
 
     zero, count, infinity = jnp.zeros_like(start), whitening.shape[1], jnp.full((), jnp.inf, start.dtype)

@@ -17,7 +17,7 @@ from jaxfields.fitting.minimise import Solution
 from jaxfields.fitting.problem import Problem
 from jaxfields.fitting.uncertainty import Errors
 from jaxfields.models.base import VariogramModel
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice
 from jaxfields.numerics.display import Printable, describe
 from jaxfields.numerics.trees import leaf_names
@@ -121,19 +121,20 @@ class FitResult(Printable):
         pairs = zip(jax.tree.leaves(model), self._settings.free, strict=True)
         return [leaf for leaf, free in pairs if free] + [nugget] * self._fits_nugget
 
+    def _rows(self) -> list[tuple[str, float, float]]:
+        """The name, value and standard error of each free parameter."""
+        values = np.concatenate([np.ravel(leaf) for leaf in to_host(self._free(self.model, self.nugget))])
+        moves = np.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in to_host(self._free(*self._moves))])
+        return list(zip(self.names, values.tolist(), np.linalg.norm(moves, axis=1).tolist(), strict=True))
+
     def __repr__(self) -> str:
         if not is_concrete(self) or self.converged.ndim:
             return f"FitResult(model={self.model!r}, converged={describe(self.converged)})"
-        values = np.concatenate([np.ravel(leaf) for leaf in self._free(self.model, self.nugget)])
-        moves = np.concatenate([np.reshape(np.asarray(m, float), (-1, m.shape[-1])) for m in self._free(*self._moves)])
         width = max(map(len, self.names))
         lines = [
             f"{type(self.model).__name__} fit to {len(self.fitted)} lags with "
             f"{'optimal' if self.optimal else 'robust'} weights; goodness of fit p = {self.p_value:.2g}",
-            *(
-                f"  {name:{width}}  {value:10.4g} ± {error:.2g}"
-                for name, value, error in zip(self.names, values, np.linalg.norm(moves, axis=1), strict=True)
-            ),
+            *(f"  {name:{width}}  {value:10.4g} ± {error:.2g}" for name, value, error in self._rows()),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
         return "\n".join(lines)

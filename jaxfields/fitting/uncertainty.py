@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfields.analysis.observed import EmpiricalVariogram
-from jaxfields.analysis.weights import orthonormal, robust_weights, without
+from jaxfields.analysis.weights import hotelling, orthonormal, robust_weights, without
 from jaxfields.fitting.minimise import Solution
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
@@ -47,12 +47,9 @@ def block_errors(
     scatter = jnp.concatenate([matmul(deviations.T, basis), prior_part, jnp.zeros_like(root)])
     factor = matmul(root, jnp.linalg.qr(scatter, mode="r").T)
 
-    patterns = matmul(whitening, _patterns(observed))
+    patterns = matmul(whitening, solution.ratios[:, None] * _patterns(observed))
     patterns = orthonormal(without(basis, patterns), 0.01 * jnp.linalg.norm(robust_weights(observed)))
-    used = jnp.any(patterns != 0, axis=0)
-    scatter, found = matmul(patterns.T, deviations), matmul(residual, patterns)
-    statistic = matmul(found, jnp.linalg.solve(matmul(scatter, scatter.T) + jnp.diag(~used), found))
-    return Errors(factor, statistic, as_float(used.sum()), observed._blocks.degrees_of_freedom())
+    return Errors(factor, *hotelling(patterns, residual, deviations), observed._blocks.degrees_of_freedom())
 
 
 def _patterns(observed: EmpiricalVariogram) -> jax.Array:

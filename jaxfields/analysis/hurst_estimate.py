@@ -1,0 +1,107 @@
+"""An estimate of the Hurst index, and what its log-log plot says about it."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxfields.analysis.significance import rounding_warning
+from jaxfields.numerics.arrays import is_concrete
+from jaxfields.numerics.display import Printable, describe
+
+# A local slope departs from a power law if it is off by this much in H, plus this many standard errors.
+_NOTABLE, _SIGMAS = 0.04, 3.0
+
+
+class HurstEstimate(Printable):
+    """What `estimate_hurst` returns. Print it for a summary.
+
+    Attributes:
+        hurst, stderr: the estimate and its standard error.
+        scales: the log-log plot's scales, in steps of physical length ``step``. ``used_scales`` were fitted;
+            any others show how far the power law holds.
+        variations, fitted: half the mean squared increment at each scale, and the power law's value there.
+    """
+
+    hurst: jax.Array
+    stderr: jax.Array
+    variations: jax.Array
+    fitted: jax.Array
+    _log_stderr: jax.Array
+    _rounding_share: jax.Array
+    scales: tuple[int, ...] = eqx.field(static=True)
+    used_scales: tuple[int, ...] = eqx.field(static=True)
+    step: float = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+
+    @property
+    def in_range(self) -> jax.Array:
+        """Whether the estimate is in (0, 1), as a Hurst index must be."""
+        return (self.hurst > 0) & (self.hurst < 1)
+
+    @property
+    def power_law_scales(self) -> tuple[int, ...]:
+        """The longest run of scales over which one power law fits: the finest such run, if there are several."""
+        slopes, errors = self._local_slopes()
+        runs = sorted(itertools.combinations(range(len(slopes) + 1), 2), key=lambda run: run[0] - run[1])
+        for start, end in runs:
+            part, spread = slopes[start:end], errors[start:end]
+            if (np.abs(part - np.average(part, weights=spread**-2)) <= _NOTABLE + _SIGMAS * spread).all():
+                return self.scales[start : end + 1]
+        return ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What to know before trusting this estimate, in plain sentences."""
+        found = self._kind_warnings()
+        if self.hurst >= 1:
+            found.append(
+                f"The estimate {self.hurst:.2f} is above 1, so it is no Hurst index: at these scales the data are "
+                "smoother than any fractal field, as blur, interpolation or a strong trend would make them."
+            )
+        if self.hurst <= 0:
+            found.append(
+                f"The estimate {self.hurst:.2f} is below 0, so it is no Hurst index: the increments do not grow with "
+                "scale, as with white noise or a periodic pattern."
+            )
+        slopes, holds = self._local_slopes()[0], self.power_law_scales
+        if len(holds) <= len(slopes):
+            local = ", ".join(f"{slope:.2f}" for slope in slopes)
+            reach = f"One holds from {holds[0]} to {holds[-1]} steps." if len(holds) > 2 else "None holds for long."
+            found.append(
+                f"One power law does not fit: between the scales {', '.join(map(str, self.scales[: len(slopes) + 1]))} "
+                f"the local H is {local}. {reach}"
+            )
+        if self.order == 1 and self.hurst > 0.6:
+            found.append("At this H first-order increments have long memory, so the error is understated: use order=2.")
+        return (*found, *rounding_warning(float(self._rounding_share)))
+
+    def _local_slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """H between neighbouring scales, and its error, as far as there are data."""
+        if self.hurst.ndim:
+            raise ValueError("this is a batch of estimates; take one with jax.tree.map(lambda leaf: leaf[i], estimate)")
+        values = np.asarray(self.variations, np.float64)
+        count = int(np.argmin(np.append(values > 0, False)))
+        octaves = 2 * np.diff(np.log(self.scales[:count]))
+        errors = np.asarray(self._log_stderr, np.float64)[:count]
+        return np.diff(np.log(values[:count])) / octaves, np.hypot(errors[1:], errors[:-1]) / octaves
+
+    def _kind_warnings(self) -> list[str]:
+        hurst, stderr = float(self.hurst), float(self.stderr)
+        if self.kind == "path" and hurst < min(0.13 + stderr, 0.3):
+            return [
+                "The data look like a noise, not a path, since their increments hardly grow with scale. If they are "
+                "the increments of something, use kind='noise'."
+            ]
+        if self.kind == "noise" and hurst > 1:
+            return ["The data look like a path, not a noise, since they wander further with time. Use kind='path'."]
+        return []
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or self.hurst.ndim:
+            return f"HurstEstimate(hurst={describe(self.hurst)}, stderr={describe(self.stderr)})"
+        scales = self.used_scales
+        head = f"H = {self.hurst:.3f} ± {self.stderr:.2g}, as a {self.kind}, over {scales[0]} to {scales[-1]} steps"
+        return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
