@@ -1,0 +1,74 @@
+"""Drawing each field's own parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfields.models.base import Model
+from jaxfields.numerics.checks import REAL, as_parameter
+from jaxfields.numerics.trees import PytreeFunction, leaf_names
+
+Ranges = Mapping[str, tuple[Any, Any]]
+Vary = Ranges | Callable[[jax.Array], Mapping[str, Any]] | None
+
+
+def parameter_names(model: Model) -> list[str]:
+    """One for each leaf. A number that stands for a function of angle goes by the function's name."""
+    return [name.removesuffix(".values") for name in leaf_names(model)]
+
+
+def with_parameters(model: Model, parameters: Mapping[str, Any]) -> Model:
+    """The model with some leaves replaced, by name."""
+    leaves, structure = jax.tree.flatten(model)
+    for name, value in parameters.items():
+        index = _index(model, name)
+        if jnp.shape(value) not in ((), np.shape(leaves[index])):
+            raise ValueError(f"{name} must have shape {np.shape(leaves[index])}; got {jnp.shape(value)}")
+        leaves[index] = value + np.zeros(np.shape(leaves[index]))
+    return structure.unflatten(leaves)
+
+
+def _index(model: Model, name: str) -> int:
+    names = parameter_names(model)
+    if name.removesuffix(".values") not in names:
+        raise ValueError(f"vary must name parameters of the model, from {', '.join(names)}; got {name!r}")
+    return names.index(name.removesuffix(".values"))
+
+
+class Uniform(eqx.Module):
+    """Independent uniform draws of whole leaves."""
+
+    ranges: dict[str, tuple[Any, Any]]
+
+    def __init__(self, model: Model, ranges: Ranges) -> None:
+        self.ranges = {}
+        for name, ends in sorted(ranges.items()):
+            shape = np.shape(jax.tree.leaves(model)[_index(model, name)])
+            if not hasattr(ends, "__len__") or len(ends) != 2 or any(np.shape(end) not in ((), shape) for end in ends):
+                raise ValueError(f"the range of {name} must be (low, high), of shape () or {shape}; got {ends!r}")
+            low, high = (np.asarray(as_parameter(name, end, ndim=None)) + np.zeros(shape) for end in ends)
+            REAL.check(f"the range of {name}", [low, high])
+            if (low > high).any():
+                raise ValueError(f"the range of {name} must have low ≤ high; got {ends!r}")
+            self.ranges[name] = low, high
+
+    def __call__(self, key: jax.Array) -> dict[str, jax.Array]:
+        return {
+            name: jax.random.uniform(jax.random.fold_in(key, index), low.shape, minval=low, maxval=high)
+            for index, (name, (low, high)) in enumerate(self.ranges.items())
+        }
+
+
+def as_prior(model: Model, vary: Vary) -> Callable[[jax.Array], Mapping[str, Any]] | None:
+    """A pytree function from a key to new parameter values, or ``None`` if nothing varies."""
+    if vary is None or isinstance(vary, Mapping):
+        return Uniform(model, vary) if vary else None
+    if not callable(vary):
+        raise TypeError(f"vary must map names to ranges, or be a function of a key; got {type(vary).__name__}")
+    if not isinstance(jax.eval_shape(vary, jax.random.key(0)), Mapping):
+        raise TypeError("the function in vary must return a dict from parameter names to values")
+    return PytreeFunction(vary)

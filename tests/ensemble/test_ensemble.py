@@ -1,0 +1,184 @@
+import os
+import pathlib
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+import xarray
+import zarr
+
+import jaxfields as jf
+
+KEY, MODEL, GRID = jax.random.key(3), jf.FBF(0.5), jf.Grid(32, 0.5)
+VARY = {"hurst": (0.2, 0.8)}
+SETTINGS = {"seed": 3, "vary": VARY, "chunk_size": 4}
+RELEASED = pathlib.Path(__file__).parent / "fixtures" / "ensemble-1.zarr"
+
+
+def load(path):
+    return xarray.open_zarr(path, consolidated=False, chunks=None).load()
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return next(jf.batches(KEY, MODEL, GRID, 600, vary=VARY))
+
+
+def assert_complete(path, reference, n):
+    data = load(path)
+    assert data.done.values.tolist() == [1] * n
+    np.testing.assert_allclose(data.field, reference.fields[:n], atol=1e-4)
+    np.testing.assert_allclose(data.hurst, reference.parameters["hurst"][:n], rtol=1e-6)
+
+
+def command(tmp_path, n, *options, **environment):
+    if not (tmp_path / "model.json").exists():
+        jf.save_model(tmp_path / "model.json", MODEL)
+    arguments = ["--shape", "32", "--spacing", "0.5", "--seed", "3", "--vary", "hurst=0.2:0.8", "--chunk-size", "4"]
+    line = [sys.executable, "-m", "jaxfields", "ensemble", "model.json", "out.zarr", "-n", str(n), *arguments, *options]
+    return subprocess.Popen(line, cwd=tmp_path, env=os.environ | environment)
+
+
+def test_each_field_is_drawn_with_its_own_parameters(reference):
+    hurst = np.asarray(reference.parameters["hurst"])
+    assert scipy.stats.kstest(hurst, "uniform", (0.2, 0.6)).pvalue > 1e-4
+    np.testing.assert_allclose(reference.fields[5], jf.sample(KEY, jf.FBF(hurst[5]), GRID, n=6)[5], atol=1e-4)
+
+
+def test_batches_do_not_depend_on_their_size_or_start(reference):
+    stream = list(jf.batches(KEY, MODEL, GRID, 4, n=6, start=7, vary=VARY))
+    assert np.concatenate([batch.indices for batch in stream]).tolist() == list(range(7, 13))
+    np.testing.assert_allclose(np.concatenate([batch.fields for batch in stream]), reference.fields[7:13], atol=1e-4)
+    np.testing.assert_allclose(
+        next(jf.batches(KEY, MODEL, GRID, 6)).fields, jf.sample(KEY, MODEL, GRID, n=6), atol=1e-5
+    )
+
+
+def test_a_store_opens_in_xarray_and_extends(tmp_path, reference):
+    for n in (6, 13, 5):
+        jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, n, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 13)
+    data = load(tmp_path / "out.zarr")
+    assert (data.attrs["seed"], data.attrs["version"], data.attrs["model"]["model"]["type"]) == (3, 1, "FBF")
+    np.testing.assert_array_equal(data.axis_0, GRID.axes()[0])
+
+
+def test_a_released_store_opens_and_extends(tmp_path, reference):
+    shutil.copytree(RELEASED, tmp_path / "out.zarr")
+    assert load(tmp_path / "out.zarr").field.shape == (6, 32)
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 9, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 9)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"model": jf.FBF(0.5, 2.0)}, "another model"),
+        ({"seed": 4}, "another seed"),
+        ({"vary": {"hurst": (0.1, 0.8)}}, "another vary"),
+        ({"stream": "other"}, "another stream"),
+    ],
+)
+def test_another_ensemble_is_refused_and_left_untouched(change, message, tmp_path, monkeypatch):
+    shutil.copytree(RELEASED, tmp_path / "out.zarr")
+    before, arguments = contents(tmp_path), {"model": MODEL, **SETTINGS, **change}
+    if "stream" in arguments:
+        monkeypatch.setattr("jaxfields.ensemble.writing.STREAM", arguments.pop("stream"))
+    with pytest.raises(ValueError, match=message):
+        jf.write_ensemble(tmp_path / "out.zarr", where=GRID, n=20, **arguments)
+    assert contents(tmp_path) == before
+
+
+def test_a_changed_function_of_parameters_is_refused(tmp_path):
+    def prior(top):
+        return lambda key: {"scale": jax.random.uniform(key, minval=1, maxval=top)}
+
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 4, vary=prior(2), chunk_size=4)
+    assert 1 < load(tmp_path / "out.zarr").scale.min() < 2
+    with pytest.raises(ValueError, match="function of parameters"):
+        jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 8, vary=prior(3), chunk_size=4)
+
+
+def test_a_full_disk_loses_no_finished_chunk(tmp_path, reference, monkeypatch):
+    write = zarr.Array.__setitem__
+
+    def fill_up(array, span, values):
+        if array.basename == "hurst" and span.start == 8:
+            raise OSError(28, "No space left on device")
+        write(array, span, values)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(zarr.Array, "__setitem__", fill_up)
+        with pytest.raises(OSError, match=r"No space left.*resume"):
+            jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 20, **SETTINGS)
+    data = load(tmp_path / "out.zarr")
+    assert data.done.values.tolist() == [1] * 8 + [0] * 12
+    assert np.isnan(data.field[12:]).all()
+    first = tmp_path / "out.zarr/field/c/0/0"
+    written = first.stat().st_mtime_ns
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 20, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 20)
+    assert first.stat().st_mtime_ns == written
+
+
+def test_a_killed_run_on_three_devices_resumes_on_one(tmp_path, reference):
+    with command(tmp_path, 600, JAX_NUM_CPU_DEVICES="3") as process:
+        while not (tmp_path / "out.zarr/done/c/5").exists() and process.poll() is None:
+            time.sleep(0.002)
+        process.send_signal(signal.SIGKILL)
+    data = load(tmp_path / "out.zarr")
+    assert 24 <= data.done.sum() < 600
+    assert np.isnan(data.field[-1]).all()
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 600, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 600)
+
+
+def test_two_processes_share_the_work(tmp_path, reference):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    cluster = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
+    cluster |= {"JAX_NUM_CPU_DEVICES": "2", "no_proxy": "127.0.0.1"}
+    processes = [command(tmp_path, 30, "--distributed", JAX_PROCESS_ID=str(index), **cluster) for index in (0, 1)]
+    try:
+        assert [process.wait(240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert_complete(tmp_path / "out.zarr", reference, 30)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"vary": {"angle": (0, 1)}}, ValueError, "from hurst, scale"),
+        ({"vary": {"hurst": (0.8, 0.2)}}, ValueError, "low ≤ high"),
+        ({"vary": {"hurst": 0.3}}, ValueError, r"\(low, high\)"),
+        ({"vary": {"hurst": (1.1, 2)}, "chunk_size": 4}, ValueError, "out of range"),
+        ({"vary": lambda key: 0.3}, TypeError, "return a dict"),
+        ({"seed": -1}, ValueError, "seed"),
+        ({"n": 2**40}, ValueError, "past the limit"),
+    ],
+)
+def test_bad_requests_leave_nothing_behind(options, error, message, tmp_path):
+    with pytest.raises(error, match=message):
+        jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, **{"n": 4, **options})
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_another_folder_is_not_taken_over(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(FileExistsError, match="not a jaxfields ensemble"):
+        jf.write_ensemble(tmp_path, MODEL, GRID, 4, **SETTINGS)
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
