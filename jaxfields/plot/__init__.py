@@ -1,1 +1,7 @@
-"""Figures."""
+"""Figures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from jaxfields.plot.fields import field
+from jaxfields.plot.fits import angle_function, log_log, variogram
+from jaxfields.plot.local import hurst_map, orientation
+
+__all__ = ["angle_function", "field", "hurst_map", "log_log", "orientation", "variogram"]

@@ -1,0 +1,99 @@
+"""``jaxfields analyze``."""
+
+import json
+import pathlib
+from typing import Annotated, Any
+
+import typer
+
+from jaxfields.cli.running import (
+    USER_ERRORS,
+    Overwrite,
+    Spacing,
+    error_text,
+    numbers,
+    one_or_each,
+    progress_bar,
+    report_error,
+)
+
+OptionalPath = pathlib.Path | None
+
+
+def analyze(
+    files: Annotated[list[pathlib.Path], typer.Argument(metavar="FILE...", help="Images, grids, series or points.")],
+    region: Annotated[
+        str | None,
+        typer.Option(metavar="START STOP ...", help="Indices to keep along each axis, rows first; STOP is left out."),
+    ] = None,
+    mask: Annotated[
+        OptionalPath, typer.Option(help="A file of the data's shape: only non-zero places are used.")
+    ] = None,
+    spacing: Spacing = None,
+    model: Annotated[
+        str,
+        typer.Option(help="To fit: afbf, fbf, elementary, operator-scaling or none. auto is afbf in 2-D, else fbf."),
+    ] = "auto",
+    nugget: Annotated[bool, typer.Option("--nugget", help="Fit the variance of added white noise too.")] = False,
+    kind: Annotated[str, typer.Option(help="Whether a series is a path, or a noise (increments).")] = "auto",
+    select: Annotated[str | None, typer.Option(help="The column, array or page to read: a name or a number.")] = None,
+    layout: Annotated[str | None, typer.Option(help="What a text file holds: matrix, series or xyz.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="A text file's decimal mark: . or ,")] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print only JSON: an object, or a list for many files.")
+    ] = False,
+    csv: Annotated[OptionalPath, typer.Option(help="Write a table with a row for each file.")] = None,
+    figure: Annotated[OptionalPath, typer.Option(help="Write a one-page figure (.png, .pdf or .svg).")] = None,
+    save_model: Annotated[OptionalPath, typer.Option(help="Write the fitted model, for `jaxfields simulate`.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure the roughness and orientation of data, and fit a model.
+
+    One file gives a report. Many give one CSV table, printed unless --csv or --json is given; a bad file gets an
+    error in its row, and the exit code is 1. With many files, put {name} in the paths of --figure and --save-model.
+
+    \b
+    jaxfields analyze bone.png --figure bone-report.png --save-model bone.json
+    jaxfields analyze scans/*.tif --csv table.csv
+    """
+    import jaxfields as jf
+    from jaxfields.cli import reports
+    from jaxfields.cli.outputs import plan_outputs, write_outputs
+    from jaxfields.cli.selecting import restrict
+    from jaxfields.fitting.survey import check_options, survey
+    from jaxfields.io.atomic import atomic_file
+
+    check_options(model, kind)
+    bounds, steps = numbers("--region", region, int), one_or_each(numbers("--spacing", spacing))
+    outputs = plan_outputs(files, figure, save_model, csv, overwrite)
+    keep = None if mask is None else jf.read(mask).values
+    records: list[dict[str, Any]] = []
+    with progress_bar("Analysing") as progress:
+        for path, (figure_path, model_path) in zip(files, outputs, strict=True):
+            try:
+                data = restrict(jf.read(path, select=select, layout=layout, decimal=decimal), bounds, keep, steps)
+                found = survey(data, model, kind, nugget)
+                records.append(reports.record(path, data, found))
+            except USER_ERRORS as error:
+                records.append({"file": str(path), "error": error_text(error).removeprefix(f"{path}: ")})
+            else:
+                try:
+                    write_outputs(records[-1], data, found, figure_path, model_path, overwrite)
+                except USER_ERRORS as error:
+                    records[-1]["error"] = error_text(error)
+            if "error" in records[-1]:
+                report_error(f"{path}: {records[-1]['error']}")
+            if len(files) > 1:
+                progress(len(records), len(files))
+
+    if as_json:
+        typer.echo(json.dumps(records if len(files) > 1 else records[0], indent=2, allow_nan=False))
+    elif len(files) == 1 and "hurst" in records[0]:
+        typer.echo("\n".join(reports.text(records[0])))
+    elif len(files) > 1 and csv is None:
+        typer.echo(reports.table(records), nl=False)
+    if csv is not None:
+        with atomic_file(csv, overwrite) as file:
+            file.write(reports.table(records).encode("utf-8-sig", "replace"))  # Excel needs the mark
+    if any("error" in record for record in records):
+        raise typer.Exit(1)

@@ -1,0 +1,72 @@
+"""``jaxfields ensemble``."""
+
+import pathlib
+from typing import Annotated
+
+import typer
+
+import jaxfields as jf
+from jaxfields.cli.running import Shape, Spacing, progress_bar
+
+
+def ensemble(
+    model: Annotated[pathlib.Path, typer.Argument(help="A saved model (.json).")],
+    output: Annotated[pathlib.Path, typer.Argument(help="The Zarr store to write, resume or extend.")],
+    n: Annotated[int, typer.Option("-n", help="How many fields.")],
+    shape: Shape = None,
+    spacing: Spacing = None,
+    seed: Annotated[int, typer.Option(help="Field i depends only on this and on i.")] = 0,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH", help="Draw this parameter uniformly for each field. May be repeated."),
+    ] = None,
+    chunk_size: Annotated[int | None, typer.Option(help="Fields in each file of a new store.  [default: 8 MB]")] = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Share the work between hosts, through jax.distributed.")
+    ] = False,
+) -> None:
+    """Draw many fields into a Zarr store that xarray opens.
+
+    Run the same command again to resume it, or with a larger -n to extend the store.
+
+    \b
+    jaxfields ensemble model.json out.zarr --shape 256 256 -n 1000 --vary hurst=0.2:0.8
+    """
+    if distributed:
+        _join_cluster()
+    from jaxfields.cli.recipes import Recipe
+    from jaxfields.io.models import read_document
+
+    law, saved = read_document(model)
+    grid = Recipe.combine(law, saved, shape=shape, spacing=spacing, seed=seed, method=None).grid
+    ranges = dict(map(_parse_range, vary or []))
+    with progress_bar("Drawing") as progress:
+        jf.write_ensemble(output, law, grid, n, seed=seed, vary=ranges, chunk_size=chunk_size, progress=progress)
+    share = "this process's share of " if distributed else ""
+    typer.echo(f"{output} holds {share}{n:,} fields of {'×'.join(map(str, grid.shape))}")
+
+
+def _join_cluster() -> None:
+    """JAX finds Slurm, Open MPI and TPU slices by itself. Elsewhere the environment gives this process's place."""
+    import os
+
+    import jax
+
+    count, index = (os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
+    # The processes exchange no arrays, so CPUs need open no sockets for that.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    try:
+        jax.distributed.initialize(num_processes=count and int(count), process_id=index and int(index))  # type: ignore
+    except ValueError as error:
+        raise ValueError(
+            f"--distributed found no cluster ({error}); set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
+        ) from None
+
+
+def _parse_range(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, ends = text.partition("=")
+    try:
+        low, high = map(float, ends.split(":"))
+    except ValueError:
+        raise ValueError(f"--vary takes NAME=LOW:HIGH, such as hurst=0.2:0.8; got {text!r}") from None
+    return name, (low, high)

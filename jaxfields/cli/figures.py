@@ -1,0 +1,21 @@
+"""Saving the commands' figures."""
+
+import pathlib
+import warnings
+from typing import Any
+
+from jaxfields.io.atomic import atomic_file, check_writable
+
+_FORMATS = ("png", "pdf", "svg")
+
+
+def check_figure(path: pathlib.Path, overwrite: bool) -> None:
+    if path.suffix.lower()[1:] not in _FORMATS:
+        raise ValueError(f"{path}: a figure's name must end in .png, .pdf or .svg")
+    check_writable(path, overwrite)
+
+
+def save_figure(path: pathlib.Path, figure: Any, overwrite: bool) -> None:
+    with atomic_file(path, overwrite) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a file name may be in a script that the font lacks
+        figure.savefig(file, format=path.suffix.lower()[1:], dpi=100)

@@ -1,0 +1,64 @@
+"""The settings of a simulation: from flags, else from a model file's "simulation" member, else by default."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+import jaxfields as jf
+from jaxfields.cli.running import numbers, one_or_each
+from jaxfields.numerics.checks import NON_NEGATIVE, as_number
+from jaxfields.numerics.white_noise import STREAM, seed_key
+
+_DEFAULT_SHAPES = {1: [4096], 2: [512, 512], 3: [64, 64, 64]}
+
+
+class Recipe(NamedTuple):
+    grid: jf.Grid
+    seed: int
+    method: str
+    mean: float | None
+    nugget: float
+
+    @classmethod
+    def combine(
+        cls,
+        model: Any,
+        saved: dict[str, Any],
+        *,
+        shape: str | None,
+        spacing: str | None,
+        seed: int | None,
+        method: str | None,
+    ) -> Self:
+        own = getattr(model, "grid", None)
+        settings = {"shape": own.shape, "spacing": own.spacing, "origin": own.origin} if own else {}
+        given = {"shape": numbers("--shape", shape, int), "spacing": one_or_each(numbers("--spacing", spacing))}
+        given |= {"seed": seed, "method": method}
+        settings |= saved | {name: value for name, value in given.items() if value is not None}
+        try:
+            sizes = settings.get("shape", _DEFAULT_SHAPES[model.ndim or 2])
+            grid = jf.Grid(sizes, settings.get("spacing", getattr(model, "step", 1.0)), settings.get("origin", 0.0))
+            mean = None if settings.get("mean") is None else as_number("mean", settings["mean"])
+            nugget = as_number("nugget", settings.get("nugget", 0.0), NON_NEGATIVE)
+            seed_key(settings.get("seed", 0))
+        except TypeError as error:
+            raise ValueError(f"the saved simulation settings are not valid: {error}") from None
+        return cls(grid, settings.get("seed", 0), settings.get("method", "auto"), mean, nugget)
+
+    def draw(self, model: Any, plan: Any) -> np.ndarray:
+        key = seed_key(self.seed)
+        values = np.asarray(jf.sample(key, model, plan))
+        if self.nugget:
+            noise = jax.random.normal(jax.random.fold_in(key, 2**32 - 2), values.shape)
+            values = values + np.asarray(noise) * self.nugget**0.5
+        if self.mean is not None:
+            # A large mean would cost float32 its last digits.
+            wide = abs(self.mean) > 100 * values.std()
+            values = (values - values.mean()).astype(np.float64 if wide else values.dtype) + self.mean
+        return values
+
+    def record(self) -> dict[str, Any]:
+        grid = {name: list(getattr(self.grid, name)) for name in ("shape", "spacing", "origin")}
+        level = {name: getattr(self, name) for name in ("mean", "nugget") if getattr(self, name) is not None}
+        return {**grid, "seed": self.seed, "method": self.method, **level, "stream": STREAM, "release": jf.__version__}
