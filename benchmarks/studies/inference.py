@@ -1,0 +1,139 @@
+"""Coverage, efficiency, power and flexible fits, for docs/inference-study.md. Name sections to run only those."""
+
+import sys
+import warnings
+
+import jax
+import numpy as np
+
+import jaxfields as jf
+from benchmarks.harness import table
+
+THETA = np.pi * ((np.arange(180) + 0.5) / 180 - 0.5)
+START = jf.AFBF(jf.Fourier(0.5, [0.0]), jf.Fourier(1.0, [0.0]))
+
+
+def draws(model: jf.Model, shape: tuple[int, ...], n: int, seed: int) -> np.ndarray:
+    return np.asarray(jf.sample(jax.random.key(seed), model, jf.Grid(shape), n))
+
+
+def summary(errors: np.ndarray, half_widths: np.ndarray) -> str:
+    return f"{errors.mean():+.4f} ± {errors.std():.4f}, {np.mean(np.abs(errors) < half_widths):.1%}"
+
+
+def estimators(count: int = 400) -> None:
+    """Bias ± spread, and the coverage of 95% intervals."""
+    rows = []
+    for shape in ((1024,), (128, 128), (256, 256)):
+        for seed, hurst in enumerate((0.2, 0.5, 0.8)):
+            samples, row = draws(jf.FBF(hurst), shape, count, seed), ["×".join(map(str, shape)), hurst]
+            for method in ("variations", "whittle"):
+                found = np.array([(e.hurst, e.stderr) for e in (jf.estimate_hurst(x, method=method) for x in samples)])
+                row.append(summary(found[:, 0] - hurst, 1.96 * found[:, 1]))
+            results = (jf.fit(jf.FBF(0.5), jf.empirical_variogram(x)) for x in samples)
+            found = np.array([(result.model.hurst, result.stderr.hurst) for result in results])
+            rows.append([*row, summary(found[:, 0] - hurst, 1.96 * found[:, 1])])
+    print(table(["size", "H", "variations", "Whittle", "`fit` of `FBF`"], rows), end="\n\n", flush=True)
+
+
+def bands(count: int = 300) -> None:
+    """Pointwise coverage of the bands for h and c, and the size of the test of fit."""
+    rows = []
+    holes = np.random.default_rng(0).random((256, 256)) < 0.1
+    holes[60:130, 40:110] = True
+    for seed, hurst in enumerate((0.2, 0.5, 0.8)):
+        model = jf.AFBF(jf.Fourier(hurst, [0.1]))
+        samples, truth = draws(model, (256, 256), count, 10 + seed), np.asarray(model.hurst(THETA))
+        for label, missing in (("complete", False), ("with holes", holes)):
+            results = [jf.fit(START, jf.empirical_variogram(np.where(missing, np.nan, x))) for x in samples]
+            h, c = (np.array([result.band(name, THETA) for result in results]) for name in ("hurst", "topothesy"))
+            covered = f"{np.mean((c[:, 2] < 1) & (c[:, 3] > 1)):.1%}"
+            rejected = f"{np.mean([result.p_value < 0.05 for result in results]):.1%}"
+            rows.append([hurst, label, summary(h[:, 0] - truth, h[:, 3] - h[:, 0]), covered, rejected])
+    print(table(["mean H", "data", "h(θ)", "c(θ) covered", "fit rejected at 5%"], rows), end="\n\n", flush=True)
+
+
+def cramer_rao_bound(model: jf.AFBF, size: int, side: int = 128, aliases: int = 12) -> float:
+    """The root mean square error in h that Whittle's information allows, for first-order series of h and log c."""
+
+    def harmonics(theta: np.ndarray) -> np.ndarray:
+        return np.stack([theta**0, np.cos(2 * theta), np.sin(2 * theta)])
+
+    axis = 2 * np.pi * ((np.arange(side) + 0.5) / side - 0.5)
+    frequencies = (axis[:, None] + 1j * axis[side // 2 :]).ravel()
+    density, slopes = np.zeros(len(frequencies)), np.zeros((6, len(frequencies)))
+    for i, j in np.ndindex(2 * aliases + 1, 2 * aliases + 1):
+        alias = frequencies + 2 * np.pi * (i - aliases + 1j * (j - aliases))
+        term = np.abs(alias) ** (-2 * np.asarray(model.hurst(np.angle(alias))) - 2)
+        density += term
+        slopes += term * np.concatenate(
+            [-2 * np.log(np.abs(alias)) * harmonics(np.angle(alias)), harmonics(np.angle(alias))]
+        )
+    # Beyond those aliases the sum is an integral, the same at every frequency.
+    edge, hurst = (
+        np.pi * (2 * aliases + 1) / np.maximum(abs(np.cos(THETA)), abs(np.sin(THETA))),
+        np.asarray(model.hurst(THETA)),
+    )
+    tail = edge ** (-2 * hurst) / (4 * np.pi * hurst * len(THETA))
+    slopes += (np.concatenate([-(2 * np.log(edge) + 1 / hurst) * harmonics(THETA), harmonics(THETA)]) @ tail)[:, None]
+    scores = slopes / (density + tail.sum())
+    covariance = np.linalg.inv(scores @ scores.T * (size / side) ** 2)
+    return float(np.sqrt(np.diag(covariance)[:3] @ [1, 0.5, 0.5]))
+
+
+def efficiency(count: int = 200) -> None:
+    model = jf.AFBF(jf.Fourier(0.5, [0.2 * np.cos(0.8)], [0.2 * np.sin(0.8)]))
+    samples, bound, rows = draws(model, (512, 512), count, 20), cramer_rao_bound(model, 512), []
+    for order in (1, 2):
+        observed = [jf.empirical_variogram(x, order=order) for x in samples]
+        for weighting in ("auto", "robust"):
+            errors = np.array(
+                [jf.fit(START, o, weighting=weighting).model.hurst(THETA) for o in observed]
+            ) - model.hurst(THETA)
+            rms = float(np.sqrt(np.mean(errors**2)))
+            rows.append([order, weighting, f"{np.abs(errors).mean():.4f}", f"{rms:.4f}", f"{rms / bound:.2f}"])
+    header = ["order", "weighting", "mean absolute error", "root mean square", f"over the bound, {bound:.4f}"]
+    print(table(header, rows), end="\n\n", flush=True)
+
+
+def isotropy(count: int = 1000) -> None:
+    models = {
+        f"isotropic, H = {hurst}": jf.AFBF(jf.Fourier(hurst, [0.0]), jf.Fourier(1, [0.0])) for hurst in (0.2, 0.5, 0.8)
+    }
+    models |= {f"c = 1 + {a} cos 2θ": jf.AFBF(jf.Fourier(0.5, [0.0]), jf.Fourier(1, [a])) for a in (0.05, 0.1, 0.2)}
+    models |= {f"h = 0.5 + {a} cos 2θ": jf.AFBF(jf.Fourier(0.5, [a]), jf.Fourier(1, [0.0])) for a in (0.05, 0.1)}
+    rows = []
+    for seed, (name, model) in enumerate(models.items(), start=30):
+        n = count if "isotropic" in name else count // 5
+        rates = (
+            np.mean([jf.isotropy_test(x).p_value < 0.05 for x in draws(model, (s, s), n, seed)]) for s in (64, 128, 256)
+        )
+        rows.append([name, *(f"{rate:.1%}" for rate in rates)])
+    print(table(["field", "64²", "128²", "256²"], rows), end="\n\n", flush=True)
+
+
+def flexible(count: int = 10) -> None:
+    rows = []
+    for share in (0.0, 0.1):
+        errors, covered = [], []
+        for seed in range(count):
+            random = np.random.default_rng(100 + seed)
+            breaks = np.sort(random.uniform(-np.pi / 2, np.pi / 2, 8))
+            model = jf.AFBF(jf.Steps(breaks, random.uniform(0.2, 0.8, 8)), jf.Steps(breaks, random.uniform(0.5, 2, 8)))
+            image = draws(model, (512, 512), 1, 100 + seed)[0]
+            image = image + np.sqrt(share * model.variogram(np.eye(2)).mean()) * random.normal(size=image.shape)
+            band = jf.fit_flexible(jf.empirical_variogram(image), nugget=share > 0).band("hurst", THETA)
+            errors.append(np.abs(band.value - model.hurst(THETA)).mean())
+            covered.append(np.mean((band.low < model.hurst(THETA)) & (model.hurst(THETA) < band.high)))
+        rows.append([f"{share:.0%}", f"{np.mean(errors):.3f}", f"{np.max(errors):.3f}", f"{np.mean(covered):.0%}"])
+    print(
+        table(["noise variance / v(1)", "mean absolute error in h", "worst field", "angles within the band"], rows),
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The data look like")
+    for section in (estimators, bands, efficiency, isotropy, flexible):
+        if section.__name__ in (sys.argv[1:] or [section.__name__]):
+            section()
