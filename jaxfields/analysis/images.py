@@ -68,7 +68,7 @@ def _filled(values: jax.Array) -> jax.Array:
     missing = jnp.isnan(values)
     known = jnp.where(missing, 0, values)
     patch, _ = cg(lambda u: -_laplacian(u * missing) * missing, _laplacian(known) * missing, maxiter=_FILLING_STEPS)
-    return known + patch
+    return jnp.where(missing, patch, known)
 
 
 def periodic_spectrum(values: jax.Array, layout: Layout) -> jax.Array:

@@ -108,7 +108,7 @@ def _within(pixel: AnyArray, size: int) -> AnyArray:
     return (pixel >= -slack) & (pixel <= size - 1 + slack)
 
 
-def check_shape(name: str, parameter: Map, grid: Grid, carried: int = 0) -> None:
+def check_shape(name: str, parameter: AnyArray, grid: Grid, carried: int = 0) -> None:
     """An array must have the grid's shape, and then at most ``carried`` more axes."""
     if is_array(parameter) and (parameter.shape[: grid.ndim] != grid.shape or parameter.ndim > grid.ndim + carried):
         raise ValueError(

@@ -141,7 +141,7 @@ def _concentration_series() -> list[float]:
 
 def _concentration(half_width: jax.Array) -> jax.Array:
     """κ, whose coherency is within 2e-7 of the cone's."""
-    series = chebyshev.chebval(half_width * (4 / math.pi) - 1, _concentration_series())
+    series: AnyArray = chebyshev.chebval(half_width * (4 / math.pi) - 1, _concentration_series())
     return series * (math.pi / 2 - half_width) / half_width**2
 
 

@@ -55,7 +55,7 @@ class DirectionalPlan(LevelsPlan):
         hurst, deviations, regression = level
         fan = self.lattice.fan
         cells = fan.angles + (fan.after - fan.before) / 2, (fan.after + fan.before) / 2
-        directions = Direction(fan.angles, *fan.units, *cells)
+        directions = Direction(fan.angles, fan.units[0], fan.units[1], *cells)
 
         def amplitude(band: jax.Array) -> jax.Array:
             return model._amplitude(sites, Direction(*(table[band] for table in directions)))

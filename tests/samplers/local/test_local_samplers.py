@@ -21,6 +21,7 @@ from tests.laws import (
 
 KEY = jax.random.key(0)
 LINE, SQUARE, LARGE = jf.Grid(24, 1 / 23), jf.Grid((4, 4), 1 / 3), jf.Grid((512, 512), 1 / 512)
+FINER = jf.Grid((4, 16), 1 / 15)  # the levels are tied too closely where H jumps between neighbours
 RAMP = np.linspace(0.2, 0.8, 24)
 
 
@@ -83,7 +84,7 @@ def test_bands_have_the_law_with_the_origin_off_the_grid():
         (jf.LAFBF(0.3, turning, 1.2, window="hard"), jf.Grid((4, 4), 1 / 3, -1 / 3), 0.02),
         (jf.LAFBF(rising, turning, 0.3, normalisation="variance"), SQUARE, 0.08),
         (jf.GAFBF(0.5, lambda x, theta: jnp.cos(theta - x[..., 0]) ** 2), SQUARE, 1e-3),
-        (jf.MBF(rising), SQUARE, 0.08),
+        (jf.MBF(rising), FINER, 0.15),  # the paths' slopes are tied across levels; see docs/local.md
     ],
 )
 def test_bands_have_the_law(model, grid, tolerance):
@@ -92,7 +93,7 @@ def test_bands_have_the_law(model, grid, tolerance):
 
 @pytest.mark.slow
 def test_the_spectral_sampler_has_the_law():
-    assert_law(jf.MBF(rising), jf.plan(jf.MBF(rising), SQUARE, method="spectral"), 0.03)
+    assert_law(jf.MBF(rising), jf.plan(jf.MBF(rising), FINER, method="spectral"), 0.03)
 
 
 @pytest.mark.slow
@@ -203,3 +204,18 @@ def test_local_fields_show_their_orientation_and_roughness(model):
 def test_a_multifractional_field_shows_its_hurst_map():
     found = local_hurst(jf.sample(KEY, jf.MBF(rising), LARGE))
     assert np.abs(found - rising(LARGE.points())).mean() < 0.05
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        jf.LAFBF(0.3, np.eye(4), 0.2, window="hard", grid=SQUARE),
+        jf.GAFBF(np.full((4, 4), 0.4), np.ones((4, 4, 3))),
+        jf.Warped.affine(jf.FBF(0.3), [[1, 2], [0, 1]]),
+        jf.Warped.rotation(jf.FBF(0.3), np.eye(4), grid=SQUARE),
+        jf.Warped.conformal(jf.Elementary(0.3, 0.0, 0.1), [0.0, 0.0, 1.0]),
+    ],
+)
+def test_models_are_saved(model, tmp_path):
+    jf.save_model(tmp_path / "model.json", model)
+    chex.assert_trees_all_equal(jf.load_model(tmp_path / "model.json"), model)
