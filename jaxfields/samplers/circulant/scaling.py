@@ -21,7 +21,7 @@ from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.base import Declined, Request, cached_plan
 from jaxfields.samplers.circulant import validity, window
 from jaxfields.samplers.circulant.lattice import Coordinate, coordinates, on_grid
-from jaxfields.samplers.circulant.separable import Circle, Spectrum, spectrum
+from jaxfields.samplers.circulant.separable import Circle, Spectrum, is_clearly_valid, spectrum
 from jaxfields.samplers.pinning import Pin, PinnedPlan
 
 Scaling = FBF | OperatorScaling
@@ -88,6 +88,8 @@ def _spectrum(model: Scaling, lattice: Lattice, circles: Circles) -> Spectrum:
 
 @validity.cached_by_value
 def _serves(model: Scaling, lattice: Lattice, circles: Circles) -> bool:
+    if is_clearly_valid(*_powers(model, lattice), circles):
+        return True
     return validity.is_exact(_spectrum(model, lattice, circles).defect)
 
 

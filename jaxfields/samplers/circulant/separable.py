@@ -75,6 +75,11 @@ def _bend(circle: Circle) -> Differences:
     return Differences(*(part / odd[-1] for part in (np.cumsum(odd - even), even, odd)))
 
 
+def _continued(power: Differences, circle: Circle) -> Differences:
+    bends = (power.odd[-1] * namespace(power).asarray(part, power.odd.dtype) for part in _bend(circle))
+    return Differences(*(part - bend for part, bend in zip(power, bends, strict=True)))
+
+
 def _second_differences(rates: AnyArray, power: Differences) -> tuple[AnyArray, AnyArray]:
     """``exp(−rate · power)`` and minus its second differences, a row for each rate."""
     xp = namespace(rates)
@@ -95,8 +100,7 @@ def _axis_spectra(rates: AnyArray, exponent: AnyArray, circle: Circle) -> tuple[
     """Each term's spectrum along one axis, and what the continuation took from its second differences."""
     xp, size = namespace(rates), 2 * circle.half
     power = _power_law(exponent, circle.half)
-    bends = (power.odd[-1] * xp.asarray(part, rates.dtype) for part in _bend(circle))
-    bent = Differences(*(part - bend for part, bend in zip(power, bends, strict=True)))
+    bent = _continued(power, circle)
     terms, curvatures = _second_differences(rates, bent)
     heights = terms * -xp.expm1(-rates[:, None] * xp.maximum(bent.value[-1] - bent.value, 0)[None])
     direct, differenced = _cosine_transform(xp.stack([heights, curvatures]))
@@ -122,6 +126,17 @@ def _mixture(power: AnyArray, log_range: AnyArray) -> tuple[AnyArray, AnyArray, 
     log_gamma = scipy.special.gammaln if xp is np else jax.lax.lgamma
     weights = step * power * shares * xp.exp(-power * log_rates - log_gamma(1 + rest))
     return log_rates, weights, xp.exp(-(math.pi**2) / step)
+
+
+def is_clearly_valid(
+    log_weights: np.ndarray, exponents: np.ndarray, power: AnyArray, circles: Sequence[Circle]
+) -> bool:
+    """A quick test: if each ψ is a variogram on its circle, then a power of their sum is one too (Schoenberg)."""
+    log_range = (log_weights + exponents * np.log([circle.half for circle in circles])).max() - log_weights.min()
+    return validity.is_exact(_mixture(power, log_range)[2]) and all(
+        _cosine_transform(_continued(_power_law(exponent, circle.half), circle).even)[1:].min() > 0
+        for exponent, circle in zip(exponents, circles, strict=True)
+    )
 
 
 def spectrum(
