@@ -36,13 +36,13 @@ def estimate_orientation(
     """The dominant direction of frequency of an image, its coherency, and the Hurst index across scales.
 
     The structure tensor of a self-similar field is the same at every scale, times ``wavelength^2H``. So each
-    band's tensor is divided by its trace, and they are averaged by how many coefficients each holds.
+    band's tensor is divided by its trace, and they are averaged by how precise each is.
 
     Args:
         image: ``(rows, columns)``, with NaN or a mask where data are missing. A tilt does no harm.
         spacing: the pixel's size, or one for each axis. The angle is in physical space.
         wavelengths: the bands' centres, in the units of ``spacing``. By default they double from 8 pixels to
-            a quarter of the shorter side.
+            half the shorter side.
         periodic: whether opposite edges join.
 
     >>> import numpy as np
@@ -102,10 +102,13 @@ def _estimate(values: jax.Array, wavelengths: jax.Array, gain: AnyArray, pixel: 
     counts = totals[3] / wavelengths**2 * energy / (energy + 1e-2 * jax.lax.cummax(energy) + 1e-4 * energy.max())
     whole, *moments = matmul(means / energy, counts)
     clean_whole, *clean = matmul(means / energy, counts * unaliased(wavelengths, _modulus(*moments) / whole))
+    # The variance of a band's angle goes as (1 − χ²) / χ² over its count, and its moments already carry one χ.
+    coherencies = _modulus(cos, sin) / energy
+    _, along, across = matmul(means / energy, counts * coherencies / (1.1 - coherencies**2))
     powers = jnp.log(jnp.stack([jnp.full_like(energy, math.e), wavelengths / wavelengths[0], energy]))
     (n, x, y), (_, xx, xy) = matmul(powers[:2] * (counts * unaliased(wavelengths, 0.5))[None], powers.T)
     return Orientation(
-        angle=jnp.arctan2(moments[1], moments[0]) / 2,
+        angle=jnp.arctan2(across, along) / 2,
         coherency=_modulus(*clean) / clean_whole,
         hurst=(n * xy - x * y) / (n * xx - x * x) / 2,
         wavelengths=wavelengths * pixel,

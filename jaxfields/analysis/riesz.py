@@ -40,7 +40,7 @@ def riesz_transform(
     >>> stripes = np.cos(2 * np.pi * np.arange(64) / 8)[:, None] * np.ones(64)
     >>> transform = riesz_transform(stripes, periodic=True)
     >>> print(transform.wavelengths, f"{transform.riesz[1, 2, 0, 0]:.2f}")
-    [ 4.  8. 16.] 1.00
+    [ 4.  8. 16. 32.] 1.00
     """
     data = as_image(image, spacing)
     pixel = max(data.spacing)
@@ -60,8 +60,8 @@ def _extents(data: Data) -> np.ndarray:
 
 
 def octaves(data: Data, first: float, most: int = 32) -> np.ndarray:
-    """Wavelengths in pixels from ``first`` to a quarter of the shorter side. Small images start finer."""
-    last = max(1, int(math.log2(min(_extents(data)) / 4 / FINEST + 1e-9)))
+    """Wavelengths in pixels from ``first`` to half the shorter side. Small images start finer."""
+    last = max(1, int(math.log2(min(_extents(data)) / 2 / FINEST + 1e-9)))
     first_octave = min(int(math.log2(first / FINEST)), last - 1)
     return FINEST * 2.0 ** np.arange(first_octave, last + 1)[:most]
 

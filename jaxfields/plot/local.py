@@ -50,7 +50,9 @@ def orientation(
 
     values = np.asarray(data.values)
     low, high = np.nanpercentile(values, [0.5, 99.5])
-    ax = _show(values, data.spacing, ax, cmap="gray", vmin=low, vmax=high)
+    ax = _show(
+        values, data.spacing, ax, cmap=plt.get_cmap("gray").with_extremes(bad="lightsteelblue"), vmin=low, vmax=high
+    )
     strokes_drawn = LineCollection(list(segments[np.isfinite(segments).all((1, 2))]), colors="tab:orange")
     ax.add_collection(strokes_drawn, autolim=False)
     return ax

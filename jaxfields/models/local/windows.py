@@ -106,9 +106,9 @@ class _Product(AngleFunction):
 class SmoothWindow(Window):
     """``w = exp(−κ sin²(θ − angle))``, with κ such that its coherency ``I₁(κ) / I₀(κ)`` is ``sin 2δ / 2δ``."""
 
-    def describe(self, angle: jax.Array, half_width: jax.Array) -> Sites:
-        kappa = _concentration(half_width)
-        mass = math.pi * jax.scipy.special.i0e(kappa)
+    def describe(self, angle: jax.Array, half_width: AnyArray) -> Sites:
+        kappa, mass = (chebyshev.chebval(half_width * (4 / math.pi) - 1, series) for series in _bell_series())
+        kappa, mass = kappa * (math.pi / 2 - half_width) / half_width**2, mass * half_width
         return {"mass": mass, "kappa": kappa, "cos": jnp.cos(angle), "sin": jnp.sin(angle)}
 
     def amplitude(self, sites: Sites, direction: Direction) -> jax.Array:
@@ -129,20 +129,18 @@ class SmoothWindow(Window):
 
 
 @functools.cache
-def _concentration_series() -> list[float]:
-    def without_pole(x: float) -> float:
-        width = (x + 1) * math.pi / 4
-        coherency = math.sin(2 * width) / (2 * width)
-        kappa = scipy.optimize.brentq(lambda k: scipy.special.i1e(k) / scipy.special.i0e(k) - coherency, 0, 1e9)
-        return kappa * width**2 / (math.pi / 2 - width)
+def _bell_series() -> tuple[list[float], list[float]]:
+    """Chebyshev series in δ for ``κ δ² / (π/2 − δ)`` and ``mass / δ``. They keep the coherency to 2e-7."""
+    nodes = chebyshev.chebpts1(40)
+    widths = (nodes + 1) * math.pi / 4
 
-    return chebyshev.chebinterpolate(np.vectorize(without_pole), 32).tolist()
+    def excess(kappa: float, width: float) -> float:
+        return scipy.special.i1e(kappa) / scipy.special.i0e(kappa) - math.sin(2 * width) / (2 * width)
 
-
-def _concentration(half_width: jax.Array) -> jax.Array:
-    """κ, whose coherency is within 2e-7 of the cone's."""
-    series: AnyArray = chebyshev.chebval(half_width * (4 / math.pi) - 1, _concentration_series())
-    return series * (math.pi / 2 - half_width) / half_width**2
+    kappa = np.array([scipy.optimize.brentq(excess, 0, 1e9, (width,)) for width in widths])
+    values = [kappa * widths**2 / (math.pi / 2 - widths), math.pi * scipy.special.i0e(kappa) / widths]
+    first, second = chebyshev.chebfit(nodes, np.transpose(values), len(nodes) - 1).T.tolist()
+    return first, second
 
 
 WINDOWS = {"smooth": SmoothWindow(), "hard": HardWindow()}

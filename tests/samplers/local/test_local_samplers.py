@@ -111,6 +111,21 @@ def test_cholesky_takes_arrays_to_lie_on_its_grid():
     assert_law(model, plan, 1e-4, model_covariance(jf.MBF(RAMP, grid=LINE), plan))
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        jf.LAFBF(rising, turning, 0.3),
+        pytest.param(jf.LAFBF(0.8, turning, 0.3, window="hard", normalisation="variance"), marks=pytest.mark.slow),
+        pytest.param(jf.GAFBF(0.4, lambda x, theta: abs(theta) < turning(x) / 2), marks=pytest.mark.slow),
+        pytest.param(jf.Warped.conformal(jf.Elementary(0.3, 0.0, 0.2), [0.0, 1.0, 0.0]), marks=pytest.mark.slow),
+    ],
+)
+def test_cholesky_serves_each_model(model):
+    plan = jf.plan(model, SQUARE, method="cholesky")
+    rows = np.asarray(jf.from_noise(np.eye(plan.noise_size), model, plan)).reshape(-1, 16)
+    np.testing.assert_allclose(rows.T @ rows, model_covariance(model, plan), atol=2e-4)
+
+
 def test_kriging_is_the_best_linear_predictor(float64):
     model = jf.MBF(RAMP, grid=LINE)
     plan = jf.plan(model, LINE, method="kriging")
