@@ -7,7 +7,6 @@ three blocks a side then estimates its covariance, with no model, whatever the h
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, namespace
@@ -37,16 +36,16 @@ def sum_blocks(terms: AnyArray, sides: tuple[int, ...]) -> AnyArray:
 class Blocks(NamedTuple):
     """Sums of terms, and how many there are, as ``(statistics, *lattice of blocks)``."""
 
-    sums: jax.Array
-    counts: jax.Array
+    sums: AnyArray
+    counts: AnyArray
 
-    def totals(self) -> tuple[jax.Array, jax.Array]:
+    def totals(self) -> tuple[AnyArray, AnyArray]:
         """Each statistic's mean term (NaN if it has none), and its number of terms."""
         sums, counts = (part.reshape(len(part), -1) for part in self)
         counts = counts.astype(int).sum(1)
         return namespace(sums).where(counts > 0, sums.sum(1) / (counts + (counts == 0)), np.nan), counts
 
-    def deviations(self) -> jax.Array:
+    def deviations(self) -> AnyArray:
         """A matrix D, ``(statistics, windows)``, for which ``D Dᵀ`` estimates the covariance of the means."""
         xp, ndim = namespace(self), self.sums.ndim - 1
         means, counts = (xp.nan_to_num(total).reshape(-1, *(1,) * ndim) for total in self.totals())
@@ -56,16 +55,16 @@ class Blocks(NamedTuple):
         uncut = (3 - self.counts.max().clip(1) ** (-1 / ndim)) ** ndim
         return windows.reshape(len(windows), -1) / xp.sqrt(uncut * self._moments()[0])
 
-    def degrees_of_freedom(self) -> jax.Array:
+    def degrees_of_freedom(self) -> AnyArray:
         """About how many independent pieces `deviations` amounts to, by Satterthwaite's rule."""
         mean, square = self._moments()
         return mean**2 / square
 
-    def widening(self) -> jax.Array:
+    def widening(self) -> AnyArray:
         """The factor on a standard error that makes ±1.96 of it a 95% interval, as Student's t would."""
         return 1 + 1.25 / self.degrees_of_freedom()
 
-    def _moments(self) -> tuple[jax.Array, jax.Array]:
+    def _moments(self) -> tuple[AnyArray, AnyArray]:
         """The estimate's mean, and half its variance, if the blocks are independent and the truth is 1."""
         shares = self.counts.sum(0) / self.counts.sum().clip(1)
         inner = (slice(2, -2),) * shares.ndim

@@ -83,8 +83,9 @@ def estimate_hurst(
     xp = namespace(found)
     variations, fitted = (xp.exp(logs) * grid.gain**2 for logs in (found.log_values, found.log_fitted))
     share = rounding * xp.exp(-found.log_values[shown.index(used[0])])
-    arrays = found.hurst, found.stderr, variations, fitted, found.log_stderr, share
-    estimate = HurstEstimate(*map(to_device if xp is np else as_float, arrays), shown, used, step, order, kind)
+    arrays = found.hurst, found.stderr, variations, fitted, found.log_stderr, share, found.concentration
+    fields: list[Any] = [*map(to_device if xp is np else as_float, arrays), shown, used, step, order, kind]
+    estimate = HurstEstimate(*fields)
     if is_concrete(estimate):
         for message in estimate._kind_warnings():
             warnings.warn(message, stacklevel=2)

@@ -11,7 +11,7 @@ from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.display import Printable, describe
 
 # A local slope departs from a power law if it is off by this much in H, plus this many standard errors.
-_NOTABLE, _SIGMAS = 0.04, 3.0
+_NOTABLE, _SIGMAS, _WIDEST = 0.04, 3.0, 0.15
 
 
 class HurstEstimate(Printable):
@@ -30,6 +30,7 @@ class HurstEstimate(Printable):
     fitted: jax.Array
     _log_stderr: jax.Array
     _rounding_share: jax.Array
+    _concentration: jax.Array
     scales: tuple[int, ...] = eqx.field(static=True)
     used_scales: tuple[int, ...] = eqx.field(static=True)
     step: float = eqx.field(static=True)
@@ -45,10 +46,11 @@ class HurstEstimate(Printable):
     def power_law_scales(self) -> tuple[int, ...]:
         """The longest run of scales over which one power law fits: the finest such run, if there are several."""
         slopes, errors = self._local_slopes()
-        runs = sorted(itertools.combinations(range(len(slopes) + 1), 2), key=lambda run: run[0] - run[1])
-        for start, end in runs:
+        for start, end in sorted(itertools.combinations(range(len(slopes) + 1), 2), key=lambda run: run[0] - run[1]):
             part, spread = slopes[start:end], errors[start:end]
-            if (np.abs(part - np.average(part, weights=spread**-2)) <= _NOTABLE + _SIGMAS * spread).all():
+            # Once the whole has failed, a part may not pass merely for being noisy.
+            allowed = np.minimum(_NOTABLE + _SIGMAS * spread, np.inf if len(part) == len(slopes) else _WIDEST)
+            if (np.abs(part - np.average(part, weights=spread**-2)) <= allowed).all():
                 return self.scales[start : end + 1]
         return ()
 
@@ -73,6 +75,11 @@ class HurstEstimate(Printable):
             found.append(
                 f"One power law does not fit: between the scales {', '.join(map(str, self.scales[: len(slopes) + 1]))} "
                 f"the local H is {local}. {reach}"
+            )
+        if self._concentration > 0.2:
+            found.append(
+                f"One small part of the data holds {self._concentration:.0%} of the variation, as a spike or a step "
+                "would. It dominates the estimate; mask it to measure the rest."
             )
         if self.order == 1 and self.hurst > 0.6:
             found.append("At this H first-order increments have long memory, so the error is understated: use order=2.")

@@ -4,6 +4,7 @@ Pairs are binned on the host in float64, a tile at a time, so large coordinates 
 """
 
 import itertools
+import math
 import numbers
 from collections.abc import Iterator
 from typing import Any
@@ -38,8 +39,8 @@ def scattered_variogram(data: Any, points: Any, bins: Any, directions: int | Non
     distinct = np.unique(positions, axis=0)
     if len(distinct) < 2:
         raise ValueError("points must hold at least two distinct positions with values")
-    resolution = float(np.median(scipy.spatial.KDTree(distinct).query(distinct, 2)[0][:, 1]))
-    edges = _edges(bins, resolution, np.linalg.norm(np.ptp(positions, axis=0)))
+    resolution = float(np.median(scipy.spatial.KDTree(distinct).query(distinct, [2])[0]))
+    edges = _edges(bins, resolution, math.hypot(*np.ptp(positions, axis=0)))
     size = (len(edges) - 1) * sectors
     check_size("the number of bins", size, MAX_BINS)
 
@@ -69,7 +70,9 @@ def scattered_variogram(data: Any, points: Any, bins: Any, directions: int | Non
     lags, bin_lags = _bin_lags(moments[:, kept] / totals[kept], np.flatnonzero(kept) % sectors, sectors, ndim)
     unit = np.where(means > 0, means, 1)[kept].reshape(-1, *(1,) * ndim)
     return EmpiricalVariogram(
-        *map(to_device, (lags, means[kept], np.minimum(totals[kept], 2**31 - 1))),
+        to_device(lags),
+        to_device(means[kept]),
+        to_device(np.minimum(totals[kept], 2**31 - 1)),
         _blocks=Blocks(to_device(sums[kept] / unit), to_device(counts[kept])),
         _bin_lags=to_device(bin_lags),
         _resolution=to_device(resolution),

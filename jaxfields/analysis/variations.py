@@ -24,6 +24,7 @@ class Variations(NamedTuple):
     log_values: AnyArray  # the mean over directions of log(½ mean square), at each scale
     log_fitted: AnyArray
     log_stderr: AnyArray
+    concentration: AnyArray  # the most that one block holds of the finest variation, if that is 10 times its due
 
 
 def regress_variations(
@@ -67,7 +68,9 @@ def regress_variations(
     growth = np.minimum(np.array(scales, float) ** ndim, np.array(scales) * math.prod(shape) / max(shape))
     log_stderr = xp.maximum(xp.linalg.norm(deviations, axis=1), xp.sqrt(2 * growth / xp.maximum(counts.mean(0), 1)))
     log_fitted = (weights * log_values[fitted]).sum() + 2 * hurst * centred
-    return Variations(hurst, stderr, log_values, log_fitted, log_stderr)
+    held, due = (part[scales.index(used[0])] for part in blocks)
+    held, due = (part / xp.maximum(part.sum(), 1e-30) for part in (held, due))
+    return Variations(hurst, stderr, log_values, log_fitted, log_stderr, (held * (held > 10 * due)).max())
 
 
 @functools.partial(jax.jit, static_argnames="layout")

@@ -67,8 +67,8 @@ def empirical_variogram(
         raise ValueError("bins and directions are for scattered data, so give points too")
     if lags is not None and radius is not None:
         raise ValueError("give lags or radius, not both")
-    if ndim is None and np.ndim(lags) == 2:
-        ndim = np.shape(lags)[1]  # type: ignore[arg-type]
+    if ndim is None and lags is not None and np.ndim(lags) == 2:
+        ndim = np.shape(lags)[1]
 
     grid = as_data(data, spacing, ndim)
     longest = (np.array(grid.shape) - 1) // order

@@ -67,11 +67,12 @@ def analyze(
     bounds, steps = numbers("--region", region, int), one_or_each(numbers("--spacing", spacing))
     outputs = plan_outputs(files, figure, save_model, csv, overwrite)
     keep = None if mask is None else jf.read(mask).values
+    reading: dict[str, Any] = {"select": select, "layout": layout, "decimal": decimal}
     records: list[dict[str, Any]] = []
     with progress_bar("Analysing") as progress:
         for path, (figure_path, model_path) in zip(files, outputs, strict=True):
             try:
-                data = restrict(jf.read(path, select=select, layout=layout, decimal=decimal), bounds, keep, steps)
+                data = restrict(jf.read(path, **reading), bounds, keep, steps)
                 found = survey(data, model, kind, nugget)
                 records.append(reports.record(path, data, found))
             except USER_ERRORS as error:

@@ -59,7 +59,8 @@ def _join_cluster() -> None:
         jax.distributed.initialize(num_processes=count and int(count), process_id=index and int(index))  # type: ignore
     except ValueError as error:
         raise ValueError(
-            f"--distributed found no cluster ({error}); set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
+            f"--distributed found no cluster ({error}); "
+            "set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
         ) from None
 
 

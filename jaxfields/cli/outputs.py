@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfields.cli import reports
 from jaxfields.cli.figures import check_figure, save_figure
+from jaxfields.cli.recipes import plane_slope
 from jaxfields.fitting.survey import Survey
 from jaxfields.io.atomic import check_writable
 from jaxfields.io.models import document, write_document
@@ -56,6 +57,7 @@ def write_outputs(
         simulation: dict[str, Any] = {"mean": float(np.nanmean(data.values)), "nugget": float(survey.fit.nugget)}
         if data.points is None:
             simulation |= {"shape": record["shape"], "spacing": record["spacing"]}
+            simulation["slope"] = plane_slope(data.values, record["spacing"])
         else:
             step = float(survey.fit.observed._unit_length())
             sizes = np.clip(np.ptp(data.points, axis=0) / step, 2, 2048 if data.points.shape[1] < 3 else 128)

@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxfields as jf
 from jaxfields.cli.running import numbers, one_or_each
+from jaxfields.domains import per_axis
 from jaxfields.numerics.checks import NON_NEGATIVE, as_number
 from jaxfields.numerics.white_noise import STREAM, seed_key
 
@@ -18,6 +19,7 @@ class Recipe(NamedTuple):
     seed: int
     method: str
     mean: float | None
+    slope: tuple[float, ...] | None
     nugget: float
 
     @classmethod
@@ -40,11 +42,12 @@ class Recipe(NamedTuple):
             sizes = settings.get("shape", _DEFAULT_SHAPES[model.ndim or 2])
             grid = jf.Grid(sizes, settings.get("spacing", getattr(model, "step", 1.0)), settings.get("origin", 0.0))
             mean = None if settings.get("mean") is None else as_number("mean", settings["mean"])
+            slope = None if settings.get("slope") is None else per_axis("slope", settings["slope"], grid.ndim)
             nugget = as_number("nugget", settings.get("nugget", 0.0), NON_NEGATIVE)
             seed_key(settings.get("seed", 0))
         except TypeError as error:
             raise ValueError(f"the saved simulation settings are not valid: {error}") from None
-        return cls(grid, settings.get("seed", 0), settings.get("method", "auto"), mean, nugget)
+        return cls(grid, settings.get("seed", 0), settings.get("method", "auto"), mean, slope, nugget)
 
     def draw(self, model: Any, plan: Any) -> np.ndarray:
         key = seed_key(self.seed)
@@ -52,6 +55,10 @@ class Recipe(NamedTuple):
         if self.nugget:
             noise = jax.random.normal(jax.random.fold_in(key, 2**32 - 2), values.shape)
             values = values + np.asarray(noise) * self.nugget**0.5
+        if self.slope is not None:
+            # At high H a sample is mostly a random tilt. A look-alike takes its data's tilt instead.
+            change = np.subtract(self.slope, plane_slope(values, self.grid.spacing))
+            values = (values + self.grid.points() @ change).astype(values.dtype)
         if self.mean is not None:
             # A large mean would cost float32 its last digits.
             wide = abs(self.mean) > 100 * values.std()
@@ -60,5 +67,14 @@ class Recipe(NamedTuple):
 
     def record(self) -> dict[str, Any]:
         grid = {name: list(getattr(self.grid, name)) for name in ("shape", "spacing", "origin")}
-        level = {name: getattr(self, name) for name in ("mean", "nugget") if getattr(self, name) is not None}
+        level = {name: getattr(self, name) for name in ("mean", "slope", "nugget") if getattr(self, name) is not None}
         return {**grid, "seed": self.seed, "method": self.method, **level, "stream": STREAM, "release": jf.__version__}
+
+
+def plane_slope(values: np.ndarray, spacing: tuple[float, ...]) -> list[float]:
+    """The gradient of the least-squares plane through the values that are not missing."""
+    known = ~np.isnan(values)
+    indices = np.argwhere(known).astype(np.float64)
+    indices -= indices.mean(axis=0)
+    slope = np.linalg.lstsq(indices.T @ indices, indices.T @ (values[known] - values[known].mean()))[0]
+    return (slope / spacing).tolist()

@@ -14,7 +14,12 @@ from jaxfields.io.models import document
 from jaxfields.io.read import Measurement
 
 VERSION = 1
-_DIRECTION_NAMES = {(1, 0): "vertical", (0, 1): "horizontal", (1, 1): "falling diagonal", (1, -1): "rising diagonal"}
+_DIRECTION_NAMES: dict[tuple[int, ...], str] = {
+    (1, 0): "vertical",
+    (0, 1): "horizontal",
+    (1, 1): "falling diagonal",
+    (1, -1): "rising diagonal",
+}
 _COLUMNS = {
     **{name: (name,) for name in ("file", "hurst", "hurst_stderr", "kind", "scale_min", "scale_max", "unit")},
     **{f"hurst_{name.replace(' ', '_')}": ("by_direction", name, "hurst") for name in _DIRECTION_NAMES.values()},
@@ -81,7 +86,7 @@ def _words(stripes: Stripes) -> str:
         return "no clear direction"
     degrees = stripes.stripes_degrees
     slope = "rising to the right" if degrees > 0 else "falling to the right"
-    way = "near-horizontal" if abs(degrees) < 15 else "near-vertical" if abs(degrees) > 75 else f"diagonal, {slope}"
+    way = "near-horizontal" if abs(degrees) < 22.5 else "near-vertical" if abs(degrees) > 67.5 else f"diagonal, {slope}"
     strength = "weak" if stripes.coherency < 0.25 else "clear" if stripes.coherency < 0.6 else "strong"
     return f"{strength} stripes, {way}"
 
@@ -114,7 +119,8 @@ def text(record: dict[str, Any]) -> list[str]:
         rows.append(("Model", f"{fit['model']['type']} (goodness of fit p = {number(fit['p_value'], '.2g')})"))
         width = max(map(len, fit["parameters"]))
         rows += [
-            ("", f"{name:{width}}  {estimate(*found.values(), '.4g')}") for name, found in fit["parameters"].items()
+            ("", f"{name:{width}}  {estimate(found['value'], found['stderr'], '.4g')}")
+            for name, found in fit["parameters"].items()
         ]
     rows += [*(("Note", note) for note in record["notices"]), *(("Warning", note) for note in record["warnings"])]
     missing = f", {record['missing']:,} missing" if record["missing"] else ""

@@ -70,7 +70,7 @@ def _keep_compiled_code() -> None:
     import jax
     import platformdirs
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = platformdirs.user_cache_path("jaxfields") / "compiled"
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

@@ -55,7 +55,7 @@ def simulate(
     """Draw one field, from flags or from a saved model.
 
     OUTPUT.json records the model, grid and seed: give it to --model to draw the same field again. A model that
-    `jaxfields analyze` saved brings its data's grid, mean and noise. Otherwise the grid is 512 by 512.
+    `jaxfields analyze` saved brings its data's grid, mean, tilt and noise. Otherwise the grid is 512 by 512.
 
     \b
     jaxfields simulate rough.png --hurst 0.3
@@ -74,8 +74,9 @@ def simulate(
     flags |= {"hurst": one_or_each(numbers("--hurst", hurst)), "power": power, "length": length}
     flags |= {"smoothness": smoothness, "intensity": intensity, "scale": scale}
     flags = {name: value for name, value in flags.items() if value is not None}
+    saved: dict[str, Any] = {}
     if model is None or model in _MODELS:
-        law, saved = _from_flags(model, flags, numbers("--spacing", spacing)), {}
+        law = _from_flags(model, flags, numbers("--spacing", spacing))
     elif not pathlib.Path(model).exists():
         raise ValueError(f"--model must be a file, or one of {', '.join(_MODELS)}; got {model!r}")
     elif flags:

@@ -29,7 +29,7 @@ def with_parameters(model: Model, parameters: Mapping[str, Any]) -> Model:
         if jnp.shape(value) not in ((), np.shape(leaves[index])):
             raise ValueError(f"{name} must have shape {np.shape(leaves[index])}; got {jnp.shape(value)}")
         leaves[index] = value + np.zeros(np.shape(leaves[index]))
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _index(model: Model, name: str) -> int:

@@ -41,21 +41,25 @@ def _hurst_warnings(result: Any) -> list[str]:
         return []
     found = []
     if isinstance(hurst, AngleFunction):
-        theta = np.linspace(-np.pi / 2, np.pi / 2, 180, endpoint=False)
-        unsure = result.band("hurst", theta).stderr > _UNDETERMINED
+        unsure = undetermined_angles(result)
         hurst = known_values(hurst)
         if unsure.any():
-            where = "any direction" if unsure.all() else _arcs(np.degrees(theta), unsure)
+            where = "any direction" if unsure.all() else _arcs(unsure)
             found.append(f"The data do not determine h at {where}: its standard error is above {_UNDETERMINED}.")
     elif np.max(np.asarray(result.stderr.hurst)) > _UNDETERMINED:
         found.append(f"The data hardly determine the Hurst index: its standard error is above {_UNDETERMINED}.")
     if np.max(np.asarray(hurst)) > 0.985:
-        found.append("The Hurst index reached 1: at these lags the data are smoother than any fractal field.")
+        found.append("The fitted H reached 1: at these lags, in some direction, the data are too smooth to be fractal.")
     if np.min(np.asarray(hurst)) < 0.015:
-        found.append("The Hurst index reached 0: at these lags the data look like noise, in some direction at least.")
+        found.append("The fitted H reached 0: at these lags, in some direction, the data look like noise.")
     return found
 
 
-def _arcs(degrees: np.ndarray, chosen: np.ndarray) -> str:
-    edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
-    return ", ".join(f"{degrees[start]:.0f}° to {degrees[end - 1] + 1:.0f}°" for start, end in edges)
+def undetermined_angles(result: Any) -> np.ndarray:
+    """For each degree from −90 to 89, whether the fit leaves h open there."""
+    return result.band("hurst", np.radians(np.arange(-90, 90))).stderr > _UNDETERMINED
+
+
+def _arcs(chosen: np.ndarray) -> str:
+    edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2) - 90
+    return ", ".join(f"{start}° to {end}°" for start, end in edges)

@@ -143,7 +143,7 @@ def fit_with_settings(model: Any, observed: EmpiricalVariogram, nugget: Any, set
         whitening = jax.lax.cond(first, lambda: whitening_at(problem, solution, robust), lambda: carry[1])
         return (solution.vector, whitening), solution
 
-    (_, whitening), solutions = jax.lax.scan(one_pass, (problem.vector(), robust), np.array([True, False]))
+    (_, whitening), solutions = jax.lax.scan(one_pass, (problem.vector(), robust), jnp.array([True, False]))
     pilot, refined = (jax.tree.map(lambda leaf, index=index: leaf[index], solutions) for index in (0, 1))
     exact, blocks = gaussian_errors(refined, whitening), block_errors(pilot, robust, observed)
     complete = observed._is_complete()

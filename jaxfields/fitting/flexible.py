@@ -100,7 +100,7 @@ def fit_flexible(
         # Robust residuals have no known scale, and are so correlated that a parameter absorbs several lags' worth.
         misfits *= max(len(observed.lags) - counts[-1], 1) / (_ROBUST_CORRELATION * misfits[-1])
     chosen = stages[-1 if penalty is not None else int(np.nanargmin(misfits + _PRICE * counts))].solution
-    chosen = chosen._replace(steps=sum(stage.solution.steps for stage in stages))
+    chosen = chosen._replace(steps=jnp.stack([stage.solution.steps for stage in stages]).sum())
     return _conclude(problem, chosen, _errors(problem, chosen, whitening, optimal), robust, optimal, settings)
 
 

@@ -62,7 +62,8 @@ class Problem(eqx.Module):
     def _merge(self, free_part: list[jax.Array], rest: Any) -> VariogramModel:
         leaves, structure = jax.tree.flatten(rest)
         chosen = iter(free_part)
-        return structure.unflatten(next(chosen) if free else leaf for leaf, free in zip(leaves, self.free, strict=True))
+        pairs = zip(leaves, self.free, strict=True)
+        return jax.tree.unflatten(structure, [next(chosen) if free else leaf for leaf, free in pairs])
 
     def unit_model(self, vector: jax.Array) -> VariogramModel:
         flat, unravel = ravel_pytree(self.free_part(self.origin))

@@ -12,6 +12,7 @@ from jaxfields.analysis.isotropy import IsotropyTest, isotropy_test
 from jaxfields.analysis.observed import EmpiricalVariogram
 from jaxfields.analysis.orientation import estimate_orientation
 from jaxfields.analysis.variogram import default_offsets, empirical_variogram
+from jaxfields.fitting.diagnosis import undetermined_angles
 from jaxfields.fitting.fit import fit
 from jaxfields.fitting.result import FitResult
 from jaxfields.models.afbf import AFBF, Elementary
@@ -28,7 +29,11 @@ STARTS: dict[str, Callable[[int], VariogramModel]] = {
     "elementary": lambda ndim: Elementary(0.5, 0.0, 1.0),
     "operator-scaling": lambda ndim: OperatorScaling([0.4] * ndim, 0.7),
 }
-_DIRECTIONS = {1: [], 2: [(1, 0), (0, 1), (1, 1), (1, -1)], 3: [(1, 0, 0), (0, 1, 0), (0, 0, 1)]}
+_DIRECTIONS: dict[int, list[tuple[int, ...]]] = {
+    1: [],
+    2: [(1, 0), (0, 1), (1, 1), (1, -1)],
+    3: [(1, 0, 0), (0, 1, 0), (0, 0, 1)],
+}
 
 
 class Stripes(NamedTuple):
@@ -86,7 +91,10 @@ def _gridded(data: Any, start: VariogramModel | None, kind: str, nugget: bool) -
         isotropy = _attempt(notes, "isotropy test", isotropy_test, data)
     if start is not None:
         start = FGN(0.5, step=data.spacing[0]) if estimate.kind == "noise" else start
-        lags = default_offsets(data.values.shape, order=2, stride=scales[0]) * data.spacing
+        lags = (
+            default_offsets(data.values.shape, order=2, stride=_first_fractal_scale(estimate, data.values.shape))
+            * data.spacing
+        )
         observed = _attempt(notes, "variogram", empirical_variogram, data, lags=lags, order=2)
         result = _fit(start, observed, nugget, notes)
     known = {direction: found for direction, found in by_direction.items() if found is not None}
@@ -108,6 +116,15 @@ def _overall(data: Any, kind: str, notes: list[str]) -> HurstEstimate:
         estimate = estimate_hurst(data, kind=estimate.kind, scales=holds[:4])
     notes += estimate.warnings
     return estimate
+
+
+def _first_fractal_scale(estimate: HurstEstimate, shape: tuple[int, ...]) -> int:
+    """The first scale used, or a longer one if the data are too smooth there for any model."""
+    first = estimate.used_scales[0]
+    for scale, slope in zip(estimate.scales, estimate._local_slopes()[0], strict=False):
+        if first <= scale <= min(shape) // 24 and slope < 1:
+            return scale
+    return first
 
 
 def _scattered(data: Any, start: VariogramModel | None, nugget: bool) -> Survey:
@@ -137,6 +154,9 @@ def _fit(start: Any, observed: EmpiricalVariogram | None, nugget: bool, notes: l
         return None
     # Measured data seldom pass the test that optimal weights need, and robust ones compile in half the time.
     result = _attempt(notes, "fit", fit, start, observed, nugget=nugget, weighting="robust")
+    if result is not None and isinstance(start, AFBF) and undetermined_angles(result).mean() > 0.25:
+        notes.append("The data do not determine how H varies with direction, so the model has one H.")
+        result = fit(AFBF(0.5, start.topothesy), observed, nugget=nugget, weighting="robust")
     if result is not None:
         notes += [warning for warning in result.warnings if "coarsely rounded" not in warning or not notes]
     return result

@@ -106,7 +106,7 @@ class IntrinsicModel(VariogramModel):
         return self._variogram(x) + self._variogram(y) - self._variogram(x - y)
 
 
-def check_model(model: Any, kind: type[Model] = Model, name: str = "model") -> None:
+def check_model(model: Any, kind: type = Model, name: str = "model") -> None:
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be a jaxfields model, such as FBF(0.5); got {type(model).__name__}")
     if not isinstance(model, kind):

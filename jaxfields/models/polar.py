@@ -110,7 +110,7 @@ def support(topothesy: AngleFunction) -> tuple[tuple[float, float], ...] | None:
         values = known._evaluate(starts[:, None] + lengths[:, None] * np.array([0.001, 0.5, 0.999]))
     if isinstance(values, jax.core.Tracer):
         return None
-    positive = (np.asarray(values) > 0).any(axis=1)
+    positive: AnyArray = (np.asarray(values) > 0).any(axis=1)
     if positive.all() or not positive.any():
         return None
     first = np.argmin(positive)

@@ -51,7 +51,7 @@ def versine(x: AnyArray) -> AnyArray:
 
 @functools.cache
 def _gamma_factor_polynomial(degree: int) -> list[float]:
-    def without_poles(x: np.ndarray) -> np.ndarray:
+    def without_poles(x: AnyArray) -> AnyArray:
         hurst = (x + 1) / 2
         sine = np.sin(np.pi * np.minimum(hurst, 1 - hurst))
         return 2 * np.pi * hurst * (1 - hurst) / (scipy.special.gamma(2 * hurst + 1) * sine)

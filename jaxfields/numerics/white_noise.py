@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, float_dtype
+from jaxfields.numerics.arrays import AnyArray, float_dtype, to_device
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.special import cos_sin_twice
 
@@ -86,7 +86,7 @@ def check_key(key: AnyArray) -> None:
 def seed_key(seed: int) -> jax.Array:
     """The key of a recorded seed, whatever JAX's default generator and integer width."""
     check_size("seed", as_count("seed", seed, least=0), 2**32 - 1)
-    return jax.random.wrap_key_data(np.array([0, seed], np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(to_device(np.array([0, seed], np.uint32)), impl="threefry2x32")
 
 
 def key_words(key: AnyArray) -> jax.Array:

@@ -15,11 +15,11 @@ from jaxfields.plot.fits import angle_function, log_log, variogram
 def demo_page(data: np.ndarray, look_alike: np.ndarray, spacing: tuple[float, ...], result: FitResult) -> Figure:
     figure = Figure(figsize=(10, 8), layout="constrained")
     panels = figure.subplot_mosaic("aaabbb;ccddee", height_ratios=(1.9, 1))
-    field(data, spacing=spacing, ax=panels["a"]).set(title="Measured elevation", xlabel="m", ylabel="m")
-    field(look_alike, spacing=spacing, ax=panels["b"]).set(title="Drawn from the fitted AFBF", xlabel="m")
+    field(data, spacing=spacing, ax=panels["a"]).set(title="Measured elevation", xlabel="km", ylabel="km")
+    field(look_alike, spacing=spacing, ax=panels["b"]).set(title="Drawn from the fitted AFBF", xlabel="km")
     angle_function(result, "hurst", ax=panels["c"])
     angle_function(result, "topothesy", ax=panels["d"])
-    variogram(result, ax=panels["e"]).set(xlabel="lag (m)", ylabel="variogram: data (dots), fit (lines)")
+    variogram(result, ax=panels["e"]).set(xlabel="lag (km)", ylabel="variogram: data (dots), fit (lines)")
     return figure
 
 
@@ -30,7 +30,7 @@ def survey_page(title: str, data: Any, survey: Survey, lines: list[str]) -> Figu
     directional = survey.fit is not None and survey.orientation is not None and hasattr(survey.fit.model, "_as_afbf")
     panels = figure.subplot_mosaic("abc;dtt" if directional else "abc;ttt")
     ax = field(data.values, spacing=data.spacing or 1.0, points=data.points, ax=panels["a"])
-    ax.set_xlabel(data.unit or "", parse_math=False)
+    ax.set_title(f"lengths in {data.unit}" if data.unit else "", fontsize="medium", parse_math=False)
     if survey.orientation is not None and survey.orientation.coherency > 0.05:
         slope = np.radians(survey.orientation.stripes_degrees)
         along = np.array([np.cos(slope), np.sin(slope) * (-1 if ax.yaxis_inverted() else 1)])

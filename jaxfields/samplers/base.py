@@ -54,7 +54,7 @@ class Plan(Printable):
     method: ClassVar[str]
     gaussian: ClassVar[bool] = True
     domain: eqx.AbstractVar[Domain]
-    remark: Remark = eqx.field(default=Remark(""), kw_only=True)
+    remark: Remark = eqx.field(default_factory=lambda: Remark(""), kw_only=True)
     dtype: Any = eqx.field(static=True, default_factory=float_dtype, kw_only=True)
 
     @property
@@ -120,7 +120,7 @@ def cached_plan(build: Callable[Arguments, Built]) -> Callable[Arguments, Built]
         return build(*args, **kwargs)
 
     @functools.wraps(build)
-    def cached(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Built:
+    def cached(*args: Any, **kwargs: Any) -> Built:
         return lookup(float_dtype(), *args, **kwargs)
 
     return cached

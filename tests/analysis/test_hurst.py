@@ -87,6 +87,12 @@ def test_a_change_of_roughness_with_scale_is_reported():
     assert "One power law does not fit" in repr(estimate)
 
 
+def test_a_spike_is_reported():
+    path = RANDOM.normal(size=1024).cumsum()
+    path[500:] += 40
+    assert "spike or a step" in repr(jf.estimate_hurst(path))
+
+
 def test_coarse_rounding_is_reported():
     path = RANDOM.normal(size=1024).cumsum()
     assert "coarsely rounded" in repr(jf.estimate_hurst(np.round(path / 2)))

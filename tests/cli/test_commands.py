@@ -28,7 +28,8 @@ def run(line, *more, code=0):
 
 
 def test_help_and_version_load_nothing_heavy():
-    script = "import sys; from jaxfields.cli import app\ntry: app(sys.argv[1:])\nfinally: assert not {'jax', 'numpy', 'matplotlib'} & set(sys.modules)"
+    script = "import sys; from jaxfields.cli import app\ntry: app(sys.argv[1:])\n"
+    script += "finally: assert not {'jax', 'numpy', 'matplotlib'} & set(sys.modules)"
     for arguments, expected in [
         (["--version"], jf.__version__),
         (["--help"], "analyze"),
@@ -45,7 +46,7 @@ def test_help_and_version_load_nothing_heavy():
 def test_the_demo_prints_its_fit_and_keeps_an_existing_figure():
     assert "hurst.mean" in run("demo").stdout
     assert jf.read("jaxfields-demo.png").values.std() > 10
-    assert "--overwrite" in run("demo", code=1).stderr
+    assert "--overwrite" in run("demo -o jaxfields-demo.png", code=1).stderr
 
 
 def test_analyse_then_simulate_gives_a_look_alike():

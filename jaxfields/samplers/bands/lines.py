@@ -53,8 +53,8 @@ class Lines(eqx.Module):
         for index, size in enumerate(sizes):
             members = np.flatnonzero(np.searchsorted(sizes, needed) == index)
             count = _IN_CHUNK if size * _IN_CHUNK <= _NUMBERS_IN_CHUNK and len(members) >= _IN_CHUNK else 1
-            members = np.pad(members, (0, -len(members) % count), constant_values=-1).reshape(-1, count)
-            groups.append(Group(to_device(members.astype(np.int32)), size, first_pair))
+            chunks = np.pad(members, (0, -len(members) % count), constant_values=-1).reshape(-1, count)
+            groups.append(Group(to_device(chunks.astype(np.int32)), size, first_pair))
             first_pair += groups[-1].pairs
         self.groups = tuple(groups)
 

@@ -30,7 +30,7 @@ class LagTables(eqx.Module):
         return len(self.sine0) - 1
 
     def lags(self) -> np.ndarray:
-        return np.stack(np.mgrid[-self.reach : self.reach + 1, : self.reach + 1], axis=-1)
+        return np.moveaxis(np.mgrid[-self.reach : self.reach + 1, : self.reach + 1], 0, -1)
 
     def scattered_variogram(self, variances: jax.Array) -> jax.Array:
         """``Σ_k variances[k] (1 − cos x·ω_k)``, where the two tables list the components of each ω_k."""

@@ -61,7 +61,7 @@ class Waves(eqx.Module):
         tables = [_axis_tables(size, top, along) for size, along in zip(grid.shape, frequencies, strict=True)]
         (first, second), self.nodes, self.interpolation = zip(*tables, strict=True)
         self.phases = jax.tree.map(to_device, (tuple(table.T for table in first), second))
-        self.lag_tables = LagTables(*frequencies, short_lag)
+        self.lag_tables = LagTables(frequencies[0], frequencies[1], short_lag)
         self.top = top
 
     @property
