@@ -40,6 +40,9 @@ class Model(Printable):
     @abc.abstractmethod
     def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array: ...
 
+    def _is_gaussian(self) -> bool:
+        return True
+
     def _is_valid(self) -> AnyArray:
         """Whether the parameters are in range. Traced ones pass the constructor unchecked."""
         checks = [bounds.contains(getattr(self, name)) for name, bounds in self._bounds.items()]

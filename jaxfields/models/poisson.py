@@ -32,11 +32,13 @@ class FractionalPoisson(IntrinsicModel):
     hurst: AnyArray
     intensity: AnyArray
     _bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": Bounds(0, 0.5), "intensity": POSITIVE}
-    _gaussian: ClassVar[bool] = False
 
     def __init__(self, hurst: AnyArray, intensity: AnyArray = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst)
         self.intensity = as_parameter("intensity", intensity)
+
+    def _is_gaussian(self) -> bool:
+        return False
 
     def _variogram(self, lags: jax.Array) -> jax.Array:
         hurst, ndim = self.hurst, lags.shape[-1]

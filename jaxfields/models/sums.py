@@ -41,7 +41,7 @@ class Sum(VariogramModel):
 
     def _variogram_terms(self) -> tuple[Any, ...]:
         for model in self.models:
-            check_model(model, VariogramModel, "each term of the sum")  # type: ignore[type-abstract]
+            check_model(model, VariogramModel, "each term of the sum")
         return self.models
 
     def _covariance(self, x: jax.Array, y: jax.Array) -> AnyArray:
@@ -52,6 +52,9 @@ class Sum(VariogramModel):
 
     def _holder_exponent(self) -> AnyArray:
         return jnp.asarray([model._holder_exponent() for model in self._variogram_terms()]).min()
+
+    def _is_gaussian(self) -> bool:
+        return all(model._is_gaussian() for model in self.models)
 
     def _is_valid(self) -> AnyArray:
         return jnp.asarray([model._is_valid() for model in self.models]).all()

@@ -118,7 +118,9 @@ def path_amplitudes(hurst: jax.Array, size: int) -> jax.Array:
 
 
 @path_amplitudes.defjvp
-def _path_amplitudes_jvp(size: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _path_amplitudes_jvp(
+    size: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     # A row depends on one number, so its backward pass can be one sum, not one for each coefficient.
     amplitudes, slopes = jax.jvp(lambda h: _path_amplitudes(h, size), primals, (jnp.ones_like(primals[0]),))
     return amplitudes, slopes * tangents[0][:, None]

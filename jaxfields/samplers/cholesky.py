@@ -8,9 +8,10 @@ import numpy as np
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import matmul, to_device
+from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.base import Declined, Plan, Request, Sampler, cached_plan
-from jaxfields.samplers.dense import MAX_DENSE, Wide, in_float64, is_gaussian, pair_matrix, semidefinite_factor
+from jaxfields.samplers.dense import MAX_DENSE, Wide, pair_matrix, semidefinite_factor
 
 # Up to here a factor costs less than the hundreds of bands that would replace it.
 FEW_POINTS = 1500
@@ -20,7 +21,7 @@ class GaussianSampler(Sampler):
     """A row that serves only the Gaussian ones among its models."""
 
     def serves(self, model: Model, domain: Domain) -> bool:
-        return super().serves(model, domain) and is_gaussian(model)
+        return super().serves(model, domain) and model._is_gaussian()
 
 
 class CholeskyPlan(Plan):

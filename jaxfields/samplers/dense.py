@@ -5,17 +5,13 @@ that it is the difference of, so no float32 factorisation can recover it. TPUs h
 the working precision is used.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, matmul, to_device
 from jaxfields.numerics.batching import map_rows
 
@@ -38,66 +34,6 @@ class Wide(NamedTuple):
 
     def joined(self) -> jax.Array:
         return self.high + self.low
-
-
-def is_gaussian(model: Model) -> bool:
-    """Whether neither the model nor any part of it sets ``_gaussian = False``."""
-
-    def other(node: Any) -> bool:
-        return not getattr(node, "_gaussian", True)
-
-    return not any(map(other, jax.tree.leaves(model, is_leaf=other)))
-
-
-def _cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(
-        lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, tree
-    )
-
-
-def in_float64(function: Callable[..., Any], *args: Any) -> Any:
-    """``function(*args)`` computed in float64, and rounded to the working precision.
-
-    Every traced value must be among the arguments. In float32, only reverse-mode derivatives exist: JAX
-    would transpose a forward rule outside the scope in which float64 is on.
-    """
-    if float_dtype() == np.float64 or jax.default_backend() == "tpu":
-        return function(*args)
-    return _widened(function, args)
-
-
-def _narrow(function: Callable[..., Any], args: Any) -> Any:
-    return _cast(function(*_cast(args, np.float64)), np.float32)
-
-
-def _scoped(function: Callable[..., Any], *args: Any) -> Any:
-    # A batch goes one by one, since vmap too would rewrite the operations outside the scope.
-    @jax.custom_batching.sequential_vmap
-    def run(*args: Any) -> Any:
-        with jax.enable_x64(True):
-            # While JAX's conversion of a NumPy constant lives, JAX reuses it in either precision. An uncached
-            # trace and copies let it go, so an array that a user's callable closes over still works afterwards.
-            traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-            constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in traced.consts]
-            results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(args))
-            return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return run(*args)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _widened(function: Callable[..., Any], args: Any) -> Any:
-    return _scoped(functools.partial(_narrow, function), args)
-
-
-def _pull_back(function: Callable[..., Any], args: Any, cotangent: Any) -> Any:
-    def pull(args: Any, cotangent: Any) -> Any:
-        return eqx.filter_vjp(functools.partial(_narrow, function), args)[1](cotangent)
-
-    return _scoped(pull, args, cotangent)
-
-
-_widened.defvjp(lambda function, args: (_widened(function, args), args), _pull_back)
 
 
 def pair_matrix(kernel: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, y: jax.Array) -> jax.Array:

@@ -33,7 +33,7 @@ def sample(key: AnyArray, model: Model, where: Any, n: int | None = None) -> jax
     (3, 100)
     """
     check_key(key)
-    indices = _indices(n)
+    indices = batch_indices(n)
     plan = where if isinstance(where, Plan) else planning.plan(model, where)
     planning.check_plan(model, plan)
     check_size("n × points", indices.size * plan.domain.size, MAX_VALUES, "draw fewer at a time")
@@ -52,7 +52,7 @@ def noise(key: AnyArray, plan: Plan, n: int | None = None) -> jax.Array:
     """
     check_key(key)
     _check_gaussian(plan)
-    indices = _indices(n)
+    indices = batch_indices(n)
     check_size("n × plan.noise_size", indices.size * plan.noise_size, MAX_VALUES, "sample() holds less at once")
     return _noise(key, indices, plan.noise_pairs)
 
@@ -126,7 +126,7 @@ def map_samples(draw: Callable[[jax.Array], Any], items: jax.Array, plan: Plan) 
     return jax.lax.map(draw, items, batch_size=size if size > 1 else None)
 
 
-def _indices(n: int | None) -> np.ndarray:
+def batch_indices(n: int | None) -> np.ndarray:
     if n is None:
         return np.zeros((), np.uint32)
     check_size("n", as_count("n", n), MAX_VALUES // 16, "draw fewer at a time")

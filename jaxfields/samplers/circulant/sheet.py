@@ -11,7 +11,7 @@ from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF
 from jaxfields.models.sheet import BrownianSheet
 from jaxfields.numerics.white_noise import ArrayNoise, Noise, pair_count
-from jaxfields.samplers.base import Plan, Remark, Request
+from jaxfields.samplers.base import Plan, Request
 from jaxfields.samplers.circulant import fbm, validity
 from jaxfields.samplers.pinning import Pin
 
@@ -43,7 +43,6 @@ def _path(plan: fbm.MotionPlan, prepared: Any, normals: jax.Array) -> jax.Array:
 
 def build(model: BrownianSheet, grid: Grid, request: Request) -> SheetPlan:
     lines = (Grid(*axis) for axis in zip(grid.shape, grid.spacing, grid.origin, strict=True))
-    # Plans share their default remark, and `replace` tells the parts of a tree apart by identity.
-    paths = tuple(fbm.MotionPlan(line, Pin(line), remark=Remark("")) for line in lines)
+    paths = tuple(fbm.MotionPlan(line, Pin(line)) for line in lines)
     validity.check_torus([path.noise_size for path in paths])
     return SheetPlan(grid, paths)

@@ -17,7 +17,7 @@ from jaxfields.domains import Grid
 from jaxfields.models.stationary import StationaryModel
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, nan_unless
-from jaxfields.numerics.double import in_float64
+from jaxfields.numerics.double import in_float64_by_jacobian
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
@@ -51,7 +51,7 @@ class StationaryPlan(Plan):
 
     def prepare(self, model: StationaryModel) -> jax.Array:
         amplitudes = functools.partial(_amplitudes, self.domain, self.torus, validity.tolerance())
-        return model.scale * in_float64(amplitudes, replace(model, scale=None))
+        return model.scale * in_float64_by_jacobian(amplitudes, replace(model, scale=None))
 
     def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
         return torus_field(prepared, noise, 0, self.torus)[tuple(map(slice, self.domain.shape))]

@@ -17,7 +17,7 @@ from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, is_concrete, nan_unless
-from jaxfields.numerics.double import in_float64
+from jaxfields.numerics.double import in_float64_by_jacobian
 from jaxfields.numerics.fourier import fast_even_size
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.base import Declined, Request, cached_plan
@@ -64,7 +64,7 @@ class SteinPlan(PinnedPlan):
 
     def prepare_unpinned(self, model: FBF) -> tuple[jax.Array, jax.Array]:
         gain = model.scale * safe.power(_diameter(self.domain), model.hurst)
-        amplitudes = in_float64(functools.partial(_amplitudes, self.domain, self.radius), model.hurst)
+        amplitudes = in_float64_by_jacobian(functools.partial(_amplitudes, self.domain, self.radius), model.hurst)
         return gain * amplitudes, gain * jnp.sqrt(coefficients(model.hurst, self.radius)[1])
 
     def draw_unpinned(self, prepared: tuple[jax.Array, jax.Array], noise: Noise) -> jax.Array:

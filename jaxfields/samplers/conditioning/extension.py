@@ -15,7 +15,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import matmul, to_device
-from jaxfields.samplers.dense import Wide, in_float64, semidefinite_factor
+from jaxfields.numerics.double import in_float64
+from jaxfields.samplers.dense import Wide, semidefinite_factor
 
 _SPREAD, _EARLIER = 12, 16
 # Which of the sample's points are neighbours, by rank in distance: all the nearest, then fewer and fewer.

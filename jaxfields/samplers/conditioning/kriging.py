@@ -10,10 +10,11 @@ import numpy as np
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless, to_device
+from jaxfields.numerics.double import in_float64
 from jaxfields.samplers.base import Plan
 from jaxfields.samplers.conditioning.observations import Observations, observe, placed
 from jaxfields.samplers.conditioning.system import System, build_system
-from jaxfields.samplers.dense import Wide, in_float64
+from jaxfields.samplers.dense import Wide
 
 
 class Kriging(NamedTuple):

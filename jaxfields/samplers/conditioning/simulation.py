@@ -18,7 +18,6 @@ from jaxfields.samplers.cholesky import FEW_POINTS
 from jaxfields.samplers.conditioning.extension import Extension
 from jaxfields.samplers.conditioning.kriging import Problem, check_solved
 from jaxfields.samplers.conditioning.observations import Observations, observe, placed
-from jaxfields.samplers.dense import is_gaussian
 
 MAX_VALUES = 2**28
 
@@ -83,11 +82,11 @@ def sample_conditional(
     [1. 5.]
     """
     check_key(key)
-    indices, plan = sampling._indices(n), where if isinstance(where, Plan) else None
+    indices, plan = sampling.batch_indices(n), where if isinstance(where, Plan) else None
     domain = as_domain(where) if plan is None else plan.domain
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
     model, observed = placed(model, domain), observe(domain, values, points, noise_variance, mean)
-    if not is_gaussian(model):
+    if not model._is_gaussian():
         raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; krige() still predicts it")
     check_size("n × values", indices.size * len(observed.points), MAX_VALUES, "draw fewer at a time")
     samples = _sample(key, model, Simulation.of(model, domain, plan, observed), indices)
