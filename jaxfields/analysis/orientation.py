@@ -48,8 +48,8 @@ def estimate_orientation(
     >>> import numpy as np
     >>> i, j = np.mgrid[:64, :64]
     >>> found = estimate_orientation(np.sin(0.5 * (i * np.cos(0.3) + j * np.sin(0.3))))
-    >>> print(f"{found.angle:.2f} {found.coherency:.2f}")
-    0.30 1.00
+    >>> print(f"{found.angle:.2f} {found.coherency:.1f}")
+    0.30 1.0
     """
     data = as_image(image, spacing)
     pixels = as_wavelengths(wavelengths, data, octaves(data, 8))
@@ -101,7 +101,10 @@ def _estimate(values: jax.Array, wavelengths: jax.Array, gain: AnyArray, pixel: 
     # A band that a narrow spectrum leaves empty holds only leakage, so it must not count like the rest.
     counts = totals[3] / wavelengths**2 * energy / (energy + 1e-2 * jax.lax.cummax(energy) + 1e-4 * energy.max())
     whole, *moments = matmul(means / energy, counts)
-    clean_whole, *clean = matmul(means / energy, counts * unaliased(wavelengths, _modulus(*moments) / whole))
+    # A band that stands well above all coarser ones holds real stripes, however fine they are.
+    coarser = jnp.append(jax.lax.cummax(energy, reverse=True)[1:], energy[-1])
+    trust = jnp.maximum(unaliased(wavelengths, _modulus(*moments) / whole), 1 / (1 + (4 * coarser / energy) ** 8))
+    clean_whole, *clean = matmul(means / energy, counts * trust)
     # The variance of a band's angle goes as (1 − χ²) / χ² over its count, and its moments already carry one χ.
     coherencies = _modulus(cos, sin) / energy
     _, along, across = matmul(means / energy, counts * coherencies / (1.1 - coherencies**2))

@@ -64,6 +64,15 @@ def test_a_periodic_image_gives_the_tensors_of_theorem_3_3():
     assert abs(found.hurst - 0.3) < 0.02  # the coarsest bands hold so few waves that their sum is not an integral
 
 
+@pytest.mark.parametrize(("period", "wavelengths"), [(6, None), (11, None), (50, 50)])
+def test_plain_stripes_in_a_little_noise_are_coherent(period, wavelengths):
+    i, j = np.mgrid[:SIZE, :SIZE]
+    noise = 0.1 * np.random.default_rng(0).normal(size=i.shape)
+    found = estimate_orientation(np.sin(2 * np.pi * (0.6 * i + 0.8 * j) / period) + noise, wavelengths=wavelengths)
+    assert gap(found.angle, np.arctan2(0.8, 0.6)) < np.radians(1)
+    assert found.coherency > 0.9
+
+
 def test_tilt_offset_and_units_change_nothing():
     image, (i, j) = cone_image(0.5, 0.4), np.mgrid[:SIZE, :SIZE]
     plain, changed = estimate_orientation(image), estimate_orientation(1e-9 * (image + 1e4 + image.std() * (i - j) / 9))
