@@ -32,7 +32,7 @@ SECTIONS = {
 # Users receive these and do not build them, so their constructors are not promised.
 RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging"}
 RESULTS = {"select_bands", "variogram_error", "anisotropy", "isotropy_test", "estimate_orientation"}
-RESULTS |= {"local_orientation", "estimate_cone"}
+RESULTS |= {"local_orientation", "estimate_cone", "riesz_transform"}
 
 
 def signature(function):

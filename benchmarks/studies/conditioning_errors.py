@@ -49,7 +49,7 @@ def image(hurst, size, missing, noise=0.0):
     values = np.where(missing, np.nan, field(hurst, size) + np.sqrt(noise) * random.normal(size=grid.shape))
     points, known = grid.points().reshape(-1, 2), ~missing.ravel()
     chosen = random.choice(np.flatnonzero(~known | (noise > 0)), 500, replace=False)
-    result = jf.krige(jf.FBF(hurst), grid, values, noise_variance=noise)
+    result = jf.krige(jf.FBF(hurst), grid, values, nugget=noise)
     return errors(result, chosen, *dense(hurst, points[chosen], points[known], values.ravel()[known], noise))
 
 
@@ -81,7 +81,7 @@ def main():
     cases = {
         "64×64 hole in 104² pixels": lambda hurst: image(hurst, 104, hole),
         "a fifth of 84² pixels missing at random": lambda hurst: image(hurst, 84, speckle),
-        "the same, with `noise_variance=1`": lambda hurst: image(hurst, 84, speckle, 1.0),
+        "the same, with `nugget=1`": lambda hurst: image(hurst, 84, speckle, 1.0),
         "2000 values, 512² grid": scattered,
         "samples: 100 values between the nodes of 32²": lambda hurst: extension(hurst, 0),
         "samples: the same, up to 16 pixels outside": lambda hurst: extension(hurst, 16),

@@ -14,7 +14,7 @@ from jaxfields.samplers.spectral.plan import tuned_plan
 
 KEY, GRID, QUARTER = jax.random.key(0), jf.Grid((512, 512)), np.pi / 4
 SHORT = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [2, 0], [0, 2]], float)
-SCALES = np.array([1, 2, 4, 8])
+SCALES = np.array([1, 2, 4, 8, 16])
 
 
 def smooth(mean: float, swing: float = 0.0, contrast: float = 0.0) -> jf.AFBF:
@@ -97,9 +97,9 @@ def slopes() -> None:
     rows = []
     for name, images in sets.items():
         logs = np.log([[np.mean((x[s:] - x[:-s]) ** 2) for s in SCALES] for x in np.asarray(images, float)])
-        fits = (np.polyfit(np.log(SCALES[:used]), logs.T[:used], 1)[0] for used in (2, 4))
-        rows.append([name, *(f"{fit.mean():.3f} ± {fit.std(ddof=1) / count**0.5:.3f}" for fit in fits)])
-    print(table(["sampler", "slope over 1 to 2 pixels", "over 1 to 8 pixels"], rows))
+        fits = (np.polyfit(np.log(SCALES[:used]), logs.T[:used], 1)[0] for used in (2, 5))
+        rows.append([name, *(f"{fit.mean():.4f} ± {fit.std(ddof=1) / count**0.5:.4f}" for fit in fits)])
+    print(table(["sampler", "slope over 1 to 2 pixels", "over 1 to 16 pixels"], rows))
 
 
 if __name__ == "__main__":

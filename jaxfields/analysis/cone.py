@@ -27,7 +27,7 @@ class ConeEstimate(NamedTuple):
 
 
 def angle_density(theta: AnyArray, angle: AnyArray, half_width: AnyArray) -> jax.Array:
-    """The density, over a half turn, of the angle θ of a Riesz coefficient of `Elementary`, at any scale and H:
+    """The density, over a half turn, of the angle θ of a Riesz coefficient of `Elementary`, at any scale and H.
 
         √(1 − χ²) / (π (1 − χ cos 2(θ − angle))),   χ = sin 2δ / 2δ,   δ = half_width.
 

@@ -29,13 +29,14 @@ class RieszTransform(NamedTuple):
 
 
 def riesz_transform(
-    image: Any, *, spacing: Any = None, scales: int | None = None, periodic: bool = False
+    image: Any, *, spacing: Any = None, count: int | None = None, periodic: bool = False
 ) -> RieszTransform:
     """The monogenic wavelet coefficients of an image, at wavelengths of 4, 8, 16, … pixels.
 
     Band j has the profile ``φ(ξ) = cos(π/2 · log₂(‖ξ‖ / ξ_j))`` within an octave of its centre ξ_j, and its
     Riesz transform is ``−i ξ / ‖ξ‖ · φ(ξ)``. What is transformed is the image less its mean, with its holes
     filled and, unless it is ``periodic``, less the smooth part that carries its tilt and its edges' mismatch.
+    ``count`` is how many bands to take; by default, up to half the shorter side.
 
     >>> stripes = np.cos(2 * np.pi * np.arange(64) / 8)[:, None] * np.ones(64)
     >>> transform = riesz_transform(stripes, periodic=True)
@@ -45,11 +46,11 @@ def riesz_transform(
     data = as_image(image, spacing)
     pixel = max(data.spacing)
     wavelengths = octaves(data, FINEST)
-    if scales is not None:
+    if count is not None:
         most = int(math.log2(max(_extents(data)) / FINEST)) + 1
-        if as_count("scales", scales) > most:
-            raise ValueError(f"scales must be at most {most} for an image of shape {data.shape}; got {scales}")
-        wavelengths = FINEST * 2.0 ** np.arange(scales)
+        if as_count("count", count) > most:
+            raise ValueError(f"count must be at most {most} for an image of shape {data.shape}; got {count}")
+        wavelengths = FINEST * 2.0 ** np.arange(count)
     bands, riesz, weights, high, low = _transform(data.values, wavelengths, Layout.of(data, periodic))
     gain = as_float(data.gain)
     return RieszTransform(as_float(pixel * wavelengths), gain * bands, gain * riesz, weights, gain * high, gain * low)

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxfields.domains import per_axis
 from jaxfields.numerics.checks import POSITIVE
 from jaxfields.numerics.missing import as_host_values
+
+GREY = matplotlib.colormaps["gray"].with_extremes(bad="#cfe3f5")
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -34,14 +37,12 @@ def field(values: Any, *, spacing: Any = 1.0, points: Any = None, ax: Axes | Non
     >>> len(field(np.eye(8), spacing=0.5).images)
     1
     """
-    import matplotlib
-
     values, ax = as_host_values("values", values), axes_or_new(ax)
     if not 1 <= values.ndim <= 3 or np.isnan(values).all():
         raise ValueError(f"values must be a series, image or volume with some data; got shape {values.shape}")
     steps = per_axis("spacing", spacing, values.ndim, POSITIVE)
     low, high = np.nanpercentile(values, [0.5, 99.5])
-    style = {"cmap": matplotlib.colormaps["gray"].with_extremes(bad="#cfe3f5"), "vmin": low, "vmax": high}
+    style = {"cmap": GREY, "vmin": low, "vmax": high}
     if points is not None:
         points = np.reshape(points, (len(values), -1))
         if points.shape[1] == 1:

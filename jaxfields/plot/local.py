@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -12,6 +11,7 @@ from jaxfields.analysis.orientation import local_orientation
 from jaxfields.domains import per_axis
 from jaxfields.numerics.checks import POSITIVE, as_count
 from jaxfields.numerics.missing import as_host_values
+from jaxfields.plot.fields import GREY, axes_or_new, show_image
 
 
 def orientation(
@@ -31,7 +31,6 @@ def orientation(
     >>> ax = orientation(np.random.default_rng(0).normal(size=(32, 32)), angle=0.3, strokes=4)
     >>> len(ax.collections[0].get_segments())
     16
-    >>> plt.close(ax.figure)
     """
     data = as_image(image, spacing)
     if angle is None:
@@ -50,9 +49,7 @@ def orientation(
 
     values = np.asarray(data.values)
     low, high = np.nanpercentile(values, [0.5, 99.5])
-    ax = _show(
-        values, data.spacing, ax, cmap=plt.get_cmap("gray").with_extremes(bad="lightsteelblue"), vmin=low, vmax=high
-    )
+    ax = _show(values, data.spacing, ax, cmap=GREY, vmin=low, vmax=high)
     strokes_drawn = LineCollection(list(segments[np.isfinite(segments).all((1, 2))]), colors="tab:orange")
     ax.add_collection(strokes_drawn, autolim=False)
     return ax
@@ -64,14 +61,13 @@ def hurst_map(hurst: Any, *, spacing: Any = 1.0, ax: Axes | None = None) -> Axes
     >>> ax = hurst_map(np.linspace(0.2, 0.8, 32) * np.ones((32, 1)))
     >>> ax.images[0].get_clim()
     (0.0, 1.0)
-    >>> plt.close(ax.figure)
     """
     values = as_host_values("hurst", hurst)
     if values.ndim not in (1, 2) or values.size == 0:
         raise ValueError(f"hurst must have shape (n,) or (rows, columns); got {values.shape}")
     steps = per_axis("spacing", spacing, values.ndim, POSITIVE)
     if values.ndim == 1:
-        ax = plt.subplots()[1] if ax is None else ax
+        ax = axes_or_new(ax)
         ax.plot(steps[0] * np.arange(len(values)), values)
         ax.update_datalim([(0, 0), (0, 1)])
         ax.set(xlabel="position", ylabel="Hurst index")
@@ -90,8 +86,6 @@ def _as_map(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _show(values: np.ndarray, spacing: tuple[float, ...], ax: Axes | None, **style: Any) -> Axes:
-    ax = plt.subplots()[1] if ax is None else ax
-    (rows, columns), (down, across) = values.shape, spacing
-    ax.imshow(values, extent=(-across / 2, (columns - 0.5) * across, (rows - 0.5) * down, -down / 2), **style)
+    ax = show_image(values, spacing, ax, **style)
     ax.set(xlabel="axis 1", ylabel="axis 0")
     return ax

@@ -1,5 +1,6 @@
 """Measuring a plan's variogram error at the lags where it is likely to be largest."""
 
+import functools
 import math
 from typing import Any
 
@@ -56,11 +57,30 @@ def _hard_lines(model: Any, grid: Grid, count: int) -> list[np.ndarray]:
     return lines
 
 
+class _Trial:
+    """A concrete model and a plan, as a key to their measured error."""
+
+    def __init__(self, model: VariogramModel, plan: Plan) -> None:
+        self.model, self.plan = model, plan
+        leaves, structure = jax.tree.flatten(to_host(model))
+        self.identity = id(plan), structure, *((leaf.shape, leaf.tobytes()) for leaf in leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Trial) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+
 def largest_error(model: VariogramModel, plan: Plan) -> float | None:
     """The largest error at a few thousand lags, or ``None`` if it depends on a traced value."""
-    if not is_concrete(model):
-        return None
+    return _measure(_Trial(model, plan)) if is_concrete(model) else None
+
+
+@functools.lru_cache(maxsize=6)
+def _measure(trial: _Trial) -> float | None:
     # An evaluation context runs the measurement now, even under a caller's jit.
     with jax.core.eval_context():
-        errors = relative_errors(model, plan, as_float(np.concatenate(probe_lags(model, plan.domain, 2**10))))
+        lags = as_float(np.concatenate(probe_lags(trial.model, trial.plan.domain, 2**10)))
+        errors = relative_errors(trial.model, trial.plan, lags)
     return float(np.max(np.asarray(errors))) if is_concrete(errors) else None

@@ -150,7 +150,7 @@ def test_estimate_cone(angle, half_width):
         (lambda image: estimate_orientation(0 * image), "constant"),
         (lambda image: estimate_orientation(image, wavelengths=[2]), "wavelengths.*must be in"),
         (lambda image: local_orientation(image, spacing=0.01, window=12), "window, in the units of spacing"),
-        (lambda image: riesz_transform(image, scales=9), "scales must be at most 4"),
+        (lambda image: riesz_transform(image, count=9), "count must be at most 4"),
         (lambda image: cone.angle_density(image, 0.0, 2.0), "half_width must be in"),
     ],
 )

@@ -29,14 +29,14 @@ class Problem(NamedTuple):
 
     system: System
     values: Wide  # of the observations that the system uses
-    noise_variance: jax.Array
+    nugget: jax.Array
     mean: Wide
     given: tuple[jax.Array, jax.Array, jax.Array]  # node, value and noise variance of each observation on a node
 
     @classmethod
     def of(cls, domain: Domain, observed: Observations, with_variance: bool) -> tuple["Problem", np.ndarray]:
         system, used = build_system(domain, observed, with_variance)
-        values, noise, on_node = observed.values, observed.noise_variance, observed.nodes >= 0
+        values, noise, on_node = observed.values, observed.nugget, observed.nodes >= 0
         given = to_device(observed.nodes[on_node]), as_float(values[on_node]), as_float(noise[on_node])
         mean = Wide.of(np.zeros(()) if observed.mean is None else observed.mean)
         return cls(system, Wide.of(values[used]), as_float(noise[used]), mean, given), used
@@ -51,20 +51,18 @@ class Problem(NamedTuple):
         size = np.prod(self.system.domain_shape)
         field = jnp.zeros(size).at[self.system.nodes].set(predicted)
         field = field.at[jnp.where(noise == 0, nodes, size)].set(at_data, mode="drop")
-        valid = model._is_valid() & (self.noise_variance >= 0).all()
+        valid = model._is_valid() & (self.nugget >= 0).all()
         return nan_unless(valid, field.reshape(self.system.domain_shape))
 
 
 def _predict(with_variance: bool, problem: Problem, model: Model, less: jax.Array) -> tuple[jax.Array, Any]:
     mean = problem.mean.joined()
     centred = (problem.values.joined() - mean)[:, None] - less
-    predicted, variance = problem.system.predict(model, centred, problem.noise_variance, with_variance)
+    predicted, variance = problem.system.predict(model, centred, problem.nugget, with_variance)
     return predicted + mean, variance
 
 
-def krige(
-    model: Model, where: Any, values: Any, *, points: Any = None, noise_variance: Any = 0.0, mean: Any = None
-) -> Kriging:
+def krige(model: Model, where: Any, values: Any, *, points: Any = None, nugget: Any = 0.0, mean: Any = None) -> Kriging:
     """Predict a field from measurements ``values = mean + X(points) + noise``.
 
     With K the covariance of the measurements and k theirs with X(x), a known mean m gives the prediction
@@ -78,7 +76,7 @@ def krige(
         values: the measurements at ``points``; or, with no ``points``, an array of the shape of ``where``.
             NaN or a NumPy mask marks an unknown value.
         points: ``(m, d)``, anywhere.
-        noise_variance: of independent errors of measurement: a number, or one for each value.
+        nugget: the variance of independent errors of measurement: a number, or one for each value.
         mean: the field's constant mean level, if it is known.
 
     >>> import jaxfields as jf
@@ -88,7 +86,7 @@ def krige(
     """
     domain = where.domain if isinstance(where, Plan) else as_domain(where)
     model = placed(model, domain)
-    problem, _ = Problem.of(domain, observe(domain, values, points, noise_variance, mean), with_variance=True)
+    problem, _ = Problem.of(domain, observe(domain, values, points, nugget, mean), with_variance=True)
     result = _krige(model, problem)
     check_solved(result.mean)
     return result

@@ -22,13 +22,13 @@ class Observations(NamedTuple):
     points: np.ndarray  # (m, d)
     nodes: np.ndarray  # the flat index of each in the domain, or −1
     values: AnyArray
-    noise_variance: AnyArray
+    nugget: AnyArray
     mean: AnyArray | None
     is_image: bool
 
     @property
     def noiseless(self) -> bool:
-        return is_concrete(self.noise_variance) and not self.noise_variance.any()
+        return is_concrete(self.nugget) and not self.nugget.any()
 
 
 def placed(model: Any, domain: Domain) -> Model:
@@ -39,7 +39,7 @@ def placed(model: Any, domain: Domain) -> Model:
     return model._on(domain) if isinstance(model, LocalModel) else model
 
 
-def observe(domain: Domain, values: Any, points: Any, noise_variance: Any, mean: Any) -> Observations:
+def observe(domain: Domain, values: Any, points: Any, nugget: Any, mean: Any) -> Observations:
     check_size("the number of points to predict", domain.size, MAX_TARGETS, "go part by part")
     where = domain if points is None else _as_points(points, domain.ndim)
     if points is None and not is_concrete(values):
@@ -48,14 +48,14 @@ def observe(domain: Domain, values: Any, points: Any, noise_variance: Any, mean:
     if values.shape != where.shape:
         whose = "where, with NaN for unknown values, unless points= is given" if points is None else "the points"
         raise ValueError(f"values must have the shape {where.shape} of {whose}; got {values.shape}")
-    noise = _parameter("noise_variance", noise_variance, None)
+    noise = _parameter("nugget", nugget, None)
     if noise.shape not in ((), where.shape):
-        raise ValueError(f"noise_variance must be a number, or have the shape {where.shape}; got {noise.shape}")
+        raise ValueError(f"nugget must be a number, or have the shape {where.shape}; got {noise.shape}")
     known = np.flatnonzero(~np.isnan(values)) if is_concrete(values) else np.arange(where.size)
     if not len(known):
         raise ValueError("values must hold at least one known value; all are missing")
     values, noise = values.ravel()[known], namespace(noise).broadcast_to(noise, where.shape).ravel()[known]
-    NON_NEGATIVE.check("noise_variance", noise)
+    NON_NEGATIVE.check("nugget", noise)
     if mean is not None:
         REAL.check("mean", mean := _parameter("mean", mean, 0))
     is_image = points is None and isinstance(domain, Grid)
@@ -93,7 +93,7 @@ def _check_repeats(sites: np.ndarray, values: AnyArray, noise: AnyArray) -> None
     _, first, group = np.unique(sites, axis=0, return_index=True, return_inverse=True)
     clashes = np.flatnonzero(values != values[first][group.ravel()])
     if len(clashes):
-        raise ValueError(f"values differ at the repeated point {sites[clashes[0]]}; give a positive noise_variance")
+        raise ValueError(f"values differ at the repeated point {sites[clashes[0]]}; give a positive nugget")
 
 
 def _locate(domain: Domain, sites: np.ndarray) -> np.ndarray:

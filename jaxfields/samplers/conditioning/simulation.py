@@ -50,7 +50,7 @@ class Simulation(NamedTuple):
             regression, count = self.extension.regression(model), len(self.extension.neighbours)
             new = jax.vmap(self.extension.apply, (None, 0, 0))(regression, fields, normals[:, 0, :count])
             extended = jnp.hstack([fields, new])
-        simulated = extended[:, self.measured] + safe.sqrt(problem.noise_variance)[None] * normals[:, 1]
+        simulated = extended[:, self.measured] + safe.sqrt(problem.nugget)[None] * normals[:, 1]
         corrections, _ = problem.predict(model, simulated.T, with_variance=False)
 
         def assemble(field: jax.Array, correction: jax.Array) -> jax.Array:
@@ -66,7 +66,7 @@ def sample_conditional(
     values: Any,
     *,
     points: Any = None,
-    noise_variance: Any = 0.0,
+    nugget: Any = 0.0,
     mean: Any = None,
     n: int | None = None,
 ) -> jax.Array:
@@ -85,7 +85,7 @@ def sample_conditional(
     indices, plan = sampling.batch_indices(n), where if isinstance(where, Plan) else None
     domain = as_domain(where) if plan is None else plan.domain
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
-    model, observed = placed(model, domain), observe(domain, values, points, noise_variance, mean)
+    model, observed = placed(model, domain), observe(domain, values, points, nugget, mean)
     if not model._is_gaussian():
         raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; krige() still predicts it")
     check_size("n × values", indices.size * len(observed.points), MAX_VALUES, "draw fewer at a time")

@@ -18,12 +18,12 @@ from jaxfields.models.local.windows import Direction
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import nan_unless
 from jaxfields.numerics.white_noise import Noise, pair_count
-from jaxfields.samplers.bands.fan import default_precision
 from jaxfields.samplers.bands.lattice import Lattice
 from jaxfields.samplers.base import Request, cached_plan
 from jaxfields.samplers.local.levels import LevelsPlan, level_count, refuse_strict_tolerance
 from jaxfields.samplers.local.origin import BandOrigin
 
+_DEFAULT_PRECISION = math.pi / 350
 _GAPS_IN_HALF_WIDTH = 3  # at least, by default; a plan refuses fewer than 1
 
 
@@ -82,7 +82,7 @@ def build(model: Directional, grid: Grid, request: Request) -> DirectionalPlan:
     refuse_strict_tolerance(request)
     precision = request.precision
     if precision is None:
-        precision, narrowest = default_precision(None), model._least_half_width(grid) or math.pi
+        precision, narrowest = _DEFAULT_PRECISION, model._least_half_width(grid) or math.pi
         precision /= 2 ** max(0, math.ceil(math.log2(_GAPS_IN_HALF_WIDTH * precision / narrowest)))
     plan = _plan(grid, precision, request.rule)
     plan.check(model)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from jaxfields.domains import Grid
 from jaxfields.models.afbf import AFBF
@@ -15,10 +16,10 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.quadrature import chebyshev_interpolation, gauss_legendre
-from jaxfields.numerics.special import versine
+from jaxfields.numerics.special import horner, versine
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.spectral.short_lags import LagTables
-from jaxfields.samplers.spectral.windows import LOW_ORDER, LOW_REACH, low_window
+from jaxfields.samplers.spectral.windows import low_window
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -36,11 +37,11 @@ class Waves(eqx.Module):
     units: jax.Array
     radii: jax.Array
     radial_weights: jax.Array
+    shortfall: jax.Array  # a polynomial in h; see _radial_rule
     phases: tuple[Pair, Pair]  # cos and sin, at (node, wave) along axis 0 and at (wave, node) along axis 1
     nodes: Pair
     interpolation: Pair
     lag_tables: LagTables
-    top: float = eqx.field(static=True)
 
     def __init__(self, grid: Grid, top: float, directions: int, short_lag: int) -> None:
         # The offset keeps the cells' edges away from round angles, where users put their breaks.
@@ -53,7 +54,8 @@ class Waves(eqx.Module):
         self.log_stretch = to_device(np.log(stretch))
         units = np.stack([np.cos(phi[1::2]), np.sin(phi[1::2])])
         longest = max(math.hypot(*grid.shape), short_lag)
-        fractions, weights = gauss_legendre(math.ceil(0.26 * top * longest) + 12)
+        fractions, weights, shortfall = _radial_rule(math.ceil(0.26 * top * longest) + 12)
+        self.shortfall = to_device(shortfall)
         radii = top * fractions
         self.units, self.radii = to_device(units), to_device(radii)
         self.radial_weights = to_device(weights / fractions * low_window(radii, top))
@@ -62,7 +64,6 @@ class Waves(eqx.Module):
         (first, second), self.nodes, self.interpolation = zip(*tables, strict=True)
         self.phases = jax.tree.map(to_device, (tuple(table.T for table in first), second))
         self.lag_tables = LagTables(frequencies[0], frequencies[1], short_lag)
-        self.top = top
 
     @property
     def pairs(self) -> int:
@@ -76,11 +77,9 @@ class Waves(eqx.Module):
         # Each direction stands for its opposite too.
         level = 4 * self.half_cells * shares * model.topothesy(theta) * jnp.exp(-2 * hurst * self.log_stretch)
         radial = self.radial_weights * jnp.exp(-2 * hurst[..., None] * jnp.log(self.radii))
-        rest = 1 - hurst
-        log_moment = jax.lax.lgamma(LOW_ORDER + rest) + 2 * rest * math.log(self.top / LOW_REACH)
-        moment = jnp.exp(log_moment - math.lgamma(LOW_ORDER)) / (2 * rest)
-        missing = moment - matmul(radial, self.radii**2)
-        return (level[..., None] * radial).sum(0), (level * jnp.maximum(missing, 0)).sum(0)
+        innermost = radial[..., 0] * self.radii[0] ** 2
+        missing = innermost * horner(list(self.shortfall), 2 * hurst - 1) / (1 - hurst)
+        return (level[..., None] * radial).sum(0), (level * missing).sum(0)
 
     def draw(self, deviations: Pair, noise: Noise, start: int) -> jax.Array:
         waves, slopes = deviations
@@ -110,6 +109,22 @@ class Waves(eqx.Module):
     def _slope_variogram(self, variances: jax.Array, lags: jax.Array) -> jax.Array:
         covariance = matmul(self.units * variances, self.units.T)
         return (matmul(lags, covariance) * lags).sum(-1) / 2
+
+
+def _radial_rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1], and what they miss of ``∫ ρ^(1−2h) dρ``, as a polynomial in 2h − 1.
+
+    The polynomial is in units of the innermost node's term, and times 1 − h. That node's weight is lowered, so the
+    shortfall is positive at every h, and its root is smooth. Float32 could not take this difference.
+    """
+    nodes, weights = gauss_legendre(count)
+    weights = weights * np.where(np.arange(count) == 0, 0.9, 1)
+
+    def shortfall(x: Any) -> Any:
+        terms = weights * nodes ** -x[:, None]
+        return (1 - (1 - x) * terms.sum(axis=1)) / (2 * terms[:, 0])
+
+    return nodes, weights, chebyshev.cheb2poly(chebyshev.chebinterpolate(shortfall, 11))
 
 
 def _axis_tables(size: int, top: float, frequencies: np.ndarray) -> tuple[Any, jax.Array, jax.Array]:

@@ -4,14 +4,14 @@ import numpy as np
 import scipy.special
 
 # The low window is Q(n, s²), the regularised upper incomplete gamma function. Its complement vanishes as
-# s^2n, which hides the spectrum's pole from the torus, and its moments have closed forms.
-LOW_ORDER = 4
-LOW_REACH = 4.4  # in s, where the window has fallen to 6e-6
+# s^2n, which hides the spectrum's pole from the torus.
+_ORDER = 4
+_REACH = 4.4  # in s, where the window has fallen to 6e-6
 
 
 def low_window(radius: np.ndarray, top: float) -> np.ndarray:
     """1 at frequency 0, and about 0 from ``top`` on."""
-    return scipy.special.gammaincc(LOW_ORDER, (radius * LOW_REACH / top) ** 2)
+    return scipy.special.gammaincc(_ORDER, (radius * _REACH / top) ** 2)
 
 
 def middle_window(radius: np.ndarray, top: float) -> np.ndarray:

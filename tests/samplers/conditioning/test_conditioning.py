@@ -47,7 +47,7 @@ def assert_matches(result, expected, atol, chosen=slice(None)):
 
 @pytest.mark.parametrize(("noise", "mean"), [(0.0, None), (np.linspace(0, 1, 8), 0.5)], ids=["ordinary", "simple"])
 def test_scattered_values(precision, noise, mean):
-    result = jf.krige(jf.FBF(0.9), GRID, VALUES, points=POINTS, noise_variance=noise, mean=mean)
+    result = jf.krige(jf.FBF(0.9), GRID, VALUES, points=POINTS, nugget=noise, mean=mean)
     assert result.mean.dtype == precision
     expected = dense(fbf(0.9), NODES, POINTS, VALUES, noise, mean)
     assert_matches(result, expected, {"float32": 1e-5, "float64": 1e-10}[precision])
@@ -56,7 +56,7 @@ def test_scattered_values(precision, noise, mean):
 @hypothesis.given(hurst=st.floats(0.05, 0.95), noise=st.floats(1e-3, 10), shift=st.floats(-1e6, 1e6))
 def test_with_an_unknown_mean_the_origin_does_not_matter(hurst, noise, shift):
     targets = NODES[:5] + 0.1
-    result = jf.krige(jf.FBF(hurst), targets + shift, VALUES, points=POINTS + shift, noise_variance=noise)
+    result = jf.krige(jf.FBF(hurst), targets + shift, VALUES, points=POINTS + shift, nugget=noise)
     assert_matches(result, dense(fbf(hurst), targets, POINTS, VALUES, noise), 2e-5)
 
 
@@ -87,7 +87,7 @@ def test_thinned_data_are_close_to_all_data(monkeypatch, case):
     missing = random.random(grid.size) < (0.55 if case == "variance" else 0.2)
     if case == "hole":
         missing = (np.abs(nodes - 20) < 6).all(1)
-    result = jf.krige(jf.FBF(0.7), grid, np.where(missing, np.nan, image).reshape(48, 48), noise_variance=noise)
+    result = jf.krige(jf.FBF(0.7), grid, np.where(missing, np.nan, image).reshape(48, 48), nugget=noise)
     mean, covariance = dense(fbf(0.7), nodes[missing], nodes[~missing], image[~missing], noise)
     deviation = np.sqrt(np.diag(covariance))
     assert (np.abs(np.ravel(result.mean)[missing] - mean) < 0.01 * deviation).all()
@@ -98,7 +98,7 @@ def test_thinned_data_are_close_to_all_data(monkeypatch, case):
 
 def test_samples_have_the_dense_mean_and_covariance():
     model, noise, count = jf.FBF(0.7), np.array([0.0, 0.3] * 4), 4000
-    samples = jf.sample_conditional(KEY, model, GRID, VALUES, points=POINTS, noise_variance=noise, n=count)
+    samples = jf.sample_conditional(KEY, model, GRID, VALUES, points=POINTS, nugget=noise, n=count)
     samples = np.asarray(samples, float).reshape(count, -1)
     assert (samples[:, 4] == np.float32(VALUES[0])).all()
     mean, covariance = dense(fbf(0.7), NODES, POINTS, VALUES, noise)
@@ -132,7 +132,7 @@ def test_a_gap_in_a_long_path_is_a_brownian_bridge():
 
 def test_gradients_in_the_model_the_values_and_the_noise(float64):
     def total(tree):
-        result = jf.krige(tree[0], GRID, tree[1], points=POINTS, noise_variance=tree[2])
+        result = jf.krige(tree[0], GRID, tree[1], points=POINTS, nugget=tree[2])
         return (result.mean**2 + result.variance).sum()
 
     assert_gradient_matches_differences(total, (jf.FBF(0.6), VALUES, 0.1))
@@ -156,7 +156,7 @@ def test_jit_vmap_and_grad_of_a_sample_in_float32():
         (VALUES, {}, r"values must have the shape \(7, 6\)"),
         (np.full(8, np.nan), {"points": POINTS}, "all are missing"),
         (VALUES, {"points": POINTS[:, :1]}, r"points must have shape \(n, 2\)"),
-        (VALUES, {"points": POINTS, "noise_variance": -1.0}, "noise_variance must be in"),
+        (VALUES, {"points": POINTS, "nugget": -1.0}, "nugget must be in"),
         (VALUES, {"points": POINTS, "mean": np.inf}, "mean must be finite"),
         (VALUES, {"points": POINTS[[0] * 8]}, "values differ at the repeated point"),
         (np.zeros(6000), {"points": np.zeros((6000, 2))}, "past the limit of 5,000"),

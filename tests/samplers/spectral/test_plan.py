@@ -88,3 +88,9 @@ def test_lags_must_be_on_the_grid():
     for lag in ([0.5, 1], [8, 0]):
         with pytest.raises(ValueError, match="differences of points"):
             jf.simulated_variogram(model, plan, lag)
+
+
+@pytest.mark.parametrize("hurst", [0.1, 0.5])
+def test_a_sample_is_smooth_in_the_hurst_index_in_float32(hurst):
+    below, centre, above = (np.asarray(jf.sample(KEY, smooth(hurst + step, 0), GRID)) for step in (-1e-3, 0, 1e-3))
+    assert np.std(below - 2 * centre + above) < 0.02 * np.std(above - below)
