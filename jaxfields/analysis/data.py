@@ -32,6 +32,8 @@ def as_data(data: Any, spacing: Any = None, ndim: int | None = None, name: str =
     The last ``ndim`` axes are space; by default all are, or as many as ``spacing`` has entries.
     Concrete data are centred in float64, so that a large offset costs no accuracy.
     """
+    if hasattr(data, "data_vars"):
+        raise TypeError(f"{name} must be one array; choose among {list(data.data_vars)} of this Dataset")
     if spacing is None:
         spacing = _own_spacing(data, ndim)
     if getattr(data, "points", None) is not None:

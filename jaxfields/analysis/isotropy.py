@@ -10,6 +10,7 @@ from jaxfields.analysis.significance import p_value
 from jaxfields.analysis.variogram import empirical_variogram
 from jaxfields.analysis.weights import hotelling, orthonormal, robust_weights, tilt_effects, usable_lags, without
 from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import is_concrete
 
 
 class IsotropyTest(NamedTuple):
@@ -37,6 +38,8 @@ def isotropy_test(data: Any, *, spacing: Any = None) -> IsotropyTest:
     observed = data if isinstance(data, EmpiricalVariogram) else empirical_variogram(data, spacing=spacing, order=2)
     if observed.lags.shape[1:] != (2,):
         raise ValueError(f"isotropy_test needs data in 2-D; got lags of shape {observed.lags.shape}")
+    if not is_concrete(observed):
+        raise TypeError("isotropy_test finds its p-value on the host, so data cannot be traced")
     if observed._blocks is None:
         raise ValueError("isotropy_test needs a variogram that empirical_variogram measured")
     statistic, dof, error_dof = map(float, _statistic(observed))

@@ -65,7 +65,7 @@ def analyze(
 
     check_options(model, kind)
     bounds, steps = numbers("--region", region, int), one_or_each(numbers("--spacing", spacing))
-    outputs = plan_outputs(files, figure, save_model, csv, overwrite)
+    outputs = plan_outputs(files, mask, figure, save_model, csv, overwrite)
     keep = None if mask is None else jf.read(mask).values
     reading: dict[str, Any] = {"select": select, "layout": layout, "decimal": decimal}
     records: list[dict[str, Any]] = []

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import jaxfields as jf
-from jaxfields.cli.running import Shape, Spacing, progress_bar
+from jaxfields.cli.running import Method, Shape, Spacing, progress_bar
 
 
 def ensemble(
@@ -16,6 +16,7 @@ def ensemble(
     shape: Shape = None,
     spacing: Spacing = None,
     seed: Annotated[int, typer.Option(help="Field i depends only on this and on i.")] = 0,
+    method: Method = None,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=LOW:HIGH", help="Draw this parameter uniformly for each field. May be repeated."),
@@ -38,12 +39,17 @@ def ensemble(
     from jaxfields.io.models import read_document
 
     law, saved = read_document(model)
-    grid = Recipe.combine(law, saved, shape=shape, spacing=spacing, seed=seed, method=None).grid
+    recipe = Recipe.combine(law, saved, shape=shape, spacing=spacing, seed=seed, method=method)
+    if recipe.mean is not None or recipe.slope is not None or recipe.nugget:
+        typer.echo(f"Note: the fields are the model's alone, without the mean, tilt and noise in {model}", err=True)
     ranges = dict(map(_parse_range, vary or []))
+    if len(ranges) < len(vary or []):
+        raise ValueError("--vary names a parameter twice")
+    where = recipe.grid if recipe.method == "auto" else jf.plan(law, recipe.grid, method=recipe.method)
     with progress_bar("Drawing") as progress:
-        jf.write_ensemble(output, law, grid, n, seed=seed, vary=ranges, chunk_size=chunk_size, progress=progress)
+        jf.write_ensemble(output, law, where, n, seed=seed, vary=ranges, chunk_size=chunk_size, progress=progress)
     share = "this process's share of " if distributed else ""
-    typer.echo(f"{output} holds {share}{n:,} fields of {'×'.join(map(str, grid.shape))}")
+    typer.echo(f"{output} has {share}fields 0 to {n - 1}, each of {'×'.join(map(str, recipe.grid.shape))}")
 
 
 def _join_cluster() -> None:

@@ -17,7 +17,12 @@ OptionalPath = pathlib.Path | None
 
 
 def plan_outputs(
-    files: list[pathlib.Path], figure: OptionalPath, model: OptionalPath, table: OptionalPath, overwrite: bool
+    files: list[pathlib.Path],
+    mask: OptionalPath,
+    figure: OptionalPath,
+    model: OptionalPath,
+    table: OptionalPath,
+    overwrite: bool,
 ) -> list[tuple[OptionalPath, OptionalPath]]:
     """The figure's and the model's path for each file, checked before any work starts."""
 
@@ -26,7 +31,7 @@ def plan_outputs(
 
     outputs = [(named(figure, file), named(model, file)) for file in files]
     paths = [path for path in (table, *(path for pair in outputs for path in pair)) if path is not None]
-    taken = {file.resolve(): "an input" for file in files}
+    taken = {file.resolve(): "an input" for file in (*files, mask) if file is not None}
     for path in paths:
         if path.resolve() in taken:
             raise ValueError(f"{path} is already {taken[path.resolve()]}; with many files, use {{name}} in the path")

@@ -35,8 +35,13 @@ class Recipe(NamedTuple):
     ) -> Self:
         own = getattr(model, "grid", None)
         settings = {"shape": own.shape, "spacing": own.spacing, "origin": own.origin} if own else {}
-        given = {"shape": numbers("--shape", shape, int), "spacing": one_or_each(numbers("--spacing", spacing))}
+        given: dict[str, Any] = {
+            "shape": numbers("--shape", shape, int),
+            "spacing": one_or_each(numbers("--spacing", spacing)),
+        }
         given |= {"seed": seed, "method": method}
+        if given["shape"] and np.size(given["shape"]) != np.size(saved.get("shape", given["shape"])):
+            saved = {name: value for name, value in saved.items() if name not in ("spacing", "origin", "slope")}
         settings |= saved | {name: value for name, value in given.items() if value is not None}
         try:
             sizes = settings.get("shape", _DEFAULT_SHAPES[model.ndim or 2])

@@ -15,6 +15,7 @@ _LIST_OPTIONS = {"--shape", "--spacing", "--hurst", "--region"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that exist.")]
+Method = Annotated[str | None, typer.Option(help="auto (the default), spectral, bands, circulant or cholesky.")]
 Shape = Annotated[str | None, typer.Option(metavar="N [N [N]]", help="Points along each axis, rows first.")]
 Spacing = Annotated[
     str | None, typer.Option(metavar="DX [DX [DX]]", help="Distance between points; one, or one an axis.")
@@ -26,6 +27,10 @@ class Command(typer.core.TyperCommand):
         """Let an option take several numbers, as in ``--shape 256 256``."""
         joined: list[str] = []
         for argument in args:
+            option, _, value = argument.partition("=")
+            if value and option in _LIST_OPTIONS:
+                joined += [option, value]
+                continue
             if len(joined) > 1 and joined[-2] in _LIST_OPTIONS and _NUMBER.fullmatch(argument):
                 joined[-1] += f" {argument}"
             else:
@@ -45,7 +50,12 @@ class Command(typer.core.TyperCommand):
 
 def error_text(error: Exception) -> str:
     text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-    return " ".join(text.splitlines()).replace("ask to overwrite it", "add --overwrite") or type(error).__name__
+    return (
+        " ".join(text.splitlines())
+        .replace("ask to overwrite it", "add --overwrite")
+        .replace(" (use jax.vmap for many)", "")
+        or type(error).__name__
+    )
 
 
 def report_error(error: Exception | str) -> None:

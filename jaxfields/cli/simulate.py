@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxfields as jf
-from jaxfields.cli.running import Overwrite, Shape, Spacing, numbers, one_or_each, progress_bar
+from jaxfields.cli.running import Method, Overwrite, Shape, Spacing, numbers, one_or_each, progress_bar
 
 # For each model that flags can describe: its class, the flags that it needs, and those that it may take.
 _MODELS = {
@@ -47,9 +47,7 @@ def simulate(
     shape: Shape = None,
     spacing: Spacing = None,
     seed: Annotated[int | None, typer.Option(help="By default the saved one, or 0.")] = None,
-    method: Annotated[
-        str | None, typer.Option(help="auto (the default), spectral, bands, circulant or cholesky.")
-    ] = None,
+    method: Method = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Draw one field, from flags or from a saved model.
@@ -69,6 +67,8 @@ def simulate(
     from jaxfields.io.models import document, read_document, write_document
     from jaxfields.io.write import check_format, write_field
 
+    if half_width is not None and not 0 < half_width <= 90:
+        raise ValueError(f"--half-width must be above 0 and at most 90 degrees; got {half_width:g}")
     degrees = {"angle": angle, "half_width": half_width}
     flags: dict[str, Any] = {name: value and math.radians(value) for name, value in degrees.items()}
     flags |= {"hurst": one_or_each(numbers("--hurst", hurst)), "power": power, "length": length}

@@ -102,8 +102,8 @@ def batches(
         n: how many fields in all; the last batch may be short. By default the stream runs on to 2³¹ fields.
         start: the number of the first field, to take up a stream where it stopped.
         vary: parameters to draw anew for each field. Either uniform ranges by name, such as
-            ``{"hurst": (0.2, 0.8)}``, or a JAX function from a key to such a dict of values. A field whose
-            parameters are out of range is NaN.
+            ``{"hurst": (0.2, 0.8)}``, or a JAX function from a key to such a dict of values. If a function
+            gives values out of range, the field is NaN.
         devices: by default all, on every host.
 
     >>> import jax, jaxfields as jf

@@ -39,6 +39,11 @@ def _index(model: Model, name: str) -> int:
     return names.index(name.removesuffix(".values"))
 
 
+@jax.jit
+def _is_valid(model: Model) -> jax.Array:
+    return model._is_valid()
+
+
 class Uniform(eqx.Module):
     """Independent uniform draws of whole leaves."""
 
@@ -55,6 +60,11 @@ class Uniform(eqx.Module):
             if (low > high).any():
                 raise ValueError(f"the range of {name} must have low ≤ high; got {ends!r}")
             self.ranges[name] = low, high
+        for share in (1e-4, 1 - 1e-4):
+            corner = {name: low + share * (high - low) for name, (low, high) in self.ranges.items()}
+            if not _is_valid(with_parameters(model, corner)):
+                values = ", ".join(f"{name} = {value.round(3)}" for name, value in corner.items())
+                raise ValueError(f"vary reaches parameters that are out of range for the model: {values}")
 
     def __call__(self, key: jax.Array) -> dict[str, jax.Array]:
         return {

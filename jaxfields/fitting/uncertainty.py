@@ -23,7 +23,7 @@ def _inverse(slopes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """``(root, basis)`` with pseudo-inverse ``root · basisᵀ``. Undetermined directions get huge entries."""
     sizes = jnp.maximum(jnp.linalg.norm(slopes, axis=0), 1e-12)
     basis, singular, axes = jnp.linalg.svd(slopes / sizes, full_matrices=False)
-    return axes.T / sizes[:, None] / jnp.maximum(singular, 1e-6), basis
+    return axes.T / sizes[:, None] / jnp.maximum(singular, 1e-5), basis
 
 
 def gaussian_errors(solution: Solution, whitening: jax.Array, prior: jax.Array | None = None) -> Errors:
@@ -42,13 +42,14 @@ def block_errors(
     root, basis = _inverse(slopes if prior is None else jnp.concatenate([slopes, prior]))
     if observed._blocks is None:
         return Errors(root * jnp.nan, *as_float([jnp.nan, 0, jnp.nan]))
+    determined = jnp.linalg.norm(matmul(slopes, root), axis=0) > 0.99 if prior is None else True
     basis, prior_part = jnp.split(basis, [len(slopes)])
     deviations = matmul(whitening, observed._blocks.deviations())
     scatter = jnp.concatenate([matmul(deviations.T, basis), prior_part, jnp.zeros_like(root)])
     factor = matmul(root, jnp.linalg.qr(scatter, mode="r").T)
 
     patterns = matmul(whitening, solution.ratios[:, None] * _patterns(observed))
-    patterns = orthonormal(without(basis, patterns), 0.01 * jnp.linalg.norm(robust_weights(observed)))
+    patterns = orthonormal(without(basis * determined, patterns), 0.01 * jnp.linalg.norm(robust_weights(observed)))
     return Errors(factor, *hotelling(patterns, residual, deviations), observed._blocks.degrees_of_freedom())
 
 

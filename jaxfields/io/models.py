@@ -94,7 +94,9 @@ def from_document(content: Any) -> tuple[Model, dict[str, Any]]:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f'not a model file, as it lacks "format": "{FORMAT}"')
     if content.get("version") != VERSION:
-        raise ValueError(f"its format version is {content.get('version')!r}, and this release reads {VERSION}; upgrade")
+        raise ValueError(
+            f"its format version is {content.get('version')!r}, and this release reads the integer {VERSION}"
+        )
     model, simulation = _decode(content.get("model"), "model"), content.get("simulation", {})
     check_model(model)
     if not isinstance(simulation, dict):
@@ -128,6 +130,9 @@ def _decode(value: Any, where: str) -> Any:
     name = value.get("type")
     if not isinstance(name, str) or name not in TYPES:
         raise ValueError(f"{where} has the unknown type {name!r}; the types are {', '.join(TYPES)}")
+    known = [field.name for field in dataclasses.fields(TYPES[name])]
+    if unknown := set(value) - {"type", *known}:
+        raise ValueError(f"{where} has the unknown member {min(unknown)!r}; {name} takes {', '.join(known)}")
     return TYPES[name](**{key: _decode(item, f"{where}.{key}") for key, item in value.items() if key != "type"})
 
 

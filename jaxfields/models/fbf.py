@@ -62,8 +62,8 @@ class FBF(IntrinsicModel):
 class FGN(VariogramModel):
     """Fractional Gaussian noise in 1-D: ``B(t + step) − B(t)``, where B is ``FBF(hurst, scale)``.
 
-    Its covariance at lag ``k·step`` is ``½ scale² step^2H (|k+1|^2H − 2|k|^2H + |k−1|^2H)``. Draw it on a
-    grid whose spacing is ``step``. In float32 it is more accurate than the differences of a long path.
+    Its covariance at lag ``k·step`` is ``½ scale² step^2H (|k+1|^2H − 2|k|^2H + |k−1|^2H)``. Draw or fit it on
+    a grid whose spacing is ``step``. In float32 it is more accurate than the differences of a long path.
 
     >>> print(f"{FGN(0.75).covariance([0.0], [1.0]):.3f}")
     0.414

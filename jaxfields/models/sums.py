@@ -66,8 +66,12 @@ class Sum(VariogramModel):
         return replace(self, models=tuple(model._rescaled(log_length, log_gain) for model in self._variogram_terms()))
 
     def _starts(self) -> list[Self]:
-        """One term at a time takes its other starts, or grows finer: equal terms would otherwise stay equal."""
-        starts = [self]
+        """The terms nudged apart, since equal ones would stay equal; then each with its other starts, or finer."""
+        nudged = (
+            jax.tree.map(lambda leaf, index=index: leaf + 0.1 * index, model._transformed(True))._transformed(False)
+            for index, model in enumerate(self._variogram_terms())
+        )
+        starts = [replace(self, models=tuple(nudged))]
         for index, model in enumerate(self._variogram_terms()):
             for other in (*model._starts()[1:], model._rescaled(-1.5, -0.5)):
                 starts.append(replace(self, models=(*self.models[:index], other, *self.models[index + 1 :])))

@@ -79,8 +79,10 @@ def largest_error(model: VariogramModel, plan: Plan) -> float | None:
 
 @functools.lru_cache(maxsize=6)
 def _measure(trial: _Trial) -> float | None:
+    if not is_concrete(jax.make_jaxpr(lambda: trial.model._is_valid())().consts):
+        return None  # a callable has closed over a traced value
     # An evaluation context runs the measurement now, even under a caller's jit.
     with jax.core.eval_context():
         lags = as_float(np.concatenate(probe_lags(trial.model, trial.plan.domain, 2**10)))
         errors = relative_errors(trial.model, trial.plan, lags)
-    return float(np.max(np.asarray(errors))) if is_concrete(errors) else None
+    return float(np.max(np.asarray(errors)))

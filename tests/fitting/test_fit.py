@@ -76,14 +76,21 @@ def test_the_unit_of_length_does_not_matter():
         ),
         (jf.OperatorScaling((0.3, 0.5), 0.7, 2.0), jf.OperatorScaling((0.5, 0.5), 0.5)),
         (jf.Matern(1.3, 4.0, 20.0), jf.Matern(0.5)),
+        (jf.FractionalPoisson(0.3, 2.0), jf.FractionalPoisson(0.1)),
     ],
-    ids=["elementary", "steps", "operator scaling", "Matern"],
+    ids=["elementary", "steps", "operator scaling", "Matern", "Poisson"],
 )
 def test_any_model_is_recovered_from_its_own_variogram(truth, start):
     result = jf.fit(start, exact(truth))
     assert result.converged
     for found, true in zip(jax.tree.leaves(result.model), jax.tree.leaves(truth), strict=True):
         np.testing.assert_allclose(found, true, rtol=5e-3, atol=1e-3)
+
+
+def test_equal_terms_of_a_sum_come_apart():
+    observed = exact(jf.Sum([jf.FBF(0.1), jf.FBF(0.7, 0.4)]), np.arange(1.0, 33)[:, None])
+    terms = jf.fit(jf.Sum([jf.FBF(0.5), jf.FBF(0.5)]), observed).model.models
+    np.testing.assert_allclose(sorted(term.hurst for term in terms), [0.1, 0.7], atol=0.01)
 
 
 def test_fixed_parameters_a_nugget_and_another_optimiser(float64):

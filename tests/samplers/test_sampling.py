@@ -125,3 +125,18 @@ def test_a_plan_belongs_to_one_precision():
         assert jf.sample(KEY, jf.FBF(0.5), jf.Grid(8)).dtype == np.float64
         with pytest.raises(ValueError, match="built in float32"):
             jf.sample(KEY, jf.FBF(0.5), plan)
+
+
+def test_auto_allows_for_a_spacing_far_from_one():
+    model = jf.AFBF(jf.Fourier(0.5, [0.4]))
+    for spacing in (1e-9, 1e6):
+        assert jf.variogram_error(model, jf.plan(model, jf.Grid((12, 9), spacing))).max < 5e-3
+
+
+def test_a_callable_may_close_over_a_traced_value():
+    def draw(swing):
+        return jf.sample(KEY, jf.AFBF(lambda theta: 0.5 + swing * jnp.cos(2 * theta)), GRID).sum()
+
+    assert jax.eval_shape(jax.grad(draw), 0.2).shape == ()
+    with pytest.raises(TypeError, match=r"must use jax\.numpy"):
+        jf.AFBF(0.5, lambda theta: 2 + np.cos(theta))

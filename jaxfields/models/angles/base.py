@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace, to_host
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, namespace, to_host
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter
 from jaxfields.numerics.display import Printable, describe
 from jaxfields.numerics.special import wrap_angle
@@ -121,6 +121,10 @@ class Custom(AngleFunction):
         self.function = PytreeFunction(function)
         self.breaks = as_parameter("breaks", breaks, ndim=1)
         REAL.check("breaks", self.breaks)
+        try:
+            jax.eval_shape(lambda theta: function(theta), jax.ShapeDtypeStruct((1024,), float_dtype()))
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+            raise TypeError("a function of angle must use jax.numpy, not NumPy, math or Python's if") from None
 
     def _evaluate(self, theta: AnyArray) -> AnyArray:
         wrapped = as_float(wrap_angle(theta))

@@ -33,7 +33,7 @@ def select_bands(
 
     >>> bands = select_bands(0.464)
     >>> [f"{p}/{q}" for p, q in zip(bands.p, bands.q)]
-    ['-2/1', '-1/1', '-1/2', '0/1', '1/2', '1/1', '2/1']
+    ['-2/1', '-1/1', '-1/3', '0/1', '1/2', '1/1', '3/1']
     """
     resolution = as_count("resolution", resolution)
     if np.shape(interval) != (2,):

@@ -7,8 +7,10 @@ without ``jit``, and as the parameters move. Values can only rule a choice out.
 import math
 from typing import Any
 
+import numpy as np
+
 from jaxfields.domains import Grid
-from jaxfields.models.afbf import AFBF
+from jaxfields.models.afbf import AFBF, known_values
 from jaxfields.models.angles.base import Constant
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Cone
@@ -29,10 +31,14 @@ _BANDS_COST = 30_000
 def build(model: Any, grid: Grid, request: Request) -> SpectralPlan:
     field = model._as_afbf()
     functions = field.hurst, field.topothesy
-    # A short series cannot be sharply peaked while it stays in range, so it needs no measuring.
     series = all(isinstance(function, Constant | Fourier) for function in functions)
     harmonics = max(function._harmonics() for function in functions) if series else math.inf
-    tunings = [LIGHT, DETAILED, FINEST] if harmonics == 1 else [DETAILED, FINEST]
+    # In pixels the topothesy is c·spacing^2h, which is sharply peaked if h varies and the spacing is far from 1.
+    log_spacing = 0.0 if field.hurst._constant else math.log(min(grid.spacing))
+    tunings = [LIGHT, DETAILED, FINEST] if harmonics == 1 and -7 < log_spacing < 1 else [DETAILED, FINEST]
+    hurst = known_values(field.hurst) if harmonics <= 2 else None
+    # Otherwise a short series cannot be peaked while it stays in range, so it needs no measuring.
+    gentle = hurst is not None and np.ptp(hurst) * max(2 * log_spacing, -log_spacing) < 4
     jumps = any(len(function._jumps()) for function in functions)
     tolerance = request.tolerance
     if tolerance is None:
@@ -42,7 +48,7 @@ def build(model: Any, grid: Grid, request: Request) -> SpectralPlan:
     for tuning in tunings:
         plan = tuned_plan(grid, tuning, jumps, min(MAX_TORUS, _BANDS_COST * (sum(grid.shape) + 100)))
         expected = _EXPECTED_ERRORS[tuning] <= tolerance
-        if expected and harmonics <= 2:
+        if expected and gentle:
             return plan
         error = largest_error(model, plan)
         if error is None and expected:

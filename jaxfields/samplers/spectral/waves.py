@@ -38,7 +38,7 @@ class Waves(eqx.Module):
     radii: jax.Array
     radial_weights: jax.Array
     shortfall: jax.Array  # a polynomial in h; see _radial_rule
-    phases: tuple[Pair, Pair]  # cos and sin, at (node, wave) along axis 0 and at (wave, node) along axis 1
+    phases: tuple[Pair, Pair]  # 1 − cos and sin, at (node, wave) along axis 0 and at (wave, node) along axis 1
     nodes: Pair
     interpolation: Pair
     lag_tables: LagTables
@@ -86,10 +86,13 @@ class Waves(eqx.Module):
         pairs = noise.pairs(start, (len(slopes), len(self.radii) + 1))
         coefficients = (waves * pairs[:, 1:]).reshape(-1, 1)
         real, imaginary = coefficients.real, coefficients.imag
-        (cos0, sin0), (cos1, sin1) = self.phases
-        at_nodes = matmul(cos0, real * cos1 + imaginary * sin1) + matmul(sin0, imaginary * cos1 - real * sin1)
+        # With cos = 1 − versine the waves' constant part, which is large and would cost digits, is left out.
+        (versine0, sin0), (versine1, sin1) = self.phases
+        along1 = imaginary * sin1 - real * versine1
+        at_nodes = matmul(sin0, imaginary * (1 - versine1) - real * sin1) - matmul(versine0, real + along1)
+        at_nodes += matmul(imaginary.T, sin1) - matmul(real.T, versine1)
         slope = matmul(self.units, slopes * pairs[:, 0].real)
-        at_nodes = at_nodes - at_nodes.mean() + slope[0] * self.nodes[0][:, None] + slope[1] * self.nodes[1]
+        at_nodes = at_nodes + slope[0] * self.nodes[0][:, None] + slope[1] * self.nodes[1]
         return matmul(self.interpolation[0], matmul(at_nodes, self.interpolation[1].T))
 
     def short_variogram(self, variances: Pair) -> jax.Array:
@@ -135,7 +138,7 @@ def _axis_tables(size: int, top: float, frequencies: np.ndarray) -> tuple[Any, j
         unit_nodes, interpolation = chebyshev_interpolation(count, nodes / half)
         nodes = unit_nodes * half
     phase = np.outer(frequencies, nodes)
-    return (np.cos(phase), np.sin(phase)), to_device(nodes), to_device(interpolation)
+    return (2 * np.sin(phase / 2) ** 2, np.sin(phase)), to_device(nodes), to_device(interpolation)
 
 
 def deviations(variances: Pair) -> Pair:
