@@ -1,6 +1,6 @@
 """The default sampler
 
-An AFBF with h = 0.5 + 0.2 cos 2θ, beside PyAFBF with its default 657 bands. *Fixed* is one image of
+An AFBF with h = 0.5 + 0.2 cos 2θ, beside PyAFBF with its default 657 bands and 16 steps for h. *Fixed* is one image of
 `sample(..., n=16)`. *New* builds a new model for each `sample(key, model, grid)`. The *floor* is N² normals from
 `jax.random.normal` and one N² `irfft2`. GSTools has no AFBF; its nearest model is a truncated power law
 (`TPLStable`), drawn by its default randomisation method with 1000 modes.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import AnyArray, matmul, namespace
 
 BLOCKS_PER_AXIS = {1: 128, 2: 16, 3: 8}
 _FEWEST_PER_AXIS = 6
@@ -76,8 +76,9 @@ class Blocks(NamedTuple):
 
 def _convolve(array: AnyArray, kernel: Any, ndim: int) -> AnyArray:
     """The full convolution with the kernel, along each of the last axes."""
-    xp = namespace(array)
-    for axis in range(array.ndim - ndim, array.ndim):
-        padded = xp.pad(array, [(0, (len(kernel) - 1) * (other == axis)) for other in range(array.ndim)])
-        array = sum(weight * xp.roll(padded, shift, axis) for shift, weight in enumerate(kernel))
+    for _ in range(ndim):
+        array = namespace(array).moveaxis(array, -ndim, -1)
+        size = array.shape[-1]
+        band = sum(weight * np.eye(size, size + len(kernel) - 1, shift) for shift, weight in enumerate(kernel))
+        array = array @ band if namespace(array) is np else matmul(array, band)
     return array

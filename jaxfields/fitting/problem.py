@@ -5,7 +5,7 @@ path whatever units the data come in.
 """
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxfields.analysis.observed import EmpiricalVariogram
 from jaxfields.analysis.weights import usable_lags
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import AnyArray, matmul
-from jaxfields.numerics.trees import leaf_names, replace
+from jaxfields.numerics.trees import leaf_names
 
 _STRUCTURAL = ("breaks", "width", "eigenvectors")
 
@@ -40,9 +40,6 @@ class Problem(eqx.Module):
     known_nugget: AnyArray | None  # None if it is fitted
     free: tuple[bool, ...] = eqx.field(static=True)
 
-    def starting_at(self, unit_model: VariogramModel) -> Self:
-        return replace(self, origin=unit_model._transformed(to_real=True))
-
     @property
     def usable(self) -> jax.Array:
         return usable_lags(self.observed)
@@ -51,6 +48,10 @@ class Problem(eqx.Module):
     def level(self) -> jax.Array:
         """The data's own unit of variance."""
         return jnp.where(self.usable, self.observed.values, jnp.inf).min()
+
+    def log_units(self) -> tuple[jax.Array, jax.Array]:
+        """The logs of the data's own length and size."""
+        return jnp.log(self.observed._unit_length()), jnp.log(self.level) / 2
 
     def vector(self) -> jax.Array:
         flat = ravel_pytree(self.free_part(self.origin))[0]
@@ -71,22 +72,24 @@ class Problem(eqx.Module):
 
     def decode(self, vector: jax.Array) -> tuple[VariogramModel, jax.Array]:
         """The model and the nugget, in the user's units."""
-        model = self.unit_model(vector)._rescaled(jnp.log(self.observed._unit_length()), jnp.log(self.level) / 2)
+        model = self.unit_model(vector)._rescaled(*self.log_units())
         nugget = self.level * jnp.exp(vector[-1]) if self.known_nugget is None else self.known_nugget
         return self._merge(self.free_part(model), self.start), nugget
 
-    def _ratio(self, vector: jax.Array, nodes: jax.Array, values: jax.Array) -> jax.Array:
-        model, nugget = self.decode(vector)
+    def _ratio(self, model: VariogramModel, nugget: AnyArray, nodes: jax.Array, values: jax.Array) -> jax.Array:
         return matmul(model._variogram(nodes) + nugget, self.observed._nodes()[1]) / values
 
-    def _values(self) -> jax.Array:
-        return jnp.where(self.usable, self.observed.values, self.level)
+    def _lags(self) -> tuple[jax.Array, jax.Array]:
+        return self.observed._nodes()[0], jnp.where(self.usable, self.observed.values, self.level)
+
+    def ratios_of(self, model: VariogramModel, nugget: AnyArray = 0.0) -> jax.Array:
+        """The predicted over the observed values."""
+        return self._ratio(model, nugget, *self._lags())
 
     def ratios(self, vector: jax.Array) -> jax.Array:
-        """The predicted over the observed values."""
-        return self._ratio(vector, self.observed._nodes()[0], self._values())
+        return self.ratios_of(*self.decode(vector))
 
     def linearise(self, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`ratios` and their Jacobian. A gradient for each lag costs no more than one for their sum."""
-        each = jax.vmap(jax.value_and_grad(self._ratio), (None, 0, 0))
-        return each(vector, self.observed._nodes()[0], self._values())
+        at_lag = jax.value_and_grad(lambda vector, *lag: self._ratio(*self.decode(vector), *lag))
+        return jax.vmap(at_lag, (None, 0, 0))(vector, *self._lags())

@@ -175,7 +175,7 @@ def conclude(
     return FitResult(
         model=model,
         nugget=as_float(nugget),
-        converged=solution.converged & model._is_valid() & problem.start._is_valid(),
+        converged=solution.converged & model._is_valid(),
         steps=solution.steps,
         optimal=jnp.asarray(optimal),
         observed=observed,

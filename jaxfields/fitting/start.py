@@ -29,27 +29,25 @@ def unit_free_family(model: Any, fixed: Sequence[str]) -> Any:
 
 @jax.jit
 def _on_log_scale(function: Any) -> Exp:
-    floor = 1e-2 * function(EVEN_ANGLES).max()
+    floor = 1e-2 * function._evaluate(EVEN_ANGLES).max()
     zero = function._times_exp(lambda theta: jnp.full(theta.shape, -jnp.inf))
     return Exp(zero._plus(lambda theta: jnp.log(jnp.maximum(function(theta), floor))))
 
 
 def best_start(problem: Problem, whitening: jax.Array) -> Problem:
     """Try the model's starting points, read in the user's units and in the data's, each at its best gain."""
-    unit = problem.start._rescaled(-jnp.log(problem.observed._unit_length()), 0.0)
-    candidates = [*unit._starts(), *problem.start._starts()]
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *candidates)
-    noiseless = Problem(problem.observed, problem.start, problem.origin, jnp.zeros(()), problem.free)
+    log_length, log_gain = problem.log_units()
+    candidates = [*problem.start._rescaled(-log_length, 0.0)._starts(), *problem.start._starts()]
     target = whitening.sum(axis=1)
 
-    def scored(candidate: Any) -> tuple[jax.Array, Any]:
-        trial = noiseless.starting_at(candidate)
-        ratios = trial.ratios(trial.vector())
+    def scored(candidate: Any) -> tuple[jax.Array, jax.Array]:
+        ratios = problem.ratios_of(candidate._rescaled(log_length, log_gain))
         size = jnp.where(problem.usable, ratios, 0).max()
         predicted = matmul(whitening, ratios / size)
         gain = jnp.maximum(matmul(predicted, target) / matmul(predicted, predicted), 1e-3)
-        loss = jnp.sum((gain * predicted - target) ** 2) / jnp.sum(target**2)
-        return jnp.nan_to_num(loss, nan=jnp.inf), candidate._rescaled(0.0, jnp.log(gain / size) / 2)
+        return jnp.nan_to_num(jnp.sum((gain * predicted - target) ** 2), nan=jnp.inf), gain / size
 
-    losses, scaled = jax.vmap(scored)(stacked)
-    return problem.starting_at(jax.tree.map(lambda leaf: leaf[jnp.argmin(losses)], scaled))
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *candidates)
+    losses, gains = jax.vmap(scored)(stacked)
+    best, gain = jax.tree.map(lambda leaf: leaf[jnp.argmin(losses)], (stacked, gains))
+    return replace(problem, origin=best._rescaled(0.0, jnp.log(gain) / 2)._transformed(to_real=True))

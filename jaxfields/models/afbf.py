@@ -78,7 +78,7 @@ class AFBF(IntrinsicModel):
         return replace(self, hurst=hurst, topothesy=self.topothesy._transformed(POSITIVE, to_real))
 
     def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
-        scaled = self.topothesy._times_exp(lambda theta: 2 * (log_gain - self.hurst(theta) * log_length))
+        scaled = self.topothesy._times_exp(lambda theta: 2 * (log_gain - self.hurst._evaluate(theta) * log_length))
         return replace(self, topothesy=scaled)
 
 

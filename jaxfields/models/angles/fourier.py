@@ -42,8 +42,9 @@ class Fourier(AngleFunction):
         total = namespace(self, theta).broadcast_to(self.mean, theta.shape)
         cos, sin = first_cos, first_sin = cos_sin_twice(theta)
         for k in range(len(self.cos)):
+            if k:
+                cos, sin = cos * first_cos - sin * first_sin, sin * first_cos + cos * first_sin
             total = total + self.cos[k] * cos + self.sin[k] * sin
-            cos, sin = cos * first_cos - sin * first_sin, sin * first_cos + cos * first_sin
         return total
 
     def _harmonics(self) -> int:
@@ -57,7 +58,7 @@ class Fourier(AngleFunction):
         below, above = mean - bounds.low, bounds.high - mean
         unit = below if bounds.high == math.inf else below * above
         size = 1 if to_real else unit
-        deviation = replace(self, mean=0.0)._evaluate(jnp.asarray(EVEN_ANGLES)) * size
+        deviation = replace(self, mean=0.0)._evaluate(EVEN_ANGLES) * size
         # The factor allows for extremes that fall between the angles probed.
         safety = 1 + (np.pi * self._harmonics() / len(EVEN_ANGLES)) ** 2
         used = jnp.maximum(-deviation.min() / below, 0 if bounds.high == math.inf else deviation.max() / above)
