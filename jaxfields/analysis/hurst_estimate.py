@@ -58,17 +58,17 @@ class HurstEstimate(Printable):
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting this estimate, in plain sentences."""
         found = self._kind_warnings()
-        if self.hurst >= 1:
+        slopes, holds, hurst = self._local_slopes()[0], self.power_law_scales, float(self.hurst)
+        if hurst >= 1:
             found.append(
                 f"The estimate {self.hurst:.2f} is above 1, so it is no Hurst index: at these scales the data are "
                 "smoother than any fractal field, as blur, interpolation or a strong trend would make them."
             )
-        if self.hurst <= 0:
+        if hurst <= 0:
             found.append(
                 f"The estimate {self.hurst:.2f} is below 0, so it is no Hurst index: the increments do not grow with "
                 "scale, as with white noise or a periodic pattern."
             )
-        slopes, holds = self._local_slopes()[0], self.power_law_scales
         if len(holds) <= len(slopes):
             local = ", ".join(f"{slope:.2f}" for slope in slopes)
             reach = f"One holds from {holds[0]} to {holds[-1]} steps." if len(holds) > 2 else "None holds for long."
@@ -76,12 +76,12 @@ class HurstEstimate(Printable):
                 f"One power law does not fit: between the scales {', '.join(map(str, self.scales[: len(slopes) + 1]))} "
                 f"the local H is {local}. {reach}"
             )
-        if self._concentration > 0.2:
+        if float(self._concentration) > 0.2:
             found.append(
                 f"One small part of the data holds {self._concentration:.0%} of the variation, as a spike or a step "
                 "would. It dominates the estimate; mask it to measure the rest."
             )
-        if self.order == 1 and self.hurst > 0.6:
+        if self.order == 1 and hurst > 0.6:
             found.append("At this H first-order increments have long memory, so the error is understated: use order=2.")
         return (*found, *rounding_warning(float(self._rounding_share)))
 

@@ -30,7 +30,7 @@ def diagnose(result: Any) -> tuple[str, ...]:
     if (np.asarray(observed.counts) > 0)[~usable].any():
         found.append("The data do not vary at some lags, which were left out.")
     found += _hurst_warnings(result)
-    if observed._rounding is not None and not result.nugget > 0 and usable.any():
+    if observed._rounding is not None and not float(result.nugget) > 0 and usable.any():
         found += rounding_warning(float(observed._rounding) * (2 * observed.order - 1) / values[usable].min())
     return tuple(found)
 

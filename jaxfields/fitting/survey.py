@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,30 +78,43 @@ def survey(data: Any, model: str = "auto", kind: str = "auto", nugget: bool = Fa
 def _gridded(data: Any, start: VariogramModel | None, kind: str, nugget: bool) -> Survey:
     notes: list[str] = []
     estimate = _overall(data, kind, notes)
-    scales, ndim = estimate.used_scales, data.values.ndim
-    by_direction = {
+    other_notes: list[str] = []
+    # Compiling takes most of the time, and lets other threads run.
+    with ThreadPoolExecutor(1) as pool:
+        fitting = pool.submit(_fit_grid, data, start, estimate, nugget, notes)
+        by_direction, orientation, isotropy = _directions(data, estimate.used_scales, other_notes)
+    result = fitting.result()
+    lengths = estimate.used_scales[0] * estimate.step, estimate.used_scales[-1] * estimate.step
+    hurst, stderr, notes = float(estimate.hurst), float(estimate.stderr), notes + other_notes
+    return Survey(hurst, stderr, estimate.kind, lengths, estimate, by_direction, orientation, isotropy, result, notes)
+
+
+def _directions(
+    data: Any, scales: tuple[int, ...], notes: list[str]
+) -> tuple[dict[tuple[int, ...], HurstEstimate], Stripes | None, IsotropyTest | None]:
+    attempts = {
         direction: _attempt(notes, f"H along {direction}", estimate_hurst, data, direction, scales=scales)
-        for direction in _DIRECTIONS[ndim]
+        for direction in _DIRECTIONS[data.values.ndim]
     }
-    orientation = isotropy = result = None
-    if ndim == 2:
-        found = _attempt(notes, "orientation", estimate_orientation, data)
-        if found is not None:
-            # With axis 0 drawn downward, stripes across frequency θ rise at θ from the horizontal.
-            orientation = Stripes(float(found.angle), float(np.degrees(found.angle)), float(found.coherency))
-        isotropy = _attempt(notes, "isotropy test", isotropy_test, data)
-    if start is not None:
-        start = FGN(0.5, step=data.spacing[0]) if estimate.kind == "noise" else start
-        lags = (
-            default_offsets(data.values.shape, order=2, stride=_first_fractal_scale(estimate, data.values.shape))
-            * data.spacing
-        )
-        observed = _attempt(notes, "variogram", empirical_variogram, data, lags=lags, order=2)
-        result = _fit(start, observed, nugget, notes)
-    known = {direction: found for direction, found in by_direction.items() if found is not None}
-    lengths = scales[0] * estimate.step, scales[-1] * estimate.step
-    hurst, stderr = float(estimate.hurst), float(estimate.stderr)
-    return Survey(hurst, stderr, estimate.kind, lengths, estimate, known, orientation, isotropy, result, notes)
+    by_direction = {direction: found for direction, found in attempts.items() if found is not None}
+    if data.values.ndim != 2:
+        return by_direction, None, None
+    found, orientation = _attempt(notes, "orientation", estimate_orientation, data), None
+    if found is not None:
+        # With axis 0 drawn downward, stripes across frequency θ rise at θ from the horizontal.
+        orientation = Stripes(float(found.angle), float(np.degrees(found.angle)), float(found.coherency))
+    return by_direction, orientation, _attempt(notes, "isotropy test", isotropy_test, data)
+
+
+def _fit_grid(
+    data: Any, start: VariogramModel | None, estimate: HurstEstimate, nugget: bool, notes: list[str]
+) -> FitResult | None:
+    if start is None:
+        return None
+    start = FGN(0.5, step=data.spacing[0]) if estimate.kind == "noise" else start
+    shape = data.values.shape
+    lags = default_offsets(shape, order=2, stride=_first_fractal_scale(estimate, shape)) * data.spacing
+    return _fit(start, _attempt(notes, "variogram", empirical_variogram, data, lags=lags, order=2), nugget, notes)
 
 
 def _overall(data: Any, kind: str, notes: list[str]) -> HurstEstimate:
