@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxfields.analysis.observed import EmpiricalVariogram
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
+from jaxfields.numerics.decompositions import eigh, solve, thin_svd
 
 # Robust weights are scaled as for this many pairs, so that tolerances mean the same for data of any size.
 _NOMINAL_PAIRS = 2**18
@@ -33,7 +34,7 @@ def tilt_effects(observed: EmpiricalVariogram) -> jax.Array:
 
 def orthonormal(columns: jax.Array, floor: float | jax.Array | None = None) -> jax.Array:
     """An orthonormal basis of the columns' span, padded with columns of zeros."""
-    basis, singular, _ = jnp.linalg.svd(columns, full_matrices=False)
+    basis, singular, _ = thin_svd(columns)
     return basis * (singular > (1e-5 * singular[0] if floor is None else floor))
 
 
@@ -60,7 +61,7 @@ def optimal_whitening(covariance: jax.Array, robust: jax.Array) -> jax.Array:
 
     Combinations of lags whose variance is lost in float32 rounding get rows of zeros.
     """
-    variances, axes = jnp.linalg.eigh(matmul(robust, matmul(covariance, robust.T)))
+    variances, axes = eigh(matmul(robust, matmul(covariance, robust.T)))
     floor = 2e-6 * jnp.maximum(variances[-1], (matmul(robust**2, jnp.diag(covariance))).max())
     kept = variances > floor
     return matmul(axes.T * (kept * jax.lax.rsqrt(jnp.where(kept, variances, 1)))[:, None], robust)
@@ -71,4 +72,4 @@ def hotelling(contrasts: jax.Array, residuals: jax.Array, deviations: jax.Array)
     used = jnp.any(contrasts != 0, axis=0)
     found, scatter = matmul(residuals, contrasts), matmul(contrasts.T, deviations)
     covariance = matmul(scatter, scatter.T) + jnp.diag(~used)
-    return matmul(found, jnp.linalg.solve(covariance, found)), as_float(used.sum())
+    return matmul(found, solve(covariance, found)), as_float(used.sum())

@@ -13,6 +13,7 @@ import optax
 
 from jaxfields.fitting.problem import Problem
 from jaxfields.numerics.arrays import matmul
+from jaxfields.numerics.decompositions import thin_svd
 
 Penalty = Callable[[jax.Array], jax.Array]
 # A fit has converged if the minimum is nearer than this, in standard errors.
@@ -78,7 +79,7 @@ def minimise(
         if penalty is not None:
             slopes = jnp.concatenate([slopes, jax.jacfwd(penalty)(vector)])
         loss, gradient = matmul(residual, residual), matmul(residual, slopes)
-        _, singular, axes = jnp.linalg.svd(slopes, full_matrices=False)
+        _, singular, axes = thin_svd(slopes)
         along = matmul(axes, gradient)
         # A model that does not fit has errors as large as its misfit.
         unit = jnp.maximum(1, loss / len(ratios))

@@ -10,6 +10,7 @@ from jaxfields.analysis.weights import hotelling, orthonormal, robust_weights, w
 from jaxfields.fitting.minimise import Solution
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
+from jaxfields.numerics.decompositions import qr_triangle, thin_svd
 
 
 class Errors(NamedTuple):
@@ -22,7 +23,7 @@ class Errors(NamedTuple):
 def _inverse(slopes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """``(root, basis)`` with pseudo-inverse ``root · basisᵀ``. Undetermined directions get huge entries."""
     sizes = jnp.maximum(jnp.linalg.norm(slopes, axis=0), 1e-12)
-    basis, singular, axes = jnp.linalg.svd(slopes / sizes, full_matrices=False)
+    basis, singular, axes = thin_svd(slopes / sizes)
     return axes.T / sizes[:, None] / jnp.maximum(singular, 1e-5), basis
 
 
@@ -46,7 +47,7 @@ def block_errors(
     basis, prior_part = jnp.split(basis, [len(slopes)])
     deviations = matmul(whitening, observed._blocks.deviations())
     scatter = jnp.concatenate([matmul(deviations.T, basis), prior_part, jnp.zeros_like(root)])
-    factor = matmul(root, jnp.linalg.qr(scatter, mode="r").T)
+    factor = matmul(root, qr_triangle(scatter).T)
 
     patterns = matmul(whitening, solution.ratios[:, None] * _patterns(observed))
     patterns = orthonormal(without(basis * determined, patterns), 0.01 * jnp.linalg.norm(robust_weights(observed)))
