@@ -38,8 +38,8 @@ def diagnose(result: Any) -> tuple[str, ...]:
 def _hurst_warnings(result: Any) -> list[str]:
     hurst = getattr(result.model, "hurst", None)
     if hurst is None:
-        unsure = [name for name, _, error in result._rows() if name.endswith("hurst") and error > _UNDETERMINED]
-        return [f"The data hardly determine {name}: its standard error is above {_UNDETERMINED}." for name in unsure]
+        names = [name for name, _, error in result._rows() if name.endswith("hurst") and error > _UNDETERMINED]
+        return [f"The data hardly determine {name}: its standard error is above {_UNDETERMINED}." for name in names]
     found = []
     if isinstance(hurst, AngleFunction):
         unsure = undetermined_angles(result)
