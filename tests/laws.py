@@ -97,3 +97,9 @@ def assert_calibrated(estimates, errors, truth):
     scatter, count = estimates.std(ddof=1), len(estimates)
     assert abs(estimates.mean() - truth) < scatter * (0.15 + 4 / np.sqrt(count))
     assert abs(np.log(np.sqrt(np.mean(errors**2)) / scatter)) < 0.15 + 4 / np.sqrt(2 * count)
+
+
+def lapack_ranks(function, *args):
+    """The ranks of the first operands of the LAPACK calls that a function lowers to: 2, unless they are batched."""
+    calls = [line for line in jax.jit(function).lower(*args).as_text().splitlines() if "custom_call @lapack" in line]
+    return {call.split(" : (tensor<")[-1].split(">")[0].count("x") for call in calls}

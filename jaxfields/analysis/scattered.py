@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from jaxfields.analysis.blocks import BLOCKS_PER_AXIS, Blocks
 from jaxfields.analysis.data import host_values, rounding_variance, unwrap

@@ -1,7 +1,7 @@
 """P-values, and the warning that several estimators share."""
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxfields.numerics.arrays import AnyArray
 

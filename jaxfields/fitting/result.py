@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxfields.analysis.observed import EmpiricalVariogram
 from jaxfields.analysis.significance import p_value

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from scipy.spatial.transform import Rotation
+import scipy
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
@@ -21,12 +20,11 @@ from jaxfields.numerics.special import cos_sin_twice
 
 DEGREE = 32
 _RINGS = 64
-# Polar angles have no gradient at their pole, so it points where no lag is likely to.
-_FRAME = Rotation.from_rotvec([0.7, 0.4, 0.2]).as_matrix()
 
 
 class _Tables(NamedTuple):
     nodes: np.ndarray  # (rings, meridians, 3)
+    frame: np.ndarray  # the axes of the polar coordinates
     to_orders: np.ndarray  # (meridians, orders)
     to_degrees: np.ndarray  # (degrees, orders, rings)
     to_series: np.ndarray  # (degrees, orders, terms in the polar angle)
@@ -53,8 +51,11 @@ def _tables() -> _Tables:
         for z in (height, np.cos(polar))
     )
     norms = np.sqrt(np.maximum(on_rings**2 @ weights, 1e-300))[..., None]
+    # Polar angles have no gradient at their pole, so it points where no lag is likely to.
+    frame = scipy.spatial.transform.Rotation.from_rotvec([0.7, 0.4, 0.2]).as_matrix()
     return _Tables(
-        nodes @ _FRAME.T,
+        nodes @ frame.T,
+        frame,
         _waves(azimuth, DEGREE) * np.where(orders == 0, 0.5, 1) / _RINGS,
         on_rings / norms * weights,
         on_polar / norms @ np.linalg.inv(_waves(2 * polar, DEGREE // 2)).T,
@@ -68,7 +69,7 @@ def sphere_nodes() -> np.ndarray:
 
 def cosine_transform(values: jax.Array, exponent: AnyArray, lags: jax.Array) -> jax.Array:
     """``∫ c(u) |x·u|^exponent du`` at ``lags`` ``(..., 3)``, from the ``values`` of c at `sphere_nodes`."""
-    _, to_orders, to_degrees, to_series = map(as_float, _tables())
+    _, frame, to_orders, to_degrees, to_series = map(as_float, _tables())
     degrees = as_float(np.arange(0, DEGREE, 2))
     moments = jnp.cumprod(jnp.append(1 / (exponent + 1), (exponent - degrees) / (exponent + degrees + 3)))
     by_order = matmul(values.reshape(_RINGS, -1), to_orders)
@@ -77,7 +78,7 @@ def cosine_transform(values: jax.Array, exponent: AnyArray, lags: jax.Array) -> 
 
     def evaluate(lags: jax.Array) -> jax.Array:
         size = jnp.abs(lags).max(axis=1, keepdims=True)
-        direction = matmul(jnp.where(size == 0, 1, lags / jnp.where(size == 0, 1, size)), as_float(_FRAME))
+        direction = matmul(jnp.where(size == 0, 1, lags / jnp.where(size == 0, 1, size)), frame)
         polar = jnp.arctan2(safe.norm(direction[:, :2]), direction[:, 2])
         azimuth = jnp.arctan2(direction[:, 1], direction[:, 0])
         level = (matmul(_waves(azimuth, DEGREE), series) * _waves(2 * polar, DEGREE // 2)).sum(1)

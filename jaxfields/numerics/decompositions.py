@@ -1,14 +1,19 @@
-"""Matrix decompositions that are safe under `jax.vmap`.
+"""Matrix decompositions and solvers that are safe under `jax.vmap`.
 
 On a CPU, jaxlib 0.10 runs a batched LAPACK call on a pool thread that waits for the same pool. Two such calls at
-once deadlock a two-core machine. So on a CPU these take one matrix at a time. They have no reverse-mode derivative.
+once deadlock a two-core machine. So on a CPU these take one matrix at a time. The solvers have derivatives of every
+kind; the decompositions have no reverse-mode derivative.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from jaxfields.numerics.arrays import matmul
 
 
 def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -19,4 +24,25 @@ def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
 thin_svd = _unbatched_on_cpu(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False))
 eigh = _unbatched_on_cpu(lambda matrix: jnp.linalg.eigh(matrix))
 qr_triangle = _unbatched_on_cpu(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
-solve = _unbatched_on_cpu(lambda matrix, right: jnp.linalg.solve(matrix, right))
+cholesky = _unbatched_on_cpu(lambda matrix: jnp.linalg.cholesky(matrix))
+_solve = _unbatched_on_cpu(lambda matrix, right: jnp.linalg.solve(matrix, right))
+_forward = _unbatched_on_cpu(lambda factor, right: solve_triangular(factor, right, lower=True))
+_backward = _unbatched_on_cpu(lambda factor, right: solve_triangular(factor, right, lower=True, trans="T"))
+
+
+def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """``matrix⁻¹ right``."""
+    return jax.lax.custom_linear_solve(
+        functools.partial(matmul, matrix), right, lambda _, b: _solve(matrix, b), lambda _, b: _solve(matrix.T, b)
+    )
+
+
+def solve_lower(factor: jax.Array, right: jax.Array, transposed: bool = False) -> jax.Array:
+    """``factor⁻¹ right`` or ``factor⁻ᵀ right``, for a factor that is 0 above its diagonal."""
+    inverse, adjoint = (_backward, _forward) if transposed else (_forward, _backward)
+    return jax.lax.custom_linear_solve(
+        lambda x: matmul(factor.T if transposed else factor, x),
+        right,
+        lambda _, b: inverse(factor, b),
+        lambda _, b: adjoint(factor, b),
+    )

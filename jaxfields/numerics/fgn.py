@@ -18,7 +18,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from numpy.polynomial import chebyshev
 
 from jaxfields.numerics import safe

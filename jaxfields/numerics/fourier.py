@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
+import scipy
 
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.white_noise import Noise

@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-import scipy.special
+import scipy
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxfields.numerics.arrays import AnyArray, namespace
 

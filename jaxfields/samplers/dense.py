@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, matmul, to_device
 from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.decompositions import cholesky, solve_lower
 
 MAX_DENSE = 5000
 _PAIRS_AT_ONCE = 2**18
@@ -58,7 +58,7 @@ def _cholesky(correlation: jax.Array) -> jax.Array:
     identity = jnp.eye(len(correlation), dtype=correlation.dtype)
 
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return 30 * state[0], jnp.linalg.cholesky(correlation + state[0] * identity)
+        return 30 * state[0], cholesky(correlation + state[0] * identity)
 
     def failed(state: tuple[jax.Array, jax.Array]) -> jax.Array:
         return jnp.isnan(state[1][-1, -1]) & (state[0] < rounding ** (1 / 3))
@@ -69,5 +69,5 @@ def _cholesky(correlation: jax.Array) -> jax.Array:
 @_cholesky.defjvp
 def _cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     factor = _cholesky(*primals)
-    whitened = solve_triangular(factor, solve_triangular(factor, tangents[0], lower=True).T, lower=True)
+    whitened = solve_lower(factor, solve_lower(factor, tangents[0]).T)
     return factor, matmul(factor, (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2)

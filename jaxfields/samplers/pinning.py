@@ -18,6 +18,7 @@ from jaxfields.domains import Grid
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import matmul, to_device
+from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Plan
 
@@ -60,7 +61,7 @@ class Pin(eqx.Module):
         covariance = variogram[:1, 1:] + variogram[1:, :1] - variogram[1:, 1:]
         correlation = covariance / deviation[:, None] / deviation[None, :]
         jitter = 100 * jnp.finfo(correlation.dtype).eps * jnp.eye(len(correlation) - 1)
-        weights = jnp.linalg.solve(correlation[1:, 1:] + jitter, correlation[0, 1:])
+        weights = solve(correlation[1:, 1:] + jitter, correlation[0, 1:])
         residual = safe.sqrt(1 - matmul(weights, correlation[0, 1:]))
         return weights * deviation[0] / deviation[1:], residual * deviation[0]
 

@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import jaxfields as jf
+from tests.laws import lapack_ranks
 
 KEY = jax.random.key(0)
 GRID = jf.Grid((12, 9))
@@ -140,3 +141,23 @@ def test_a_callable_may_close_over_a_traced_value():
     assert jax.eval_shape(jax.grad(draw), 0.2).shape == ()
     with pytest.raises(TypeError, match=r"must use jax\.numpy"):
         jf.AFBF(0.5, lambda theta: 2 + np.cos(theta))
+
+
+SHIFTED = jf.Grid((6, 5), origin=(0.3, 2.0))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda hurst: jf.sample(KEY, jf.FBF(hurst), jf.Grid(9, origin=0.5)),
+        lambda hurst: jf.sample(KEY, jf.FBF(hurst), SHIFTED.points().reshape(-1, 2)),
+        lambda hurst: jf.sample_conditional(KEY, jf.FBF(hurst), jf.Grid(9), [1.0, 2.0], points=[[0.5], [3.2]]),
+        lambda hurst: jf.sample(
+            KEY, model := jf.MBF(hurst * jnp.ones(9)), jf.plan(model, jf.Grid(9), method="kriging")
+        ),
+        lambda hurst: jf.sample(KEY, model := jf.LAFBF(hurst, 0.2, 0.5), jf.plan(model, SHIFTED, precision=0.3)),
+    ],
+)
+def test_a_batch_of_gradients_makes_no_lapack_call_that_can_deadlock(draw, float64):
+    slopes = jax.vmap(jax.grad(lambda hurst: (draw(hurst) ** 2).sum()))
+    assert lapack_ranks(slopes, jnp.array([0.3, 0.5, 0.7])) == {2}

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 from numpy.polynomial import chebyshev
 
 from jaxfields.models.afbf import Elementary, unchecked_afbf

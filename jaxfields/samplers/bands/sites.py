@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from jaxfields.domains import Domain, Grid
 from jaxfields.numerics.arrays import to_device

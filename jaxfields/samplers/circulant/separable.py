@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
 from jaxfields.samplers.circulant import validity

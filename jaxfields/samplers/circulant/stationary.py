@@ -11,7 +11,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.fft
+import scipy
 
 from jaxfields.domains import Grid
 from jaxfields.models.stationary import StationaryModel

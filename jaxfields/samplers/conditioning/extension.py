@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.spatial
-from jax.scipy.linalg import solve_triangular
+import scipy
 
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import matmul, to_device
+from jaxfields.numerics.decompositions import solve_lower
 from jaxfields.numerics.double import in_float64
 from jaxfields.samplers.dense import Wide, semidefinite_factor
 
@@ -64,7 +64,7 @@ def _regression(extension: Extension, model: Model) -> tuple[jax.Array, jax.Arra
     def regress(members: jax.Array) -> tuple[jax.Array, jax.Array]:
         points = sites[members]
         deviation, factor = semidefinite_factor(model._covariance(points[:, None], points[None]))
-        weights = solve_triangular(factor[:-1, :-1], factor[-1, :-1], lower=True, trans="T")
+        weights = solve_lower(factor[:-1, :-1], factor[-1, :-1], transposed=True)
         return deviation[-1] * weights / jnp.where(deviation == 0, 1, deviation)[:-1], deviation[-1] * factor[-1, -1]
 
     own = jnp.arange(len(extension.nodes), len(sites))

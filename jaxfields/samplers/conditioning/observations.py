@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from jaxfields.domains import Domain, Grid, Points
 from jaxfields.models.base import Model, check_model

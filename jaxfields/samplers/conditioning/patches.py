@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.samplers.dense import MAX_DENSE

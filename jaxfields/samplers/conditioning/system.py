@@ -13,13 +13,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import check_size
+from jaxfields.numerics.decompositions import solve_lower
 from jaxfields.samplers.conditioning.observations import Observations, coordinates
 from jaxfields.samplers.conditioning.patches import Patches, mean_patches, variance_patches
 from jaxfields.samplers.dense import Wide, semidefinite_factor
@@ -90,8 +90,8 @@ def _solve(
     level = 0 if known_mean else values[:1]
     deviation, factor = semidefinite_factor(relative(joint))
     scale = jnp.where(deviation == 0, 0, 1 / jnp.where(deviation == 0, 1, deviation))
-    whitened = solve_triangular(factor, (values - level) * scale[:, None], lower=True)
-    duals = solve_triangular(factor, whitened, lower=True, trans="T") * scale[:, None]
+    whitened = solve_lower(factor, (values - level) * scale[:, None])
+    duals = solve_lower(factor, whitened, transposed=True) * scale[:, None]
     # A datum that the model holds fixed, such as the origin of a fractional field, cannot have another value.
     duals = jnp.where((deviation[:, None] == 0) & (values != level), jnp.nan, duals)
 
@@ -102,7 +102,7 @@ def _solve(
         if not with_variance:
             return mean, None
         prior = kernel(targets, targets) + (0 if known_mean else joint[0, 0] - 2 * rows[:, 0])
-        explained = solve_triangular(factor, (cross * scale[None]).T, lower=True)
+        explained = solve_lower(factor, (cross * scale[None]).T)
         return mean, jnp.maximum(prior - (explained**2).sum(0), 0)
 
     return map_rows(predict, targets, chunk)

@@ -17,6 +17,7 @@ from jaxfields.models.local.multifractional import MBF
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Remark, Request
 from jaxfields.samplers.local import bands, isotropic
@@ -92,7 +93,7 @@ def _regress_last(model: Harmonisable, members: Sites) -> tuple[jax.Array, jax.A
     variance = jnp.diagonal(covariance)
     # Neighbours repeat at the edges, and the origin has no variance.
     jitter = jnp.where(variance > 0, 20 * jnp.finfo(variance.dtype).eps ** 0.9 * variance, 1)
-    weights = jnp.linalg.solve((covariance + jnp.diag(jitter))[:-1, :-1], covariance[-1, :-1])
+    weights = solve((covariance + jnp.diag(jitter))[:-1, :-1], covariance[-1, :-1])
     return weights, safe.sqrt(variance[-1] - matmul(weights, covariance[-1, :-1])) ** 2
 
 

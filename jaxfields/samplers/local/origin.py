@@ -12,6 +12,7 @@ import numpy as np
 from jaxfields.domains import Grid
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import matmul, to_device
+from jaxfields.numerics.decompositions import solve
 from jaxfields.samplers.bands.lattice import Lattice
 
 Regression = tuple[jax.Array, jax.Array] | None
@@ -41,16 +42,15 @@ class BandOrigin(eqx.Module):
         if self.steps is None:
             return None
 
-        def solve(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def regress(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
             variance = safe.power(steps, 2 * hurst)
             covariance = (variance[:, None] + variance[None] - safe.power(steps[:, None] - steps[None], 2 * hurst)) / 2
             # Several anchors may read one step of the path, or the nearest pixel's own.
             jitter = jnp.where(variance[1:] > 0, 100 * jnp.finfo(steps.dtype).eps * variance[1:], 1)
-            factor = jax.scipy.linalg.cho_factor(covariance[1:, 1:] + jnp.diag(jitter))
-            weights = jax.scipy.linalg.cho_solve(factor, covariance[0, 1:])
+            weights = solve(covariance[1:, 1:] + jnp.diag(jitter), covariance[0, 1:])
             return weights, safe.sqrt(variance[0] - matmul(weights, covariance[0, 1:]))
 
-        return jax.vmap(solve)(self.steps)
+        return jax.vmap(regress)(self.steps)
 
     def centred(self, image: jax.Array, band: jax.Array, regression: Regression) -> jax.Array:
         """A band's image, which is 0 at pixel (0, 0), less its expected value at the origin."""

@@ -1,7 +1,7 @@
 """The smooth windows that split the spectrum. Frequencies are in radians per pixel."""
 
 import numpy as np
-import scipy.special
+import scipy
 
 # The low window is Q(n, s²), the regularised upper incomplete gamma function. Its complement vanishes as
 # s^2n, which hides the spectrum's pole from the torus.
