@@ -132,7 +132,10 @@ def paths(amplitudes: jax.Array, noise: Noise, start: AnyArray) -> jax.Array:
     periodic = torus_field(amplitudes, noise, start, (2 * (length - 1),))[:, :length]
     # The zero frequency's real part adds a small constant; its imaginary part is free to give the slope.
     first = noise.at(jnp.asarray(start, np.uint32) + length * jnp.arange(count, dtype=np.uint32))
-    return periodic + (amplitudes[:, 0] * first.imag)[:, None] * as_float(jnp.arange(length))[None]
+    steps = as_float(jnp.arange(length))
+    # Not a slice, whose transpose would stop the backward pass from vectorising.
+    slopes = matmul(amplitudes, as_float(steps == 0)) * first.imag
+    return periodic + slopes[:, None] * steps[None]
 
 
 def noise_amplitudes(hurst: jax.Array, size: int) -> jax.Array:

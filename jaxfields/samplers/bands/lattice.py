@@ -52,12 +52,14 @@ class Lattice(eqx.Module):
         rows, columns = self.shape
 
         def add_band(field: jax.Array, band: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-            path, order, starts, member, shown = band
+            path, order, starts, first, member, shown = band
+            # The path is pinned and masked, not the image, which spares the backward pass two sweeps of the grid.
+            path = (path - path[first]) * shown
             ordered = path.at[order].get(mode="promise_in_bounds")
             numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
             image = jax.lax.gather(ordered, starts[:, None], numbers, (columns,), mode="promise_in_bounds")
-            # Reading `ordered` twice also stops XLA from fusing its gather into the loop over pixels.
-            return field + weigh((image - ordered[starts[0]]) * shown, member), None
+            # This is 0. Reading `ordered` twice stops XLA from fusing its gather into the loop over pixels.
+            return field + weigh(image - jax.lax.stop_gradient(ordered[starts[0]]), member), None
 
         def add_chunk(field: jax.Array, paths: jax.Array, members: jax.Array) -> jax.Array:
             # The rows of the band p = 0 are constant, not slices, so it is added apart.
@@ -68,7 +70,7 @@ class Lattice(eqx.Module):
 
         return self.lines.sum(add_chunk, self.shape, hurst, deviations, noise)
 
-    def _layout(self, length: int, members: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _layout(self, length: int, members: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """For each band, an order of its path's steps, and where each row of the image starts in that order.
 
         A row is a slice of stride p. Sorting the path by ``step mod p`` makes it contiguous, which is several
@@ -81,7 +83,7 @@ class Lattice(eqx.Module):
         residue = _floor_divide(position, run)
         order = jnp.minimum(residue + (position - residue * run) * stride, length - 1)
         first_steps = (jnp.arange(rows, dtype=np.int32) - jnp.where(q < 0, rows - 1, 0)) * q
-        return order, jax.lax.rem(first_steps, stride) * run + jax.lax.div(first_steps, stride)
+        return order, jax.lax.rem(first_steps, stride) * run + jax.lax.div(first_steps, stride), first_steps[:, 0]
 
 
 def _floor_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:

@@ -13,16 +13,19 @@ from jaxfields.numerics.arrays import matmul, to_device
 
 
 class LagTables(eqx.Module):
-    """``1 − cos`` and ``sin`` of lag × frequency, for lags from 0 to the reach along each axis."""
+    """``1 − cos``, ``cos`` and ``sin`` of lag × frequency, for lags from 0 to the reach along each axis."""
 
     versine0: jax.Array
+    cosine0: jax.Array
     sine0: jax.Array
     versine1: jax.Array
+    cosine1: jax.Array
     sine1: jax.Array
 
     def __init__(self, frequencies0: np.ndarray, frequencies1: np.ndarray, reach: int) -> None:
         phases = [np.outer(np.arange(reach + 1), along) for along in (frequencies0, frequencies1)]
         self.versine0, self.versine1 = (to_device(2 * np.sin(phase / 2) ** 2) for phase in phases)
+        self.cosine0, self.cosine1 = (to_device(np.cos(phase)) for phase in phases)
         self.sine0, self.sine1 = (to_device(np.sin(phase)) for phase in phases)
 
     @property
@@ -43,7 +46,7 @@ class LagTables(eqx.Module):
         return self._variogram(sums[0], *jnp.split(sums[1:], 2))
 
     def _variogram(self, total: jax.Array, versines: jax.Array, sines: jax.Array) -> jax.Array:
-        even = matmul(self.versine0, total)[:, None] + matmul(1 - self.versine0, versines.T)
+        even = matmul(self.versine0, total)[:, None] + matmul(self.cosine0, versines.T)
         odd = matmul(self.sine0, sines.T)
         return jnp.concatenate([(even - odd)[:0:-1], even + odd])
 
@@ -52,5 +55,5 @@ class LagTables(eqx.Module):
         ahead, behind = covariance[self.reach :], covariance[self.reach :: -1]
         once = np.where(np.arange(self.reach + 1) == 0, 0.5, 1)
         even, odd = (2 * np.outer(once, once) * part for part in (ahead + behind, behind - ahead))
-        along1 = jnp.concatenate([matmul(even, 1 - self.versine1), matmul(odd, self.sine1)])
-        return matmul(jnp.concatenate([1 - self.versine0, self.sine0]).T, along1)
+        along1 = jnp.concatenate([matmul(even, self.cosine1), matmul(odd, self.sine1)])
+        return matmul(jnp.concatenate([self.cosine0, self.sine0]).T, along1)

@@ -42,6 +42,7 @@ class Waves(eqx.Module):
     nodes: Pair
     interpolation: Pair
     lag_tables: LagTables
+    one: jax.Array  # that the compiler cannot see through
 
     def __init__(self, grid: Grid, top: float, directions: int, short_lag: int) -> None:
         # The offset keeps the cells' edges away from round angles, where users put their breaks.
@@ -64,6 +65,7 @@ class Waves(eqx.Module):
         (first, second), self.nodes, self.interpolation = zip(*tables, strict=True)
         self.phases = jax.tree.map(to_device, (tuple(table.T for table in first), second))
         self.lag_tables = LagTables(frequencies[0], frequencies[1], short_lag)
+        self.one = to_device(np.ones(()))
 
     @property
     def pairs(self) -> int:
@@ -83,7 +85,8 @@ class Waves(eqx.Module):
 
     def draw(self, deviations: Pair, noise: Noise, start: int) -> jax.Array:
         waves, slopes = deviations
-        pairs = noise.pairs(start, (len(slopes), len(self.radii) + 1))
+        # XLA would compile the hash into each of the five loops that read it, but it never repeats a division.
+        pairs = noise.pairs(start, (len(slopes), len(self.radii) + 1)) / self.one
         coefficients = (waves * pairs[:, 1:]).reshape(-1, 1)
         real, imaginary = coefficients.real, coefficients.imag
         # With cos = 1 − versine the waves' constant part, which is large and would cost digits, is left out.
