@@ -21,7 +21,7 @@ def summary(errors: np.ndarray, half_widths: np.ndarray) -> str:
     return f"{errors.mean():+.4f} ± {errors.std():.4f}, {np.mean(np.abs(errors) < half_widths):.1%}"
 
 
-def estimators(count: int = 400) -> None:
+def estimators(count: int = 1500) -> None:
     """Bias ± spread, and the coverage of 95% intervals."""
     rows = []
     for shape in ((1024,), (128, 128), (256, 256)):

@@ -111,7 +111,7 @@ def bands():
             model = jf.LAFBF(
                 hurst, np.broadcast_to(np.arange(256) / 256 - 0.5, grid.shape), 0.15, window=window, grid=grid
             )
-            images = np.asarray(jf.sample(KEY, model, grid, n=16))
+            images = np.asarray(jf.sample(KEY, model, grid, n=128))
             axes[row, column].imshow(images[0], cmap="gray")
             cells.append(_excess(model, grid, images))
         rows.append((name, *cells))

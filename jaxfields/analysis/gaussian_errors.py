@@ -20,7 +20,8 @@ import numpy as np
 from jaxfields.analysis.increments import COEFFICIENTS, Offsets, stencil
 from jaxfields.numerics.arrays import as_float
 
-_REACH_IN_SPANS = {1: 16, 2: 2.5, 3: 2.5}
+# By dimension and order. With 2.5 for first-order increments in 2-D, the test of fit rejects twice too often.
+_REACH_IN_SPANS = {(1, 1): 16, (1, 2): 16, (2, 1): 4, (2, 2): 2.5, (3, 1): 2.5, (3, 2): 2.5}
 
 
 class GridLayout(NamedTuple):
@@ -34,7 +35,7 @@ class GridLayout(NamedTuple):
 
     def reach(self) -> np.ndarray:
         span = self.order * np.abs(self.offsets).max()
-        return np.minimum(math.ceil(_REACH_IN_SPANS[len(self.shape)] * span), np.array(self.shape))
+        return np.minimum(math.ceil(_REACH_IN_SPANS[len(self.shape), self.order] * span), np.array(self.shape))
 
     def cost(self) -> float:
         """The number of terms in `relative_covariance`."""

@@ -21,7 +21,7 @@ from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_parameter, chec
 
 MAX_LAGS = 4096
 # "auto" weights optimally only while the covariance of the lags takes a fraction of a second.
-_AFFORDABLE_TERMS = 2**28
+_AFFORDABLE_TERMS = 2**29
 _MOST_TERMS = 2**33
 
 

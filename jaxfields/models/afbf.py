@@ -59,6 +59,9 @@ class AFBF(IntrinsicModel):
         density = self.topothesy(theta) / safe.power(safe.norm(frequencies), 2 * self.hurst(theta) + 2)
         return nan_unless(self._is_valid(), density)
 
+    def _is_batch(self) -> bool:
+        return self.hurst._is_batch() or self.topothesy._is_batch()
+
     def _as_afbf(self) -> "AFBF":
         return self
 

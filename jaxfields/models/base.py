@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, nan_unless
-from jaxfields.numerics.checks import Bounds, as_count, as_vectors
+from jaxfields.numerics.checks import Bounds, as_count, as_vectors, check_single
 from jaxfields.numerics.display import Printable
 from jaxfields.numerics.trees import replace
 
@@ -34,6 +35,7 @@ class Model(Printable):
         >>> print(f"{FBF(0.5).covariance([2.0], [5.0]):.1f}")  # Brownian motion: min(2, 5)
         2.0
         """
+        check_single(self)
         x = as_vectors("x", x, self.ndim)
         return _covariance(self, x, as_vectors("y", y, x.shape[-1]))
 
@@ -42,6 +44,9 @@ class Model(Printable):
 
     def _is_gaussian(self) -> bool:
         return True
+
+    def _is_batch(self) -> bool:
+        return np.ndim(getattr(self, "scale", 0)) > 0
 
     def _is_valid(self) -> AnyArray:
         """Whether the parameters are in range. Traced ones pass the constructor unchecked."""
@@ -59,6 +64,7 @@ class VariogramModel(Model):
         >>> print(f"{FBF(0.5).variogram([3.0, 4.0]):.1f}")
         2.5
         """
+        check_single(self)
         return _variogram(self, as_vectors("lags", lags, self.ndim))
 
     @abc.abstractmethod
@@ -69,6 +75,7 @@ class VariogramModel(Model):
 
     def holder_exponent(self) -> jax.Array:
         """The critical Hölder exponent of the sample paths: the Hurst index of the roughest direction."""
+        check_single(self)
         return nan_unless(self._is_valid(), self._holder_exponent())
 
     def graph_dimension(self, ndim: int | None = None) -> jax.Array:
@@ -114,6 +121,7 @@ def check_model(model: Any, kind: type = Model, name: str = "model") -> None:
         raise TypeError(f"{name} must be a jaxfields model, such as FBF(0.5); got {type(model).__name__}")
     if not isinstance(model, kind):
         raise TypeError(f"{name} must have a variogram; {type(model).__name__}'s increments are not stationary")
+    check_single(model)
 
 
 @jax.jit

@@ -37,6 +37,9 @@ class FractionalPoisson(IntrinsicModel):
         self.hurst = as_parameter("hurst", hurst)
         self.intensity = as_parameter("intensity", intensity)
 
+    def _is_batch(self) -> bool:
+        return jnp.ndim(self.hurst) > 0
+
     def _is_gaussian(self) -> bool:
         return False
 

@@ -39,6 +39,9 @@ class Sum(VariogramModel):
     def ndim(self) -> int | None:
         return next((model.ndim for model in self.models if model.ndim), None)
 
+    def _is_batch(self) -> bool:
+        return any(model._is_batch() for model in self.models)
+
     def _variogram_terms(self) -> tuple[Any, ...]:
         for model in self.models:
             check_model(model, VariogramModel, "each term of the sum")

@@ -113,6 +113,15 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
+def check_single(tree: Any) -> None:
+    """Refuse a batch of models or functions of angle, whose parameters would broadcast against the wrong axes."""
+    if tree._is_batch():
+        raise ValueError(
+            f"this {type(tree).__name__} is a batch; use it under jax.vmap, or take one with "
+            "jax.tree.map(lambda leaf: leaf[i], batch)"
+        )
+
+
 def check_size(what: str, size: float, limit: int, advice: str = "") -> None:
     """Refuse work past a stated limit. Call it before allocating."""
     if size > limit:

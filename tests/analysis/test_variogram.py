@@ -7,6 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfields as jf
+from jaxfields.analysis import gaussian_errors
+from jaxfields.analysis.weights import optimal_whitening, robust_whitening
+from jaxfields.numerics.trees import replace
 from tests.laws import assert_gradient_matches_differences
 
 RANDOM = np.random.default_rng(0)
@@ -128,3 +131,17 @@ def test_the_covariance_of_the_values_matches_the_dense_formula(order, float64):
 def test_bad_data_are_refused(data, options, message):
     with pytest.raises(ValueError, match=message):
         jf.empirical_variogram(data, **options)
+
+
+def test_the_tapered_covariance_keeps_the_test_of_fit_calibrated(float64, monkeypatch):
+    model = jf.FBF(0.5)
+    observed = jf.empirical_variogram(np.random.default_rng(0).normal(size=(64, 64)))
+    observed = replace(observed, values=model.variogram(observed.lags))
+
+    def covariance():
+        return jax.jit(lambda model: observed._relative_covariance(model, 0.0))(model)
+
+    whitening = np.asarray(optimal_whitening(covariance(), robust_whitening(observed, ignore_tilt=True)))
+    monkeypatch.setitem(gaussian_errors._REACH_IN_SPANS, (2, 1), 64)
+    mean, dof = np.trace(whitening @ covariance() @ whitening.T), whitening.any(axis=1).sum()
+    assert abs(mean - dof) < 0.03 * np.sqrt(2 * dof)

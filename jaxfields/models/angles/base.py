@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, namespace, to_host
-from jaxfields.numerics.checks import REAL, Bounds, as_parameter
+from jaxfields.numerics.checks import REAL, Bounds, as_parameter, check_single
 from jaxfields.numerics.display import Printable, describe
 from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.trees import PytreeFunction, replace
@@ -26,11 +26,15 @@ class AngleFunction(Printable):
     _piecewise_constant: ClassVar[bool] = False
 
     def __call__(self, theta: AnyArray) -> jax.Array:
+        check_single(self)
         return as_float(self._evaluate(as_float(theta)))
 
     @abc.abstractmethod
     def _evaluate(self, theta: AnyArray) -> AnyArray:
         """The values. NumPy angles and parameters give NumPy, so that checks on the host compile nothing."""
+
+    def _is_batch(self) -> bool:
+        return False
 
     def _jumps(self) -> AnyArray:
         """Where the function is discontinuous."""
@@ -92,6 +96,9 @@ class Constant(Levels):
 
     def _at_levels(self, profile: Profile) -> AnyArray:
         return profile(EVEN_ANGLES).mean()
+
+    def _is_batch(self) -> bool:
+        return np.ndim(self.values) > 0
 
     def __float__(self) -> float:
         return float(self.values)
@@ -159,6 +166,9 @@ class Exp(AngleFunction):
     def _evaluate(self, theta: AnyArray) -> AnyArray:
         values = self.log._evaluate(theta)
         return namespace(values).exp(values)
+
+    def _is_batch(self) -> bool:
+        return self.log._is_batch()
 
     def _jumps(self) -> AnyArray:
         return self.log._jumps()

@@ -47,6 +47,9 @@ class Fourier(AngleFunction):
             total = total + self.cos[k] * cos + self.sin[k] * sin
         return total
 
+    def _is_batch(self) -> bool:
+        return np.ndim(self.mean) > 0
+
     def _harmonics(self) -> int:
         return max(len(self.cos), 1)
 

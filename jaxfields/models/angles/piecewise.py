@@ -54,6 +54,9 @@ class Piecewise(Levels):
     def _at_levels(self, profile: Profile) -> AnyArray:
         return profile(self.breaks + self._lengths() / 2)
 
+    def _is_batch(self) -> bool:
+        return np.ndim(self.values) > 1
+
 
 class Steps(Piecewise):
     """``values[i]`` from ``breaks[i]`` to the next break; the last value wraps round to the first break.

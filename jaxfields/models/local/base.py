@@ -35,6 +35,9 @@ class LocalModel(Model):
         self._check_at(point)
         return _tangent(self, point)
 
+    def _is_batch(self) -> bool:
+        return False  # a batch of numbers looks like a map
+
     def structure_tensor(self, where: Where) -> jax.Array:
         """``∫ c(θ) u(θ) u(θ)ᵀ dθ`` over the whole circle, ``(..., 2, 2)``; c is the tangent field's topothesy."""
         mass, cos, sin = self._checked_moments(where)
