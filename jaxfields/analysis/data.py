@@ -1,5 +1,6 @@
 """Turning what users hold into centred, unit-sized arrays with NaN where data are missing."""
 
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxfields.domains import MAX_POINTS, per_axis
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, to_device
 from jaxfields.numerics.checks import POSITIVE, check_size
-from jaxfields.numerics.missing import as_host_values
+from jaxfields.numerics.missing import as_host_values, unwrap
 
 
 class Data(NamedTuple):
@@ -32,6 +33,8 @@ def as_data(data: Any, spacing: Any = None, ndim: int | None = None, name: str =
     The last ``ndim`` axes are space; by default all are, or as many as ``spacing`` has entries.
     Concrete data are centred in float64, so that a large offset costs no accuracy.
     """
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(f"{name} must be an array; to use the file {os.fspath(data)!r}, pass jaxfields.read(path)")
     if hasattr(data, "data_vars"):
         raise TypeError(f"{name} must be one array; choose among {list(data.data_vars)} of this Dataset")
     if spacing is None:
@@ -49,10 +52,6 @@ def as_data(data: Any, spacing: Any = None, ndim: int | None = None, name: str =
         )
     check_size(f"the size of {name}", float(np.prod(shape)), MAX_POINTS)
     return Data(*normalise(data, name, ndim), per_axis("spacing", spacing, ndim, POSITIVE))
-
-
-def unwrap(data: Any) -> Any:
-    return data if isinstance(data, jax.Array | np.ndarray) else getattr(data, "values", data)
 
 
 def normalise(data: Any, name: str, ndim: int) -> tuple[jax.Array, AnyArray, float]:

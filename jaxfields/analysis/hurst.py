@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfields.analysis.data import as_data, host_values, unwrap
+from jaxfields.analysis.data import as_data, host_values
 from jaxfields.analysis.hurst_estimate import HurstEstimate
 from jaxfields.analysis.increments import Offsets
 from jaxfields.analysis.variations import regress_variations
 from jaxfields.analysis.whittle import whittle
 from jaxfields.numerics.arrays import as_float, is_concrete, namespace, to_device
 from jaxfields.numerics.checks import as_count, check_choice
+from jaxfields.numerics.missing import unwrap
 
 _DEFAULT_SCALES = 4
 _LONGEST_SHOWN = 256

@@ -13,11 +13,12 @@ import numpy as np
 import scipy
 
 from jaxfields.analysis.blocks import BLOCKS_PER_AXIS, Blocks
-from jaxfields.analysis.data import host_values, rounding_variance, unwrap
+from jaxfields.analysis.data import host_values, rounding_variance
 from jaxfields.analysis.observed import EmpiricalVariogram
 from jaxfields.domains import Points
 from jaxfields.numerics.arrays import is_concrete, to_device
 from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_parameter, check_size
+from jaxfields.numerics.missing import unwrap
 
 MAX_PAIRS = 2**33
 MAX_BINS = 4096

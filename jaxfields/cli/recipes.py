@@ -57,6 +57,11 @@ class Recipe(NamedTuple):
     def draw(self, model: Any, plan: Any) -> np.ndarray:
         key = seed_key(self.seed)
         values = np.asarray(jf.sample(key, model, plan))
+        if not np.isfinite(values).all():
+            raise ValueError(
+                "the field is not finite: its values are beyond float32 (change the scale or the spacing), "
+                "or H is too near 0 or 1"
+            )
         if self.nugget:
             noise = jax.random.normal(jax.random.fold_in(key, 2**32 - 2), values.shape)
             values = values + np.asarray(noise) * self.nugget**0.5

@@ -60,7 +60,6 @@ def simulate(
     jaxfields simulate stripes.tif --hurst 0.5 --angle 30 --half-width 10
     jaxfields simulate twin.npy --model fitted.json --seed 7
     """
-    import numpy as np
 
     from jaxfields.cli.recipes import Recipe
     from jaxfields.io.atomic import check_writable
@@ -92,8 +91,6 @@ def simulate(
     with progress_bar("Drawing"):
         plan = jf.plan(law, recipe.grid, method=recipe.method)
         values = recipe.draw(law, plan)
-    if not np.isfinite(values).all():
-        raise ValueError("the field is not finite: its values are beyond float32; change the scale or the spacing")
     extras = write_field(output, values, recipe.grid, overwrite)
     write_document(record, document(law, recipe.record() | extras), overwrite)
     size = "×".join(map(str, values.shape))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfields.ensemble.parameters import Vary, as_prior, with_parameters
+from jaxfields.ensemble.parameters import Uniform, Vary, as_prior, with_parameters
 from jaxfields.models.base import Model, check_model
 from jaxfields.numerics.arrays import AnyArray, as_float
 from jaxfields.numerics.checks import as_count, check_size
@@ -50,7 +50,10 @@ class Generator(eqx.Module):
 
         # Under a trace the varied parameters have no values, so the plan cannot come to depend on them.
         jax.eval_shape(make_plan, key)
-        self.plan = plans[0]
+        extremes = self.prior.extremes(model) if isinstance(self.prior, Uniform) else []
+        self.plan = plans[0] if isinstance(where, Plan) else _widened(plans[0], extremes)
+        for extreme in extremes:
+            planning.check_plan(extreme, self.plan)
 
     def draw(self, indices: jax.Array) -> Batch:
         if self.prior is None:
@@ -69,6 +72,16 @@ class Generator(eqx.Module):
         """``count`` consecutive fields on each device, from that device's entry of ``starts``."""
         check_size("the values in one device's batch", count * self.plan.domain.size, MAX_VALUES)
         return _sharded(self, starts.astype(np.uint32), Mesh(np.array(devices), "devices"), count)
+
+
+def _widened(plan: Plan, models: list[Model]) -> Plan:
+    """The plan, replaced by each model's own wherever it falls short: a long covariance needs a larger torus."""
+    for model in models:
+        try:
+            planning.check_plan(model, plan)
+        except ValueError:
+            plan = planning.plan(model, plan.domain)
+    return plan
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "count"))

@@ -1,6 +1,7 @@
 """Drawing each field's own parameters."""
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxfields.numerics.trees import PytreeFunction, leaf_names
 
 Ranges = Mapping[str, tuple[Any, Any]]
 Vary = Ranges | Callable[[jax.Array], Mapping[str, Any]] | None
+_ENDS = (1 - 1e-4, 1e-4)  # just inside a range, whose own ends may be forbidden
 
 
 def parameter_names(model: Model) -> list[str]:
@@ -54,17 +56,28 @@ class Uniform(eqx.Module):
         for name, ends in sorted(ranges.items()):
             shape = np.shape(jax.tree.leaves(model)[_index(model, name)])
             if not hasattr(ends, "__len__") or len(ends) != 2 or any(np.shape(end) not in ((), shape) for end in ends):
-                raise ValueError(f"the range of {name} must be (low, high), of shape () or {shape}; got {ends!r}")
+                ends_are = f"numbers or arrays of shape {shape}" if shape else "numbers"
+                raise ValueError(f"the range of {name} must be two {ends_are}, (low, high); got {ends!r}")
             low, high = (np.asarray(as_parameter(name, end, ndim=None)) + np.zeros(shape) for end in ends)
             REAL.check(f"the range of {name}", [low, high])
             if (low > high).any():
                 raise ValueError(f"the range of {name} must have low ≤ high; got {ends!r}")
             self.ranges[name] = low, high
-        for share in (1e-4, 1 - 1e-4):
-            corner = {name: low + share * (high - low) for name, (low, high) in self.ranges.items()}
+        for share in _ENDS:
+            corner = self._at([share] * len(self.ranges))
             if not _is_valid(with_parameters(model, corner)):
                 values = ", ".join(f"{name} = {value.round(3)}" for name, value in corner.items())
                 raise ValueError(f"vary reaches parameters that are out of range for the model: {values}")
+
+    def _at(self, shares: Sequence[float]) -> dict[str, np.ndarray]:
+        pairs = zip(self.ranges.items(), shares, strict=True)
+        return {name: low + share * (high - low) for (name, (low, high)), share in pairs}
+
+    def extremes(self, model: Model) -> list[Model]:
+        """The valid models at the corners of the ranges; if those are many, at the highest and lowest only."""
+        count = len(self.ranges)
+        corners = itertools.product(_ENDS, repeat=count) if count <= 4 else ([share] * count for share in _ENDS)
+        return list(filter(_is_valid, (with_parameters(model, self._at(shares)) for shares in corners)))
 
     def __call__(self, key: jax.Array) -> dict[str, jax.Array]:
         return {

@@ -31,7 +31,7 @@ _TOLERATED_MISFIT = 3  # χ² per degree of freedom; fixed breaks cannot match a
 _ROBUST_CORRELATION = 4
 # A change of 1 in h moves the log spectrum about as much as this change in log c.
 _LOG_TOPOTHESY_UNIT = 3.0
-# Error bars assume only that neighbouring steps of h differ by about this much, and first harmonics by twice it.
+# Error bars assume only that h wanders by about this much in 1/32 of a half turn, or has first harmonics of twice it.
 _PRIOR_CHANGE = 0.1
 _AFFORDABLE_TERMS = 2**32
 
@@ -150,7 +150,9 @@ def _misfit(solution: Solution, whitening: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="optimal")
 def _errors(problem: Problem, solution: Solution, whitening: jax.Array, optimal: bool) -> Any:
-    prior = jax.jacfwd(lambda vector: _changes(problem, vector))(solution.vector) / _PRIOR_CHANGE
+    hurst = problem.start.hurst  # type: ignore[attr-defined]
+    change = _PRIOR_CHANGE * (32 / len(hurst.values)) ** 0.5 if isinstance(hurst, Steps) else _PRIOR_CHANGE
+    prior = jax.jacfwd(lambda vector: _changes(problem, vector))(solution.vector) / change
     if optimal:
         return gaussian_errors(solution, whitening, prior)
     return block_errors(solution, whitening, problem.observed, prior)

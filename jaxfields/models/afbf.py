@@ -1,6 +1,7 @@
 """Anisotropic fractional Brownian fields in the plane (Bonami and Estrade, 2003)."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.models.angles.base import AngleFunction, as_angle_function
+from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Cone
 from jaxfields.models.base import IntrinsicModel
 from jaxfields.models.polar import integrate_variogram, probe, smooth_pieces
@@ -19,6 +21,13 @@ from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.trees import replace
 
 HALF_WIDTH = Bounds(0, math.pi / 2 * (1 + 1e-7), high_closed=True)  # float32 rounds π/2 up
+
+# γ(h) has poles at 0 and 1. Where a smooth h nears one, γ(h(θ)) has a peak too narrow for the quadrature.
+_SERIES_RANGE = Bounds(0.01, 0.99)
+_PEAKED = (
+    "hurst comes within 0.004 of 0 or 1, where the variogram loses accuracy and samples may be NaN; "
+    "keep a smooth hurst within [0.01, 0.99]"
+)
 
 
 class AFBF(IntrinsicModel):
@@ -47,6 +56,8 @@ class AFBF(IntrinsicModel):
                 bounds.check(name, _without_rounding(values))
                 if not values.any():
                     raise ValueError(f"{name} must be positive at some angle; it is zero everywhere")
+                if name == "hurst" and _is_peaked(self.hurst, values):
+                    warnings.warn(_PEAKED, stacklevel=3)
 
     @property
     def ndim(self) -> int:
@@ -77,7 +88,7 @@ class AFBF(IntrinsicModel):
         return UNIT.contains(hurst) & NON_NEGATIVE.contains(_without_rounding(topothesy)) & topothesy.any()
 
     def _transformed(self, to_real: bool) -> Self:
-        hurst = self.hurst._transformed(UNIT, to_real)
+        hurst = self.hurst._transformed(_SERIES_RANGE if isinstance(self.hurst, Fourier) else UNIT, to_real)
         return replace(self, hurst=hurst, topothesy=self.topothesy._transformed(POSITIVE, to_real))
 
     def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
@@ -93,6 +104,11 @@ def known_values(function: AngleFunction) -> np.ndarray | None:
     with jax.ensure_compile_time_eval():
         values = host._evaluate(probe(host))
     return np.asarray(values) if is_concrete(values) else None
+
+
+def _is_peaked(hurst: AngleFunction, values: np.ndarray) -> bool:
+    gap = min(values.min(), 1 - values.max())
+    return not len(hurst._knots()) and gap < 0.004 and np.ptp(values) > 10 * gap
 
 
 def _without_rounding(values: AnyArray) -> AnyArray:

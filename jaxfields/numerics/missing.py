@@ -2,7 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+
+
+def unwrap(data: Any) -> Any:
+    """The array inside an xarray ``DataArray`` or a `Measurement`."""
+    return data if isinstance(data, jax.Array | np.ndarray) else getattr(data, "values", data)
 
 
 def as_host_values(name: str, data: Any) -> np.ndarray:

@@ -57,17 +57,18 @@ def plan(
     )
     check_choice("rule", request.rule, ("trapezoid", "rectangle"))
 
-    declined = []
+    declined: dict[str, str] = {}
     for sampler in _candidates(model, domain, method):
         try:
             built = sampler.build(model, domain, request)
         except Declined as error:
-            declined.append(f"{sampler.method} declined: {error}")
+            declined[sampler.method] = f"{sampler.method} declined: {error}"
             continue
         check_size("the noise of one sample", built.noise_size, 2 * MAX_PAIRS)
+        declined.pop(sampler.method, None)  # a method may have several rows
         why = f"fastest within tolerance {tolerance:g}" if method == "auto" else "as requested"
-        return replace(built, remark=Remark("; ".join(filter(None, [why, built.reason, *declined]))))
-    raise ValueError(f"cannot sample this {type(model).__name__} on {domain!r}: {'; '.join(declined)}")
+        return replace(built, remark=Remark("; ".join(filter(None, [why, built.reason, *declined.values()]))))
+    raise ValueError(f"cannot sample this {type(model).__name__} on {domain!r}: {'; '.join(declined.values())}")
 
 
 def _candidates(model: Model, domain: Domain, method: str) -> list[Sampler]:

@@ -114,3 +114,8 @@ def test_coarse_rounding_is_reported():
 def test_bad_requests_are_refused(data, options, message):
     with pytest.raises(ValueError, match=message):
         jf.estimate_hurst(data, **options)
+
+
+def test_a_file_name_is_pointed_to_the_reader():
+    with pytest.raises(TypeError, match=r"pass jaxfields\.read"):
+        jf.estimate_hurst("scan.txt")

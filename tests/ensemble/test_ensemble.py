@@ -182,3 +182,15 @@ def test_another_folder_is_not_taken_over(tmp_path):
     with pytest.raises(FileExistsError, match="not a jaxfields ensemble"):
         jf.write_ensemble(tmp_path, MODEL, GRID, 4, **SETTINGS)
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+
+
+@pytest.mark.parametrize("vary", [{"length": (2, 16)}, lambda key: {"scale": 1 + jax.random.uniform(key)}])
+def test_the_plan_serves_a_long_covariance(vary):
+    batch = next(jf.batches(KEY, jf.Gaussian(16.0), jf.Grid((32, 32)), 8, n=8, vary=vary))
+    assert np.isfinite(batch.fields).all()
+
+
+def test_a_plan_that_falls_short_of_the_ranges_is_refused():
+    plan = jf.plan(jf.Gaussian(2.0), jf.Grid((32, 32)))
+    with pytest.raises(ValueError, match="build a plan for the longest"):
+        jf.batches(KEY, jf.Gaussian(2.0), plan, 8, vary={"length": (2, 16)})

@@ -32,4 +32,5 @@ def test_harmonics_are_found():
 def test_angles_without_energy_are_reported_as_undetermined():
     result = fit_to(jf.AFBF(0.5, jf.Steps([-0.8, 0.8], [1, 1e-4])), size=16)
     assert "do not determine h at" in repr(result)
-    assert result.band("hurst", [0.0]).stderr < 0.05
+    inside, outside = result.band("hurst", [0.0, np.pi / 2]).stderr
+    assert inside < outside / 2

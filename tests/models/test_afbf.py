@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfields as jf
+from jaxfields.numerics.trees import replace
 from tests.laws import assert_gradient_matches_differences, cone_variogram, gamma_factor, quad_variogram
 
 RANDOM = np.random.default_rng(0)
@@ -144,3 +145,15 @@ def test_a_model_prints_as_its_call_and_cannot_be_changed_through_its_input():
     model = jf.AFBF(0.25, jf.Steps([0, 1], values))
     values[0] = -5
     assert repr(model) == "AFBF(hurst=0.25, topothesy=Steps(breaks=[0, 1], values=[1, 2]))"
+
+
+def test_a_smooth_hurst_function_near_a_pole_of_gamma_draws_a_warning():
+    with pytest.warns(UserWarning, match="within 0.004 of 0 or 1"):
+        jf.AFBF(jf.Fourier(0.8, [0.199]))
+
+
+@pytest.mark.parametrize("mean", [-30.0, 0.0, 1.5, 30.0])
+def test_no_step_of_a_fit_takes_a_series_near_a_pole(mean):
+    free = replace(jf.AFBF(0.5), hurst=jf.Fourier(mean, [100.0]))
+    hurst = free._transformed(to_real=False).hurst(np.linspace(0, np.pi, 500))
+    assert 0.0099 < hurst.min() <= hurst.max() < 0.9901

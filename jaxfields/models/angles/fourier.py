@@ -57,7 +57,7 @@ class Fourier(AngleFunction):
         """The harmonics shrink together, by tanh, so that the series stays within the room its mean leaves."""
         if bounds == REAL:
             return self
-        mean = self.mean if to_real else bounds.from_real(self.mean)
+        mean = bounds.from_real(bounds.to_real(self.mean) if to_real else self.mean)
         below, above = mean - bounds.low, bounds.high - mean
         unit = below if bounds.high == math.inf else below * above
         size = 1 if to_real else unit
@@ -67,7 +67,7 @@ class Fourier(AngleFunction):
         used = jnp.maximum(-deviation.min() / below, 0 if bounds.high == math.inf else deviation.max() / above)
         used = jnp.maximum(used * safety, 1e-3)
         factor = jnp.arctanh(jnp.minimum(used, 0.995)) / unit if to_real else jnp.tanh(used) * unit
-        mean = bounds.to_real(mean) if to_real else mean
+        mean = bounds.to_real(self.mean) if to_real else mean
         return replace(self, mean=mean, cos=self.cos * (factor / used), sin=self.sin * (factor / used))
 
     def _times_exp(self, exponent: Profile) -> Self:

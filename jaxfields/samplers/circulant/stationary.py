@@ -43,7 +43,8 @@ class StationaryPlan(Plan):
         return f"exact, on a {validity.describe(self.torus)} torus"
 
     def check(self, model: StationaryModel) -> None:
-        if is_concrete(model) and not _serves(model, self.domain, self.torus):
+        unscaled = _unscaled(model)
+        if is_concrete(unscaled) and not _serves(unscaled, self.domain, self.torus):
             raise ValueError(
                 f"this plan's torus has negative eigenvalues for {model}; build a plan for the longest and "
                 "smoothest covariance that you need"
@@ -55,6 +56,11 @@ class StationaryPlan(Plan):
 
     def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
         return torus_field(prepared, noise, 0, self.torus)[tuple(map(slice, self.domain.shape))]
+
+
+def _unscaled(model: StationaryModel) -> StationaryModel:
+    """The scale has no say in the torus, so it may be traced."""
+    return replace(model, scale=np.ones(()))
 
 
 def _amplitudes(grid: Grid, torus: Torus, tolerance: float, model: StationaryModel) -> jax.Array:
@@ -165,6 +171,7 @@ def _refusal(model: StationaryModel, grid: Grid, torus: Torus) -> str:
 
 def build(model: StationaryModel, grid: Grid, request: Request) -> StationaryPlan:
     validity.check_torus(_least_torus(grid))
+    model = _unscaled(model)
     torus, serves = _search(model, grid) if is_concrete(model) else (_least_torus(grid), True)
     if not serves:
         raise Declined(_refusal(model, grid, torus))

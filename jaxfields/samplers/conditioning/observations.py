@@ -10,7 +10,7 @@ from jaxfields.models.base import Model, check_model
 from jaxfields.models.local.base import LocalModel
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace
 from jaxfields.numerics.checks import NON_NEGATIVE, REAL, as_parameter, check_size
-from jaxfields.numerics.missing import as_host_values
+from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.samplers.dense import MAX_DENSE
 
 MAX_TARGETS = 2**24
@@ -41,6 +41,7 @@ def placed(model: Any, domain: Domain) -> Model:
 
 def observe(domain: Domain, values: Any, points: Any, nugget: Any, mean: Any) -> Observations:
     check_size("the number of points to predict", domain.size, MAX_TARGETS, "go part by part")
+    values, points = unwrap(values), getattr(values, "points", None) if points is None else points
     where = domain if points is None else _as_points(points, domain.ndim)
     if points is None and not is_concrete(values):
         raise TypeError("values without points cannot be traced, since their NaNs decide the shapes; give points=")

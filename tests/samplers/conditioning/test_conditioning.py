@@ -171,3 +171,9 @@ def test_bad_observations(values, options, message):
 def test_only_gaussian_fields_are_simulated():
     with pytest.raises(TypeError, match="must be Gaussian"):
         jf.sample_conditional(KEY, jf.FractionalPoisson(0.3), GRID, VALUES, points=POINTS)
+
+
+def test_a_measurement_brings_its_own_points():
+    measured = jf.Measurement(np.asarray(VALUES, float), None, points=np.asarray(POINTS, float))
+    expected = jf.krige(jf.FBF(0.7), GRID, VALUES, points=POINTS)
+    np.testing.assert_array_equal(jf.krige(jf.FBF(0.7), GRID, measured).mean, expected.mean)
