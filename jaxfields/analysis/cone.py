@@ -48,7 +48,8 @@ def estimate_cone(image: Any, *, spacing: Any = None, wavelengths: Any = None, p
     """The angle and the half-width that maximise the likelihood of `angle_density` over the Riesz coefficients.
 
     It uses each coefficient's angle and not its size, so a few strong features cannot sway it. The coefficients
-    are treated as independent. The arguments are those of `estimate_orientation`.
+    are treated as independent. The arguments are those of `estimate_orientation`. Every band counts, however faint:
+    for regular stripes give their period as ``wavelengths``, or the empty bands widen the cone.
 
     >>> import numpy as np
     >>> i, j = np.mgrid[:64, :64]

@@ -84,6 +84,18 @@ def host_values(name: str, data: Any, ndim: int) -> np.ndarray:
     return host
 
 
+def check_not_planar(name: str, data: Any, ndim: int) -> None:
+    """Estimators that set a tilt aside would measure only a plane's rounding errors."""
+    if not is_concrete(data):
+        return
+    stored = np.ma.asarray(unwrap(data))
+    values = as_host_values(name, stored)
+    rounding = 8 * np.finfo(stored.dtype if stored.dtype.kind == "f" else float).eps * np.nanmax(np.abs(values))
+    steps = (step[~np.isnan(step)] for step in (np.diff(values, axis=axis) for axis in range(-ndim, 0)))
+    if all(len(step) > 1 and np.ptp(step) <= rounding for step in steps):
+        raise ValueError(f"{name} is a pure tilt, to within rounding, so it has no roughness to measure")
+
+
 def rounding_variance(values: np.ndarray) -> float:
     """``step² / 12``, where the step is the least difference among a few thousand of the values."""
     some = values.ravel()[:: values.size // 4096 + 1]

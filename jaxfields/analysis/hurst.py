@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfields.analysis.data import as_data, host_values
+from jaxfields.analysis.data import as_data, check_not_planar, host_values
 from jaxfields.analysis.hurst_estimate import HurstEstimate
 from jaxfields.analysis.increments import Offsets
 from jaxfields.analysis.variations import regress_variations
@@ -58,6 +58,7 @@ def estimate_hurst(
     check_choice("method", method, ("variations", "whittle"))
     check_choice("order", order, (1, 2))
     grid = as_data(data, spacing, ndim)
+    check_not_planar("data", data, len(grid.shape))
     directions = _directions(axis, grid.shape)
     room = min(
         (size - 1) // abs(step) for way in directions for size, step in zip(grid.shape, way, strict=True) if step

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
 
-from jaxfields.analysis.data import Data, as_data
+from jaxfields.analysis.data import Data, as_data, check_not_planar
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul
 from jaxfields.numerics.checks import Bounds, as_number
 
@@ -35,7 +35,9 @@ def as_image(image: Any, spacing: Any) -> Data:
     shape = np.shape(image if hasattr(image, "shape") else getattr(image, "values", image))
     if len(shape) != 2 or min(shape) < LEAST_SIDE:
         raise ValueError(f"image must be 2-D, with at least {LEAST_SIDE} pixels on each side; got shape {shape}")
-    return as_data(image, spacing, 2, "image")
+    data = as_data(image, spacing, 2, "image")
+    check_not_planar("image", image, 2)
+    return data
 
 
 def window_in_pixels(window: Any, data: Data, default: float) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxfields.analysis.data import as_data
+from jaxfields.analysis.data import as_data, check_not_planar
 from jaxfields.analysis.images import LEAST_SIDE, local_means, window_in_pixels
 from jaxfields.numerics.checks import as_count
 
@@ -42,6 +42,7 @@ def local_hurst(data: Any, *, spacing: Any = None, window: float | None = None, 
             f"data must be a series or an image with at least {least} points on each side for lag={lag}; "
             f"got shape {checked.values.shape}"
         )
+    check_not_planar("data", data, len(checked.shape))
     pixels = window_in_pixels(window, checked, lag * _DEFAULT_WINDOW[len(checked.shape)])
     return _local_hurst(checked.values, pixels, int(lag))
 

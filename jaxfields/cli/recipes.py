@@ -35,6 +35,9 @@ class Recipe(NamedTuple):
     ) -> Self:
         own = getattr(model, "grid", None)
         settings = {"shape": own.shape, "spacing": own.spacing, "origin": own.origin} if own else {}
+        if not own and isinstance(model, jf.MBF | jf.LAFBF | jf.GAFBF):
+            maps = [np.shape(leaf)[:2] for leaf in jax.tree.leaves(model) if np.ndim(leaf)]
+            settings = {"shape": maps[0]} if maps else {}
         given: dict[str, Any] = {
             "shape": numbers("--shape", shape, int),
             "spacing": one_or_each(numbers("--spacing", spacing)),

@@ -53,7 +53,8 @@ def simulate(
     """Draw one field, from flags or from a saved model.
 
     OUTPUT.json records the model, grid and seed: give it to --model to draw the same field again. A model that
-    `jaxfields analyze` saved brings its data's grid, mean, tilt and noise. Otherwise the grid is 512 by 512.
+    `jaxfields analyze` saved brings its data's grid, mean, tilt and noise. A model with maps brings theirs.
+    Otherwise the grid is 512 by 512.
 
     \b
     jaxfields simulate rough.png --hurst 0.3

@@ -12,8 +12,6 @@ _UNDETERMINED = 0.15
 
 
 def diagnose(result: Any) -> tuple[str, ...]:
-    if result.converged.ndim:
-        raise ValueError("this is a batch of fits; take one with jax.tree.map(lambda leaf: leaf[i], result)")
     observed, found = result.observed, []
     values, fitted = np.asarray(observed.values, float), np.asarray(result.fitted, float)
     usable = np.isfinite(fitted)

@@ -93,12 +93,12 @@ class FitResult(Printable):
     @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting this fit, in plain sentences."""
+        self._check_single()
         return diagnose(self)
 
     def interval(self, quantity: Callable[[Any], AnyArray], level: float = 0.95) -> Interval:
         """A pointwise confidence interval for any differentiable function of the model, by the delta method."""
-        if self.converged.ndim:
-            raise ValueError("this is a batch of fits; take one with jax.tree.map(lambda leaf: leaf[i], result)")
+        self._check_single()
         value, stderr = map(np.asarray, _propagate(quantity, self.model, self._moves[0]))
         half = stderr * scipy.special.stdtrit(float(self._error_dof), (1 + as_number("level", level, UNIT)) / 2)
         return Interval(value, stderr, value - half, value + half)
@@ -116,6 +116,10 @@ class FitResult(Printable):
             return band
         factor = np.exp(np.minimum((band.high - band.value) / np.where(band.value > 0, band.value, 1), 30))
         return band._replace(low=band.value / factor, high=band.value * factor)
+
+    def _check_single(self) -> None:
+        if self.converged.ndim:
+            raise ValueError("this is a batch of fits; take one with jax.tree.map(lambda leaf: leaf[i], result)")
 
     def _free(self, model: Any, nugget: Any) -> list[Any]:
         pairs = zip(jax.tree.leaves(model), self._settings.free, strict=True)

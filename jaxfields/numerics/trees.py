@@ -32,7 +32,10 @@ class PytreeFunction(eqx.Module):
         return self.structure.unflatten(array if other is None else other.value for array, other in pairs)
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        try:
+            return self.function(*args)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(f"the function {self!r} must use jax.numpy, not NumPy, math or Python's if") from error
 
     def __repr__(self) -> str:
         return f"<{getattr(self.function, '__name__', type(self.function).__name__)}>"

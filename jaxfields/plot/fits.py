@@ -24,6 +24,8 @@ def variogram(source: EmpiricalVariogram | FitResult, *, ax: Axes | None = None)
     >>> variogram(jf.empirical_variogram(np.arange(50.0))).get_xscale()
     'log'
     """
+    if isinstance(source, FitResult):
+        source._check_single()
     ax = axes_or_new(ax)
     observed, fitted = (source.observed, np.asarray(source.fitted)) if isinstance(source, FitResult) else (source, None)
     lags, values = np.asarray(observed.lags, float), np.asarray(observed.values, float)

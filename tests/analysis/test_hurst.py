@@ -119,3 +119,11 @@ def test_bad_requests_are_refused(data, options, message):
 def test_a_file_name_is_pointed_to_the_reader():
     with pytest.raises(TypeError, match=r"pass jaxfields\.read"):
         jf.estimate_hurst("scan.txt")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.uint16])
+def test_a_plane_has_no_roughness(dtype):
+    plane = (np.tensordot([3.3, 7.1] if dtype != np.uint16 else [3, 7], np.mgrid[:32, :32], 1)).astype(dtype)
+    for estimator in (jf.estimate_hurst, jf.local_hurst, jf.estimate_orientation):
+        with pytest.raises(ValueError, match="pure tilt"):
+            estimator(plane)

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import jaxfields as jf
 from jaxfields.cli import app
+from jaxfields.cli.recipes import Recipe
 
 RANDOM = np.random.default_rng(0)
 
@@ -146,3 +147,8 @@ def test_a_user_s_error_is_one_line(line, message):
     (error,) = run(line, code=1).stderr.splitlines()
     assert message in error
     assert [path.name for path in pathlib.Path().iterdir()] == ["data.npy"]
+
+
+def test_a_saved_map_gives_the_shape():
+    recipe = Recipe.combine(jf.MBF(np.full((6, 5), 0.4)), {}, shape=None, spacing=None, seed=None, method=None)
+    assert recipe.grid.shape == (6, 5)

@@ -1,3 +1,5 @@
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -92,7 +94,7 @@ def test_samplers_and_the_fit_lower_for_accelerators(platform, plan):
     text = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
     assert "stablehlo.fft" in text
     assert "xf64>" not in text
-    assert "callback" not in text
+    assert not any("callback" in target for target in re.findall(r"custom_call @([\w.]+)", text))
 
 
 @pytest.mark.parametrize(

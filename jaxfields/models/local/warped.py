@@ -122,7 +122,7 @@ class Warped(LocalModel):
         found = maps.known(_distortion, self.warp, where)
         if found is not None and not found.is_regular():
             least, greatest = found.determinants
-            problem = "is not finite everywhere" if np.isnan(least) else "folds"
+            problem = "or its derivative is not finite everywhere" if np.isnan(least) else "folds"
             raise ValueError(
                 f"warp {problem}: its Jacobian's determinant must keep one sign, "
                 f"but it runs from {least:.3g} to {greatest:.3g} on these points"

@@ -234,3 +234,8 @@ def test_a_multifractional_field_shows_its_hurst_map():
 def test_models_are_saved(model, tmp_path):
     jf.save_model(tmp_path / "model.json", model)
     chex.assert_trees_all_equal(jf.load_model(tmp_path / "model.json"), model)
+
+
+def test_a_map_that_uses_numpy_is_told_so():
+    with pytest.raises(TypeError, match=r"must use jax\.numpy"):
+        jf.sample(KEY, jf.MBF(lambda x: 0.5 + 0.2 * np.sin(x[..., 0])), LINE)
