@@ -23,7 +23,7 @@ _MOST_SIZES = 4
 _IN_CHUNK = 8  # the CPU's FFT vectorises across paths
 _NUMBERS_IN_CHUNK = 2**24
 # One more FFT size takes as long to compile as this many numbers take in some tens of draws.
-_PRICE_OF_A_SIZE = 2**20
+_PRICE_OF_A_SIZE = 2**22
 
 
 class Group(eqx.Module):
