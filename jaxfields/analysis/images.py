@@ -11,6 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxfields.analysis.data import Data, as_data, check_not_planar
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul
 from jaxfields.numerics.checks import Bounds, as_number
+from jaxfields.numerics.missing import unwrap
 
 LEAST_SIDE = 8
 _FILLING_STEPS = 200
@@ -32,7 +33,7 @@ class Layout(NamedTuple):
 
 
 def as_image(image: Any, spacing: Any) -> Data:
-    shape = np.shape(image if hasattr(image, "shape") else getattr(image, "values", image))
+    shape = np.shape(image if hasattr(image, "shape") else unwrap(image))
     if len(shape) != 2 or min(shape) < LEAST_SIDE:
         raise ValueError(f"image must be 2-D, with at least {LEAST_SIDE} pixels on each side; got shape {shape}")
     data = as_data(image, spacing, 2, "image")

@@ -59,12 +59,7 @@ class Recipe(NamedTuple):
 
     def draw(self, model: Any, plan: Any) -> np.ndarray:
         key = seed_key(self.seed)
-        values = np.asarray(jf.sample(key, model, plan))
-        if not np.isfinite(values).all():
-            raise ValueError(
-                "the field is not finite: its values are beyond float32 (change the scale or the spacing), "
-                "or H is too near 0 or 1"
-            )
+        values = _finite(np.asarray(jf.sample(key, model, plan)))
         if self.nugget:
             noise = jax.random.normal(jax.random.fold_in(key, 2**32 - 2), values.shape)
             values = values + np.asarray(noise) * self.nugget**0.5
@@ -76,12 +71,21 @@ class Recipe(NamedTuple):
             # A large mean would cost float32 its last digits.
             wide = abs(self.mean) > 100 * values.std()
             values = (values - values.mean()).astype(np.float64 if wide else values.dtype) + self.mean
-        return values
+        return _finite(values)
 
     def record(self) -> dict[str, Any]:
         grid = {name: list(getattr(self.grid, name)) for name in ("shape", "spacing", "origin")}
         level = {name: getattr(self, name) for name in ("mean", "slope", "nugget") if getattr(self, name) is not None}
         return {**grid, "seed": self.seed, "method": self.method, **level, "stream": STREAM, "release": jf.__version__}
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "the field is not finite: its values are beyond float32 (change the scale or the spacing), "
+            "or H is too near 0 or 1"
+        )
+    return values
 
 
 def plane_slope(values: np.ndarray, spacing: tuple[float, ...]) -> list[float]:

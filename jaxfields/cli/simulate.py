@@ -61,7 +61,6 @@ def simulate(
     jaxfields simulate stripes.tif --hurst 0.5 --angle 30 --half-width 10
     jaxfields simulate twin.npy --model fitted.json --seed 7
     """
-
     from jaxfields.cli.recipes import Recipe
     from jaxfields.io.atomic import check_writable
     from jaxfields.io.models import document, read_document, write_document

@@ -152,3 +152,10 @@ def test_a_user_s_error_is_one_line(line, message):
 def test_a_saved_map_gives_the_shape():
     recipe = Recipe.combine(jf.MBF(np.full((6, 5), 0.4)), {}, shape=None, spacing=None, seed=None, method=None)
     assert recipe.grid.shape == (6, 5)
+
+
+def test_noise_beyond_float32_is_refused():
+    model, grid = jf.FBF(0.5), jf.Grid(8)
+    recipe = Recipe.combine(model, {"nugget": 1e300}, shape="8", spacing=None, seed=None, method=None)
+    with np.errstate(all="ignore"), pytest.raises(ValueError, match="not finite"):
+        recipe.draw(model, jf.plan(model, grid))
