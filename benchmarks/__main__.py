@@ -1,4 +1,4 @@
-"""Run every benchmark, or those named, and rewrite their sections of docs/benchmarks.md."""
+"""Run every benchmark, or those named, and rewrite their sections of docs/methods/benchmarks.md."""
 
 import importlib
 import importlib.metadata
@@ -9,7 +9,7 @@ import platform
 import re
 import sys
 
-PAGE = pathlib.Path(__file__).parents[1] / "docs" / "benchmarks.md"
+PAGE = pathlib.Path(__file__).parents[1] / "docs" / "methods" / "benchmarks.md"
 NAMES = ("spectral", "bands", "exact", "conditioning", "local", "fitting", "commands", "ensembles")
 INTRODUCTION = """# Benchmarks
 

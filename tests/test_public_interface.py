@@ -12,6 +12,7 @@ import sys
 
 import jaxfields as jf
 from jaxfields import plot
+from jaxfields.numerics.contracts import is_hook
 
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "reference.md"
 INTRODUCTION = """# Reference
@@ -23,14 +24,17 @@ SECTIONS = {
     "domains": "Domains",
     "models": "Models",
     "samplers": "Sampling",
+    "conditioning": "Conditioning",
     "analysis": "Measuring",
     "fitting": "Fitting",
+    "workflows": "Workflows",
     "io": "Files",
     "ensemble": "Ensembles",
     "plot": "Plots, in `jaxfields.plot`",
 }
 # Users receive these and do not build them, so their constructors are not promised.
 RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging"}
+CONTRACT_CONSTANTS = {"bounds", "storable", "is_constant", "is_piecewise_constant", "known_positive_definite"}
 RESULTS = {"select_bands", "variogram_error", "anisotropy", "isotropy_test", "estimate_orientation"}
 RESULTS |= {"local_orientation", "estimate_cone", "riesz_transform"}
 
@@ -50,7 +54,7 @@ def members(kind):
     described = [
         name + (signature(getattr(kind, name)) if callable(getattr(kind, name)) else "")
         for name in others
-        if name[0] != "_"
+        if name[0] != "_" and name not in CONTRACT_CONSTANTS and not is_hook(kind, name)
     ]
     return [name for name in fields if name[0] != "_"] + described
 

@@ -1,4 +1,4 @@
-"""Coverage, efficiency, power and flexible fits, for docs/inference-study.md. Name sections to run only those."""
+"""Coverage, efficiency, power and flexible fits. Name sections to run only those."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""The accuracy of the orientation and roughness estimators at 512², for docs/orientation.md."""
+"""The accuracy of the orientation and roughness estimators at 512², for docs/methods/orientation.md."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -6,9 +6,9 @@ import numpy as np
 
 import jaxfields as jf
 from benchmarks.harness import IMAGES, table
-from jaxfields.analysis.cone import estimate_cone
-from jaxfields.analysis.local_hurst import local_hurst
-from jaxfields.analysis.orientation import estimate_orientation, local_orientation
+from jaxfields.analysis.orientation.cone import estimate_cone
+from jaxfields.analysis.orientation.tensor import estimate_orientation, local_orientation
+from jaxfields.analysis.roughness.local_hurst import local_hurst
 from jaxfields.plot.local import hurst_map, orientation
 
 GRID = jf.Grid((512, 512), 1 / 512)

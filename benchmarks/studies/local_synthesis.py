@@ -1,4 +1,4 @@
-"""How close the local samplers come to their models, for docs/local.md. It runs in float64.
+"""How close the local samplers come to their models, for docs/methods/local.md. It runs in float64.
 
 Name parts on the command line to run only those: laws, levels, warping, bands.
 """

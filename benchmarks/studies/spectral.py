@@ -1,4 +1,4 @@
-"""Error against time for both samplers, and plain FFT synthesis as a baseline, for docs/spectral.md."""
+"""Error against time for both samplers, and plain FFT synthesis as a baseline, for docs/methods/spectral.md."""
 
 import functools
 import timeit

@@ -1,4 +1,4 @@
-"""The numerical study of Biermé, Moisan and Richard (2015), for docs/turning-bands.md."""
+"""The numerical study of Biermé, Moisan and Richard (2015), for docs/methods/turning-bands.md."""
 
 import itertools
 

@@ -60,8 +60,8 @@ def analyze(
     from jaxfields.cli import reports
     from jaxfields.cli.outputs import plan_outputs, write_outputs
     from jaxfields.cli.selecting import restrict
-    from jaxfields.fitting.survey import check_options, survey
     from jaxfields.io.atomic import atomic_file
+    from jaxfields.workflows.survey import check_options, survey
 
     check_options(model, kind)
     bounds, steps = numbers("--region", region, int), one_or_each(numbers("--spacing", spacing))

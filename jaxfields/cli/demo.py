@@ -29,7 +29,7 @@ def demo(
     from matplotlib.cbook import get_sample_data
 
     import jaxfields as jf
-    from jaxfields.analysis.variogram import default_offsets
+    from jaxfields.analysis.variograms.gridded import default_offsets
     from jaxfields.cli.figures import check_figure, save_figure
     from jaxfields.numerics.white_noise import seed_key
     from jaxfields.plot.pages import demo_page

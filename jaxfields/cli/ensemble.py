@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import jaxfields as jf
-from jaxfields.cli.running import Method, Shape, Spacing, progress_bar
+from jaxfields.cli.running import Method, Shape, Spacing, numbers, one_or_each, progress_bar
 
 
 def ensemble(
@@ -35,11 +35,12 @@ def ensemble(
     """
     if distributed:
         _join_cluster()
-    from jaxfields.cli.recipes import Recipe
     from jaxfields.io.models import read_document
+    from jaxfields.workflows.recipes import Recipe
 
     law, saved = read_document(model)
-    recipe = Recipe.combine(law, saved, shape=shape, spacing=spacing, seed=seed, method=method)
+    sizes, steps = numbers("--shape", shape, int), one_or_each(numbers("--spacing", spacing))
+    recipe = Recipe.combine(law, saved, shape=sizes, spacing=steps, seed=seed, method=method)
     if recipe.mean is not None or recipe.slope is not None or recipe.nugget:
         typer.echo(f"Note: the fields are the model's alone, without the mean, tilt and noise in {model}", err=True)
     ranges = dict(map(_parse_range, vary or []))

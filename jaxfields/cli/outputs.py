@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxfields.cli import reports
 from jaxfields.cli.figures import check_figure, save_figure
-from jaxfields.cli.recipes import plane_slope
-from jaxfields.fitting.survey import Survey
 from jaxfields.io.atomic import check_writable
 from jaxfields.io.models import document, write_document
 from jaxfields.io.read import Measurement
+from jaxfields.workflows.recipes import plane_slope
+from jaxfields.workflows.survey import Survey
 
 OptionalPath = pathlib.Path | None
 

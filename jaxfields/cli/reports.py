@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxfields.fitting.result import FitResult
-from jaxfields.fitting.survey import Stripes, Survey
 from jaxfields.io.models import document
 from jaxfields.io.read import Measurement
+from jaxfields.workflows.survey import Stripes, Survey
 
 VERSION = 1
 _DIRECTION_NAMES: dict[tuple[int, ...], str] = {

@@ -61,10 +61,10 @@ def simulate(
     jaxfields simulate stripes.tif --hurst 0.5 --angle 30 --half-width 10
     jaxfields simulate twin.npy --model fitted.json --seed 7
     """
-    from jaxfields.cli.recipes import Recipe
     from jaxfields.io.atomic import check_writable
     from jaxfields.io.models import document, read_document, write_document
     from jaxfields.io.write import check_format, write_field
+    from jaxfields.workflows.recipes import Recipe
 
     if half_width is not None and not 0 < half_width <= 90:
         raise ValueError(f"--half-width must be above 0 and at most 90 degrees; got {half_width:g}")
@@ -82,7 +82,8 @@ def simulate(
         raise ValueError(f"a saved model takes no {_spell(flags)}; edit the file instead")
     else:
         law, saved = read_document(model)
-    recipe = Recipe.combine(law, saved, shape=shape, spacing=spacing, seed=seed, method=method)
+    sizes, steps = numbers("--shape", shape, int), one_or_each(numbers("--spacing", spacing))
+    recipe = Recipe.combine(law, saved, shape=sizes, spacing=steps, seed=seed, method=method)
 
     record = output.with_name(f"{output.name}.json")
     check_format(output, recipe.grid)

@@ -43,7 +43,7 @@ def _index(model: Model, name: str) -> int:
 
 @jax.jit
 def _is_valid(model: Model) -> jax.Array:
-    return model._is_valid()
+    return model.is_valid()
 
 
 class Uniform(eqx.Module):

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.analysis.gaussian_errors import GridLayout
-from jaxfields.analysis.variogram import measure_layout
+from jaxfields.analysis.variograms.gaussian_errors import GridLayout
+from jaxfields.analysis.variograms.gridded import measure_layout
 from jaxfields.domains import Grid
 from jaxfields.fitting.fit import Settings, fit_with_settings
 from jaxfields.fitting.result import FitResult

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.analysis.observed import EmpiricalVariogram
-from jaxfields.analysis.weights import optimal_whitening, robust_whitening
+from jaxfields.analysis.variograms.observed import EmpiricalVariogram
+from jaxfields.analysis.variograms.weights import optimal_whitening, robust_whitening
 from jaxfields.fitting.minimise import Optimiser, Solution, choose_optimiser, minimise
 from jaxfields.fitting.problem import Problem, free_leaves
 from jaxfields.fitting.result import FitResult, conclude
 from jaxfields.fitting.start import best_start, unit_free_family
-from jaxfields.fitting.uncertainty import block_errors, gaussian_errors, plausible
+from jaxfields.fitting.variograms.uncertainty import block_errors, gaussian_errors, plausible
 from jaxfields.models.base import IntrinsicModel, VariogramModel, check_model
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
 from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_parameter, check_choice, check_size
@@ -46,7 +46,7 @@ def fit(
     """Adjust a model's parameters to an empirical variogram, and give their errors.
 
     It minimises ``rᵀ Σ⁻¹ r``, where r is the observed less the expected values. Parameters stay in range by
-    construction. It works under ``jit`` and ``vmap``. docs/fitting.md gives the method.
+    construction. It works under ``jit`` and ``vmap``. docs/methods/fitting.md gives the method.
 
     Args:
         model: the family to fit, and where to start. A neutral start will do, and its scale does not matter.

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxfields.analysis.observed import EmpiricalVariogram
-from jaxfields.analysis.weights import usable_lags
+from jaxfields.analysis.variograms.observed import EmpiricalVariogram
+from jaxfields.analysis.variograms.weights import usable_lags
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import AnyArray, matmul
 from jaxfields.numerics.trees import leaf_names
@@ -68,16 +68,16 @@ class Problem(eqx.Module):
 
     def unit_model(self, vector: jax.Array) -> VariogramModel:
         flat, unravel = ravel_pytree(self.free_part(self.origin))
-        return self._merge(unravel(vector[: len(flat)]), self.origin)._transformed(to_real=False)
+        return self._merge(unravel(vector[: len(flat)]), self.origin).transformed(to_real=False)
 
     def decode(self, vector: jax.Array) -> tuple[VariogramModel, jax.Array]:
         """The model and the nugget, in the user's units."""
-        model = self.unit_model(vector)._rescaled(*self.log_units())
+        model = self.unit_model(vector).rescaled(*self.log_units())
         nugget = self.level * jnp.exp(vector[-1]) if self.known_nugget is None else self.known_nugget
         return self._merge(self.free_part(model), self.start), nugget
 
     def _ratio(self, model: VariogramModel, nugget: AnyArray, nodes: jax.Array, values: jax.Array) -> jax.Array:
-        return matmul(model._variogram(nodes) + nugget, self.observed._nodes()[1]) / values
+        return matmul(model.variogram_at(nodes) + nugget, self.observed._nodes()[1]) / values
 
     def _lags(self) -> tuple[jax.Array, jax.Array]:
         return self.observed._nodes()[0], jnp.where(self.usable, self.observed.values, self.level)

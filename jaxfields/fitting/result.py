@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxfields.analysis.observed import EmpiricalVariogram
 from jaxfields.analysis.significance import p_value
-from jaxfields.analysis.weights import robust_weights
+from jaxfields.analysis.variograms.observed import EmpiricalVariogram
+from jaxfields.analysis.variograms.weights import robust_weights
 from jaxfields.fitting.diagnosis import diagnose
 from jaxfields.fitting.minimise import Solution
 from jaxfields.fitting.problem import Problem
-from jaxfields.fitting.uncertainty import Errors
+from jaxfields.fitting.variograms.uncertainty import Errors
+from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice
@@ -109,7 +110,7 @@ class FitResult(Printable):
         The topothesy's band is symmetric on a log scale, so it stays positive.
         """
         check_choice("name", name, ("hurst", "topothesy"))
-        if not hasattr(self.model, "_as_afbf"):
+        if not isinstance(self.model, PolarModel):
             raise TypeError(f"{type(self.model).__name__} has no function of angle; use interval()")
         band = self.interval(jax.tree_util.Partial(_FUNCTIONS[name], as_float(theta)), level)
         if name == "hurst":
@@ -145,8 +146,8 @@ class FitResult(Printable):
 
 
 _FUNCTIONS = {
-    "hurst": lambda theta, model: model._as_afbf().hurst(theta),
-    "topothesy": lambda theta, model: model._as_afbf().topothesy(theta),
+    "hurst": lambda theta, model: model.as_afbf().hurst(theta),
+    "topothesy": lambda theta, model: model.as_afbf().topothesy(theta),
 }
 
 
@@ -179,7 +180,7 @@ def conclude(
     return FitResult(
         model=model,
         nugget=as_float(nugget),
-        converged=solution.converged & model._is_valid(),
+        converged=solution.converged & model.is_valid(),
         steps=solution.steps,
         optimal=jnp.asarray(optimal),
         observed=observed,

@@ -24,24 +24,24 @@ def unit_free_family(model: Any, fixed: Sequence[str]) -> Any:
     if any(name == "hurst" or name.startswith("topothesy") for name in fixed):
         return model
     smooth = isinstance(model, AFBF) and isinstance(model.topothesy, Fourier | PiecewiseLinear | SmoothSteps)
-    return replace(model, topothesy=_on_log_scale(model.topothesy)) if smooth and not model.hurst._constant else model
+    return replace(model, topothesy=_on_log_scale(model.topothesy)) if smooth and not model.hurst.is_constant else model
 
 
 @jax.jit
 def _on_log_scale(function: Any) -> Exp:
-    floor = 1e-2 * function._evaluate(EVEN_ANGLES).max()
-    zero = function._times_exp(lambda theta: jnp.full(theta.shape, -jnp.inf))
-    return Exp(zero._plus(lambda theta: jnp.log(jnp.maximum(function(theta), floor))))
+    floor = 1e-2 * function.evaluate(EVEN_ANGLES).max()
+    zero = function.times_exp(lambda theta: jnp.full(theta.shape, -jnp.inf))
+    return Exp(zero.plus(lambda theta: jnp.log(jnp.maximum(function(theta), floor))))
 
 
 def best_start(problem: Problem, whitening: jax.Array) -> Problem:
     """Try the model's starting points, read in the user's units and in the data's, each at its best gain."""
     log_length, log_gain = problem.log_units()
-    candidates = [*problem.start._rescaled(-log_length, 0.0)._starts(), *problem.start._starts()]
+    candidates = [*problem.start.rescaled(-log_length, 0.0).starts(), *problem.start.starts()]
     target = whitening.sum(axis=1)
 
     def scored(candidate: Any) -> tuple[jax.Array, jax.Array]:
-        ratios = problem.ratios_of(candidate._rescaled(log_length, log_gain))
+        ratios = problem.ratios_of(candidate.rescaled(log_length, log_gain))
         size = jnp.where(problem.usable, ratios, 0).max()
         predicted = matmul(whitening, ratios / size)
         gain = jnp.maximum(matmul(predicted, target) / matmul(predicted, predicted), 1e-3)
@@ -50,4 +50,4 @@ def best_start(problem: Problem, whitening: jax.Array) -> Problem:
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *candidates)
     losses, gains = jax.vmap(scored)(stacked)
     best, gain = jax.tree.map(lambda leaf: leaf[jnp.argmin(losses)], (stacked, gains))
-    return replace(problem, origin=best._rescaled(0.0, jnp.log(gain) / 2)._transformed(to_real=True))
+    return replace(problem, origin=best.rescaled(0.0, jnp.log(gain) / 2).transformed(to_real=True))

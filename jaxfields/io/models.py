@@ -1,36 +1,41 @@
 """Models as JSON. docs/files.md gives the format."""
 
 import dataclasses
+import functools
+import importlib
+import inspect
 import json
 import pathlib
+import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
+from jaxfields import models
 from jaxfields.domains import Grid
 from jaxfields.io.atomic import Path, atomic_file
-from jaxfields.models import afbf, afbf3d, fbf, operator_scaling, poisson, sheet, stationary, sums
-from jaxfields.models.angles import fourier, piecewise
-from jaxfields.models.angles.base import Constant, Exp
+from jaxfields.models.angles.base import Constant
 from jaxfields.models.base import Model, check_model
-from jaxfields.models.local import anisotropic, multifractional, warped, warps
 from jaxfields.numerics.arrays import is_concrete
+from jaxfields.numerics.contracts import STORABLE
 
 FORMAT, VERSION = "jaxfields-model", 1
 MAX_BYTES = 2**30
-# A name here, and its arguments' names, are part of the format.
-TYPES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(fbf.FBF, fbf.FGN, afbf.AFBF, afbf.Elementary, afbf3d.AFBF3D, operator_scaling.OperatorScaling),
-        *(stationary.Exponential, stationary.Gaussian, stationary.Matern, sheet.BrownianSheet, sums.Sum),
-        *(poisson.FractionalPoisson, multifractional.MBF, anisotropic.LAFBF, anisotropic.GAFBF, warped.Warped),
-        *(warps.Affine, warps.LocalRotation, warps.Conformal, Grid),
-        *(fourier.Fourier, piecewise.Steps, piecewise.PiecewiseLinear, piecewise.SmoothSteps, Exp),
-    )
-}
+
+
+@functools.cache
+def _import_models() -> None:
+    for module in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
+        importlib.import_module(module.name)
+
+
+def stored_types() -> dict[str, type]:
+    """The classes that a file may name. A name, and its arguments' names, are part of the format."""
+    _import_models()
+    concrete = {name: kind for name, kind in STORABLE.items() if kind.storable and not inspect.isabstract(kind)}
+    return {**concrete, "Grid": Grid}
 
 
 def save_model(path: Path, model: Model, *, overwrite: bool = False) -> None:
@@ -113,12 +118,12 @@ def _encode(value: Any, where: str) -> Any:
         return np.asarray(value, np.float64).tolist()
     if isinstance(value, tuple | list):
         return [_encode(item, f"{where}[{index}]") for index, item in enumerate(value)]
-    if TYPES.get(type(value).__name__) is not type(value):
+    if stored_types().get(type(value).__name__) is not type(value):
         raise ValueError(
             f"{where} holds a user's callable or class, which JSON cannot store. Use numbers, arrays, or one of "
             "Fourier, Steps, PiecewiseLinear and SmoothSteps"
         )
-    names = [field.name for field in dataclasses.fields(value)]
+    names = [field.name for field in dataclasses.fields(stored_types()[type(value).__name__])]
     return {"type": type(value).__name__, **{name: _encode(getattr(value, name), f"{where}.{name}") for name in names}}
 
 
@@ -128,12 +133,14 @@ def _decode(value: Any, where: str) -> Any:
     if not isinstance(value, dict):
         return value
     name = value.get("type")
-    if not isinstance(name, str) or name not in TYPES:
-        raise ValueError(f"{where} has the unknown type {name!r}; the types are {', '.join(TYPES)}")
-    known = [field.name for field in dataclasses.fields(TYPES[name])]
+    if not isinstance(name, str) or name not in stored_types():
+        raise ValueError(f"{where} has the unknown type {name!r}; the types are {', '.join(stored_types())}")
+    known = [field.name for field in dataclasses.fields(stored_types()[name])]
     if unknown := set(value) - {"type", *known}:
         raise ValueError(f"{where} has the unknown member {min(unknown)!r}; {name} takes {', '.join(known)}")
-    return TYPES[name](**{key: _decode(item, f"{where}.{key}") for key, item in value.items() if key != "type"})
+    return stored_types()[name](
+        **{key: _decode(item, f"{where}.{key}") for key, item in value.items() if key != "type"}
+    )
 
 
 def _format(value: Any, indent: str) -> str:

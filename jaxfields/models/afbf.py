@@ -1,7 +1,7 @@
 """Anisotropic fractional Brownian fields in the plane (Bonami and Estrade, 2003)."""
 
+import abc
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -12,11 +12,13 @@ import numpy as np
 from jaxfields.models.angles.base import AngleFunction, as_angle_function
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Cone
-from jaxfields.models.base import IntrinsicModel
+from jaxfields.models.base import DensityModel, IntrinsicModel
 from jaxfields.models.polar import integrate_variogram, probe, smooth_pieces
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, nan_unless, to_host
-from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds, as_parameter, as_vectors
+from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, to_host
+from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds, as_parameter
+from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.trees import replace
 
@@ -30,11 +32,25 @@ _PEAKED = (
 )
 
 
-class AFBF(IntrinsicModel):
+class PolarModel(DensityModel):
+    """A model that has a Hurst index h(θ) and a topothesy c(θ) in the plane."""
+
+    @hook
+    @abc.abstractmethod
+    def as_afbf(self) -> "AFBF":
+        """The `AFBF` with those functions, which this field follows at the scales where it is fractal."""
+
+
+class AngularModel(PolarModel, IntrinsicModel):
+    """A model whose law in the plane is exactly `as_afbf`. Turning bands and the spectral sampler serve it."""
+
+
+class AFBF(AngularModel):
     """An anisotropic fractional Brownian field, with a Hurst index h(θ) and a topothesy c(θ).
 
         v(x) = ½ ∫ γ(h(θ)) c(θ) |x·u(θ)|^2h(θ) dθ   over a half turn,   γ(H) = π / (H Γ(2H) sin πH).
 
+    Its spectral density is ``c(arg ξ) ‖ξ‖^(−2h(arg ξ) − 2)``.
     θ is a direction of frequency, and stripes run across it. Each function is a number, a `Fourier` series,
     `Steps`, `PiecewiseLinear`, `SmoothSteps`, `Exp` or a JAX callable, with 0 < h < 1 and c ≥ 0.
 
@@ -57,42 +73,39 @@ class AFBF(IntrinsicModel):
                 if not values.any():
                     raise ValueError(f"{name} must be positive at some angle; it is zero everywhere")
                 if name == "hurst" and _is_peaked(self.hurst, values):
-                    warnings.warn(_PEAKED, stacklevel=3)
+                    warn(Notice("peaked-hurst", _PEAKED), stacklevel=3)
 
     @property
     def ndim(self) -> int:
         return 2
 
-    def spectral_density(self, frequencies: AnyArray) -> jax.Array:
-        """``f(ξ) = c(arg ξ) ‖ξ‖^(−2h(arg ξ) − 2)`` at ``(..., 2)``, for which ``v(x) = ∫ (1 − cos x·ξ) f dξ``."""
-        frequencies = as_vectors("frequencies", frequencies, 2)
+    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
         theta = jnp.arctan2(frequencies[..., 1], frequencies[..., 0])
-        density = self.topothesy(theta) / safe.power(safe.norm(frequencies), 2 * self.hurst(theta) + 2)
-        return nan_unless(self._is_valid(), density)
+        return self.topothesy(theta) / safe.power(safe.norm(frequencies), 2 * self.hurst(theta) + 2)
 
-    def _is_batch(self) -> bool:
-        return self.hurst._is_batch() or self.topothesy._is_batch()
+    def is_batch(self) -> bool:
+        return self.hurst.is_batch() or self.topothesy.is_batch()
 
-    def _as_afbf(self) -> "AFBF":
+    def as_afbf(self) -> "AFBF":
         return self
 
-    def _variogram(self, lags: jax.Array) -> jax.Array:
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
         return integrate_variogram(self.hurst, self.topothesy, smooth_pieces(self.hurst, self.topothesy), lags)
 
-    def _holder_exponent(self) -> jax.Array:
+    def least_hurst(self) -> jax.Array:
         theta = probe(self.hurst, self.topothesy)
         return jnp.where(self.topothesy(theta) > 0, self.hurst(theta), 1).min()
 
-    def _is_valid(self) -> AnyArray:
-        hurst, topothesy = (function._evaluate(probe(function)) for function in (self.hurst, self.topothesy))
+    def is_valid(self) -> AnyArray:
+        hurst, topothesy = (function.evaluate(probe(function)) for function in (self.hurst, self.topothesy))
         return UNIT.contains(hurst) & NON_NEGATIVE.contains(_without_rounding(topothesy)) & topothesy.any()
 
-    def _transformed(self, to_real: bool) -> Self:
-        hurst = self.hurst._transformed(_SERIES_RANGE if isinstance(self.hurst, Fourier) else UNIT, to_real)
-        return replace(self, hurst=hurst, topothesy=self.topothesy._transformed(POSITIVE, to_real))
+    def transformed(self, to_real: bool) -> Self:
+        hurst = self.hurst.transformed(_SERIES_RANGE if isinstance(self.hurst, Fourier) else UNIT, to_real)
+        return replace(self, hurst=hurst, topothesy=self.topothesy.transformed(POSITIVE, to_real))
 
-    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
-        scaled = self.topothesy._times_exp(lambda theta: 2 * (log_gain - self.hurst._evaluate(theta) * log_length))
+    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+        scaled = self.topothesy.times_exp(lambda theta: 2 * (log_gain - self.hurst.evaluate(theta) * log_length))
         return replace(self, topothesy=scaled)
 
 
@@ -102,13 +115,13 @@ def known_values(function: AngleFunction) -> np.ndarray | None:
         return None
     host = to_host(function)
     with jax.ensure_compile_time_eval():
-        values = host._evaluate(probe(host))
+        values = host.evaluate(probe(host))
     return np.asarray(values) if is_concrete(values) else None
 
 
 def _is_peaked(hurst: AngleFunction, values: np.ndarray) -> bool:
     gap = min(values.min(), 1 - values.max())
-    return not len(hurst._knots()) and gap < 0.004 and np.ptp(values) > 10 * gap
+    return not len(hurst.knots()) and gap < 0.004 and np.ptp(values) > 10 * gap
 
 
 def _without_rounding(values: AnyArray) -> AnyArray:
@@ -124,7 +137,7 @@ def unchecked_afbf(hurst: AngleFunction, topothesy: AngleFunction) -> AFBF:
 _TEMPLATE = AFBF(0.5)
 
 
-class Elementary(IntrinsicModel):
+class Elementary(AngularModel):
     """An `AFBF` with constant ``hurst``, and c = ``scale²`` within ``half_width`` of ``angle``, 0 elsewhere.
 
     The cone may wrap past ±π/2; ``half_width = π/2`` is isotropic. Stripes run across ``angle``.
@@ -139,7 +152,7 @@ class Elementary(IntrinsicModel):
     angle: AnyArray
     half_width: AnyArray
     scale: AnyArray
-    _bounds: ClassVar[Mapping[str, Bounds]] = {
+    bounds: ClassVar[Mapping[str, Bounds]] = {
         "hurst": UNIT,
         "angle": REAL,
         "half_width": HALF_WIDTH,
@@ -156,25 +169,24 @@ class Elementary(IntrinsicModel):
     def ndim(self) -> int:
         return 2
 
-    def spectral_density(self, frequencies: AnyArray) -> jax.Array:
-        """``scale² ‖ξ‖^(−2H−2)`` in the cone and 0 outside it, at ``frequencies`` of shape ``(..., 2)``."""
-        return nan_unless(self._is_valid(), self._as_afbf().spectral_density(frequencies))
+    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        return self.as_afbf().density_at(frequencies)
 
-    def _as_afbf(self) -> AFBF:
+    def as_afbf(self) -> AFBF:
         cone = Cone(self.angle, self.half_width, self.scale**2)
         return unchecked_afbf(as_angle_function("hurst", self.hurst), cone)
 
-    def _variogram(self, lags: jax.Array) -> jax.Array:
-        field = self._as_afbf()
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
+        field = self.as_afbf()
         cone = jnp.reshape(self.angle, 1), jnp.reshape(self.half_width, 1)
         return integrate_variogram(field.hurst, field.topothesy, cone, lags)
 
-    def _holder_exponent(self) -> AnyArray:
+    def least_hurst(self) -> AnyArray:
         return self.hurst
 
-    def _transformed(self, to_real: bool) -> Self:
-        return replace(super()._transformed(to_real), angle=wrap_angle(self.angle))
+    def transformed(self, to_real: bool) -> Self:
+        return replace(super().transformed(to_real), angle=wrap_angle(self.angle))
 
-    def _starts(self) -> list[Self]:
+    def starts(self) -> list[Self]:
         turned = [self.angle + turn * np.pi / 4 for turn in (0, -1, 1, 2)]
         return [self, *(replace(self, angle=angle, half_width=np.float64(1)) for angle in turned)]

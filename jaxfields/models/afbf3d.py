@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.models.base import IntrinsicModel
+from jaxfields.models.base import DensityModel, IntrinsicModel
 from jaxfields.models.sphere import cosine_transform, sphere_nodes
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless
-from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter, as_vectors
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter
+from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.special import gamma_factor
 from jaxfields.numerics.trees import PytreeFunction, replace
 
 
-class AFBF3D(IntrinsicModel):
+class AFBF3D(IntrinsicModel, DensityModel):
     """A field in 3-D with one Hurst index, and a topothesy c(u) that depends on the direction of frequency.
 
         v(x) = ½ scale² γ(H) ∫ c(u) |x·u|^2H du   over half the unit sphere,   γ(H) = π / (H Γ(2H) sin πH).
@@ -36,7 +37,7 @@ class AFBF3D(IntrinsicModel):
     hurst: AnyArray
     topothesy: Any
     scale: AnyArray
-    _bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
+    bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
 
     def __init__(self, hurst: AnyArray, topothesy: Any = 1.0, scale: AnyArray = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst)
@@ -56,12 +57,10 @@ class AFBF3D(IntrinsicModel):
     def ndim(self) -> int:
         return 3
 
-    def spectral_density(self, frequencies: AnyArray) -> jax.Array:
-        """``f(ξ) = scale² c(ξ/‖ξ‖) ‖ξ‖^(−2H−3)`` at ``(..., 3)``, for which ``v(x) = ∫ (1 − cos x·ξ) f dξ``."""
-        frequencies = as_vectors("frequencies", frequencies, 3)
+    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
         size = safe.norm(frequencies)
-        level = self._level((frequencies / size[..., None]).reshape(-1, 3)).reshape(size.shape)
-        return nan_unless(self._is_valid(), level / safe.power(size, 2 * self.hurst + 3))
+        level = self.level_at((frequencies / size[..., None]).reshape(-1, 3)).reshape(size.shape)
+        return level / safe.power(size, 2 * self.hurst + 3)
 
     def _values(self, units: AnyArray) -> AnyArray:
         if not callable(self.topothesy):
@@ -71,11 +70,12 @@ class AFBF3D(IntrinsicModel):
             raise ValueError(f"topothesy must map shape {units.shape} to ({len(units)},); got {values.shape}")
         return values
 
-    def _level(self, units: AnyArray) -> jax.Array:
+    @hook
+    def level_at(self, units: AnyArray) -> jax.Array:
         """``scale² c`` at unit vectors ``(n, 3)``."""
         return self.scale**2 * (self._values(units) + self._values(-units)) / 2
 
-    def _variogram(self, lags: jax.Array) -> jax.Array:
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
         exponent = 2 * self.hurst
         if callable(self.topothesy):
             integral = cosine_transform(self._values(sphere_nodes()), exponent, lags)
@@ -83,15 +83,15 @@ class AFBF3D(IntrinsicModel):
             integral = self.topothesy * 2 * math.pi / (exponent + 1) * safe.power(safe.norm(lags), exponent)
         return self.scale**2 * gamma_factor(as_float(self.hurst)) / 2 * integral
 
-    def _holder_exponent(self) -> AnyArray:
+    def least_hurst(self) -> AnyArray:
         return self.hurst
 
-    def _is_valid(self) -> AnyArray:
+    def is_valid(self) -> AnyArray:
         values = jnp.asarray(self._values(sphere_nodes()))
-        return super()._is_valid() & NON_NEGATIVE.contains(values) & values.any()
+        return super().is_valid() & NON_NEGATIVE.contains(values) & values.any()
 
-    def _transformed(self, to_real: bool) -> Self:
-        model = super()._transformed(to_real)
+    def transformed(self, to_real: bool) -> Self:
+        model = super().transformed(to_real)
         if callable(self.topothesy):
             return model
         # A constant topothesy only repeats the scale, so a fit holds it still.

@@ -1,26 +1,31 @@
-"""What every model provides. docs/architecture.md describes the hooks, whose names start with "_"."""
+"""The contracts of a model: all that a sampler, a fit, conditioning or a file may ask of one.
+
+The members marked `hook` are for the library's own use. They take checked arrays, and may be traced.
+"""
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfields.domains import Domain
 from jaxfields.numerics.arrays import AnyArray, nan_unless
 from jaxfields.numerics.checks import Bounds, as_count, as_vectors, check_single
-from jaxfields.numerics.display import Printable
+from jaxfields.numerics.contracts import Storable, hook
 from jaxfields.numerics.trees import replace
 
 
-class Model(Printable):
+class Model(Storable):
     """The law of a centred random field: an immutable pytree whose leaves are its real parameters."""
 
-    _bounds: ClassVar[Mapping[str, Bounds]] = {}
+    # The range of each parameter. It gives the constructor's errors, `is_valid` and `transformed`.
+    bounds: ClassVar[Mapping[str, Bounds]] = {}
 
     def __check_init__(self) -> None:
-        for name, bounds in self._bounds.items():
+        for name, bounds in self.bounds.items():
             bounds.check(name, getattr(self, name))
 
     @property
@@ -39,18 +44,35 @@ class Model(Printable):
         x = as_vectors("x", x, self.ndim)
         return _covariance(self, x, as_vectors("y", y, x.shape[-1]))
 
+    @hook
     @abc.abstractmethod
-    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array: ...
+    def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """The formula behind `covariance`."""
 
-    def _is_gaussian(self) -> bool:
+    @hook
+    def placed_on(self, domain: Domain) -> Self:
+        """This model, with any maps that have no grid yet taken to lie on ``domain``."""
+        return self
+
+    @hook
+    def has_variogram(self) -> bool:
+        """Whether the increments are stationary. A sum or a warp can tell only from its parts."""
+        return False
+
+    @hook
+    def is_gaussian(self) -> bool:
+        """Whether the covariance is the whole law, so that Cholesky and conditional simulation may serve it."""
         return True
 
-    def _is_batch(self) -> bool:
+    @hook
+    def is_batch(self) -> bool:
+        """Whether the leaves have a batch axis, as outside `jax.vmap`."""
         return np.ndim(getattr(self, "scale", 0)) > 0
 
-    def _is_valid(self) -> AnyArray:
+    @hook
+    def is_valid(self) -> AnyArray:
         """Whether the parameters are in range. Traced ones pass the constructor unchecked."""
-        checks = [bounds.contains(getattr(self, name)) for name, bounds in self._bounds.items()]
+        checks = [bounds.contains(getattr(self, name)) for name, bounds in self.bounds.items()]
         return jnp.all(jnp.asarray(checks, bool))
 
 
@@ -67,16 +89,24 @@ class VariogramModel(Model):
         check_single(self)
         return _variogram(self, as_vectors("lags", lags, self.ndim))
 
-    @abc.abstractmethod
-    def _variogram(self, lags: jax.Array) -> jax.Array: ...
+    @hook
+    def has_variogram(self) -> bool:
+        return True
 
+    @hook
     @abc.abstractmethod
-    def _holder_exponent(self) -> AnyArray: ...
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
+        """The formula behind `variogram`."""
+
+    @hook
+    @abc.abstractmethod
+    def least_hurst(self) -> AnyArray:
+        """The formula behind `holder_exponent`."""
 
     def holder_exponent(self) -> jax.Array:
         """The critical Hölder exponent of the sample paths: the Hurst index of the roughest direction."""
         check_single(self)
-        return nan_unless(self._is_valid(), self._holder_exponent())
+        return nan_unless(self.is_valid(), self.least_hurst())
 
     def graph_dimension(self, ndim: int | None = None) -> jax.Array:
         """The Hausdorff dimension of a sample's graph, ``ndim + 1 − H``. Give ``ndim`` if the model has none.
@@ -91,20 +121,23 @@ class VariogramModel(Model):
             raise ValueError(f"ndim must be {self.ndim} for this {type(self).__name__}; got {ndim}")
         return (ndim or self.ndim or 0) + 1 - self.holder_exponent()
 
-    def _transformed(self, to_real: bool) -> Self:
+    @hook
+    def transformed(self, to_real: bool) -> Self:
         """The parameters mapped to the real line, or back into range."""
         fields = {
             name: (bounds.to_real if to_real else bounds.from_real)(getattr(self, name))
-            for name, bounds in self._bounds.items()
+            for name, bounds in self.bounds.items()
         }
         return replace(self, **fields)
 
-    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    @hook
+    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
         """The law of ``gain · X(x / length)``, as nearly as this model's family allows."""
         scale = self.scale  # type: ignore[attr-defined]
-        return replace(self, scale=scale * jnp.exp(log_gain - self._holder_exponent() * log_length))
+        return replace(self, scale=scale * jnp.exp(log_gain - self.least_hurst() * log_length))
 
-    def _starts(self) -> list[Self]:
+    @hook
+    def starts(self) -> list[Self]:
         """Starting points for a fit, which takes the best."""
         return [self]
 
@@ -112,23 +145,61 @@ class VariogramModel(Model):
 class IntrinsicModel(VariogramModel):
     """A field with stationary increments that is 0 at the origin, so that its variogram is its whole law."""
 
-    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        return self._variogram(x) + self._variogram(y) - self._variogram(x - y)
+    def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return self.variogram_at(x) + self.variogram_at(y) - self.variogram_at(x - y)
 
 
-def check_model(model: Any, kind: type = Model, name: str = "model") -> None:
+class DensityModel(VariogramModel):
+    """A model with a spectral density. It can be drawn periodic, and fitted to a power spectrum."""
+
+    def spectral_density(self, frequencies: AnyArray) -> jax.Array:
+        """The density f, shape ``(...)``, at ``frequencies`` ``(..., d)`` in radians per unit of length.
+
+            v(x) = ∫ (1 − cos x·ξ) f(ξ) dξ.
+
+        Surface metrology's C(q) is ``(2π)^d f``.
+
+        >>> from jaxfields import FBF
+        >>> print(f"{2 * np.pi * FBF(0.5).spectral_density([2.0]):.2f}")  # Brownian motion: 1 / (2π ξ²)
+        0.25
+        """
+        check_single(self)
+        return _density(self, as_vectors("frequencies", frequencies, self.ndim))
+
+    @hook
+    @abc.abstractmethod
+    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        """The formula behind `spectral_density`.
+
+        A caller that sums over cells gives their width in frequency as ``softness``. A cut-off is spread over
+        that width, so that the sum is accurate and has a derivative.
+        """
+
+
+def has_variogram(model: Model) -> TypeGuard[VariogramModel]:
+    return model.has_variogram()
+
+
+def check_model(model: object, kind: type = Model, name: str = "model") -> None:
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be a jaxfields model, such as FBF(0.5); got {type(model).__name__}")
-    if not isinstance(model, kind):
+    if issubclass(kind, VariogramModel) and not isinstance(model, VariogramModel):
         raise TypeError(f"{name} must have a variogram; {type(model).__name__}'s increments are not stationary")
+    if not isinstance(model, kind):
+        raise TypeError(f"{name} must have a spectral density; this {type(model).__name__} has none")
     check_single(model)
 
 
 @jax.jit
 def _variogram(model: VariogramModel, lags: jax.Array) -> jax.Array:
-    return nan_unless(model._is_valid(), model._variogram(lags))
+    return nan_unless(model.is_valid(), model.variogram_at(lags))
 
 
 @jax.jit
 def _covariance(model: Model, x: jax.Array, y: jax.Array) -> jax.Array:
-    return nan_unless(model._is_valid(), model._covariance(x, y))
+    return nan_unless(model.is_valid(), model.covariance_at(x, y))
+
+
+@jax.jit
+def _density(model: DensityModel, frequencies: jax.Array) -> jax.Array:
+    return nan_unless(model.is_valid(), model.density_at(frequencies))

@@ -35,7 +35,7 @@ class OperatorScaling(IntrinsicModel):
     power: AnyArray
     scale: AnyArray
     eigenvectors: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)
-    _bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": _UP_TO_ONE, "power": _UP_TO_ONE, "scale": POSITIVE}
+    bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": _UP_TO_ONE, "power": _UP_TO_ONE, "scale": POSITIVE}
 
     def __init__(self, hurst: AnyArray, power: AnyArray, scale: AnyArray = 1.0, eigenvectors: Any = None) -> None:
         self.hurst = as_parameter("hurst", hurst, ndim=None)
@@ -67,7 +67,7 @@ class OperatorScaling(IntrinsicModel):
         """
         moves = self._coordinates(as_vectors("directions", directions, self.ndim)) != 0
         least = jnp.where(moves, jnp.broadcast_to(self.hurst, moves.shape), 1).min(axis=-1)
-        return nan_unless(self._is_valid() & moves.any(axis=-1), least)
+        return nan_unless(self.is_valid() & moves.any(axis=-1), least)
 
     def topothesy(self, directions: AnyArray) -> jax.Array:
         """The factor c ``(...)`` in ``v(x) = ½ c(x) ‖x‖^2H``, for ``directions`` ``(..., d)`` in space.
@@ -94,27 +94,27 @@ class OperatorScaling(IntrinsicModel):
         # A small power of a rounding error is not small.
         return jnp.where(jnp.abs(products) <= 4 * jnp.finfo(products.dtype).eps * sizes, 0, products)
 
-    def _variogram(self, lags: jax.Array) -> jax.Array:
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
         exponents = jnp.broadcast_to(2 * self.hurst / self.power, lags.shape)
         return self.scale**2 / 2 * safe.power(safe.power(self._coordinates(lags), exponents).sum(axis=-1), self.power)
 
-    def _holder_exponent(self) -> AnyArray:
+    def least_hurst(self) -> AnyArray:
         return self.hurst.min()
 
-    def _is_valid(self) -> AnyArray:
-        return super()._is_valid() & (self.hurst.astype(np.float32) <= self.power.astype(np.float32)).all()
+    def is_valid(self) -> AnyArray:
+        return super().is_valid() & (self.hurst.astype(np.float32) <= self.power.astype(np.float32)).all()
 
-    def _transformed(self, to_real: bool) -> Self:
+    def transformed(self, to_real: bool) -> Self:
         # The free numbers behind hurst give its ratio to power, which so stays below 1.
         if to_real:
-            return IntrinsicModel._transformed(replace(self, hurst=self.hurst / self.power), to_real)
-        ratios = super()._transformed(to_real)
+            return IntrinsicModel.transformed(replace(self, hurst=self.hurst / self.power), to_real)
+        ratios = super().transformed(to_real)
         return replace(ratios, hurst=ratios.hurst * ratios.power)
 
-    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
         return replace(self, scale=self.scale * jnp.exp(log_gain - self.hurst.mean() * log_length))
 
-    def _starts(self) -> list[Self]:
+    def starts(self) -> list[Self]:
         shapes = (np.full(self.ndim, 0.5), *(0.3 + 0.4 * np.eye(self.ndim)))
         return [self, *(replace(self, hurst=hurst, power=np.float64(0.85)) for hurst in shapes)]
 

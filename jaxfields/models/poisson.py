@@ -31,27 +31,27 @@ class FractionalPoisson(IntrinsicModel):
 
     hurst: AnyArray
     intensity: AnyArray
-    _bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": Bounds(0, 0.5), "intensity": POSITIVE}
+    bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": Bounds(0, 0.5), "intensity": POSITIVE}
 
     def __init__(self, hurst: AnyArray, intensity: AnyArray = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst)
         self.intensity = as_parameter("intensity", intensity)
 
-    def _is_batch(self) -> bool:
+    def is_batch(self) -> bool:
         return jnp.ndim(self.hurst) > 0
 
-    def _is_gaussian(self) -> bool:
+    def is_gaussian(self) -> bool:
         return False
 
-    def _variogram(self, lags: jax.Array) -> jax.Array:
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
         hurst, ndim = self.hurst, lags.shape[-1]
         # The chords that balls cut from a line are the 1-D process, at this many times the intensity.
         chords = math.pi ** ((ndim - 1) / 2) * jnp.exp(gammaln(1.5 - hurst) - gammaln(1 + ndim / 2 - hurst))
         return self.intensity * chords * safe.power(safe.norm(lags) / 2, 2 * hurst) / (hurst * (1 - 2 * hurst))
 
-    def _holder_exponent(self) -> AnyArray:
+    def least_hurst(self) -> AnyArray:
         """That of the variogram, and so of the Gaussian limit: the samples themselves jump."""
         return self.hurst
 
-    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
         return replace(self, intensity=self.intensity * jnp.exp(2 * (log_gain - self.hurst * log_length)))

@@ -19,7 +19,7 @@ _NODES_AT_ONCE = 2**18
 
 def smooth_pieces(*functions: AngleFunction) -> Pieces | None:
     """The middles and half-lengths of the arcs between knots, or ``None`` if there are no knots."""
-    knots = [function._knots() for function in functions]
+    knots = [function.knots() for function in functions]
     if not sum(map(len, knots)):
         return None
     xp = namespace(knots)
@@ -34,7 +34,7 @@ def probe(*functions: AngleFunction) -> AnyArray:
     xp = namespace(middle)
     # Where two knots coincide, the functions disagree on which side that is; look elsewhere.
     middle = xp.where(half > 1e-6, middle, middle[xp.argmax(half)])
-    count = 3 if all(function._piecewise_constant for function in functions) else 1024 // len(half) + 33
+    count = 3 if all(function.is_piecewise_constant for function in functions) else 1024 // len(half) + 33
     return (middle[:, None] + xp.maximum(half - 1e-6, 0)[:, None] * np.linspace(-1, 1, count)).ravel()
 
 
@@ -42,9 +42,9 @@ def integrate_variogram(
     hurst: AngleFunction, topothesy: AngleFunction, pieces: Pieces | None, lags: jax.Array
 ) -> jax.Array:
     """``½ ∫ γ(h) c |x·u(θ)|^2h dθ`` over the pieces, by a tanh-sinh rule on each side of the integrand's cusp."""
-    stepped = hurst._piecewise_constant and topothesy._piecewise_constant
+    stepped = hurst.is_piecewise_constant and topothesy.is_piecewise_constant
     single = lags.dtype == np.float32
-    harmonics = 0 if stepped else max(hurst._harmonics(), topothesy._harmonics())
+    harmonics = 0 if stepped else max(hurst.harmonics(), topothesy.harmonics())
     rule = tanh_sinh(6 + 7 * harmonics, 2.5) if single else tanh_sinh(10 + 11 * harmonics, 3.0)
     nodes, weights = map(as_float, rule)
 
@@ -62,7 +62,7 @@ def integrate_variogram(
         from_cusp = jnp.abs((centre + split)[..., None, None] + step)
         middle = jnp.asarray(middle)[..., None, None]
         theta = middle if stepped else middle + split[..., None, None] + step
-        h, c = hurst._evaluate(theta), topothesy._evaluate(theta)
+        h, c = hurst.evaluate(theta), topothesy.evaluate(theta)
         projection = length[..., None, None] * small_sin(jnp.minimum(from_cusp, math.pi - from_cusp))
         sides = matmul(gamma_factor(h) * c * safe.power(projection, 2 * h), weights) * reach[..., 0]
         return (sides[..., 1] - sides[..., 0]).sum(-1) / 2
@@ -98,16 +98,16 @@ def support(topothesy: AngleFunction) -> tuple[tuple[float, float], ...] | None:
 
     Where the answer depends on a traced value, it is the whole half turn.
     """
-    known = topothesy._with_known_support()
+    known = topothesy.with_known_support()
     if known is None:
         return None
-    knots = wrap_angle(known._knots())
-    even = np.linspace(-math.pi / 2, math.pi / 2, 1 if known._piecewise_constant else 2048, endpoint=False)
+    knots = wrap_angle(known.knots())
+    even = np.linspace(-math.pi / 2, math.pi / 2, 1 if known.is_piecewise_constant else 2048, endpoint=False)
     starts = np.unique(np.concatenate([knots, even]))
     lengths = np.diff(starts, append=starts[0] + math.pi)
     starts, lengths = starts[lengths > 1e-9], lengths[lengths > 1e-9]
     with jax.ensure_compile_time_eval():
-        values = known._evaluate(starts[:, None] + lengths[:, None] * np.array([0.001, 0.5, 0.999]))
+        values = known.evaluate(starts[:, None] + lengths[:, None] * np.array([0.001, 0.5, 0.999]))
     if isinstance(values, jax.core.Tracer):
         return None
     positive: AnyArray = (np.asarray(values) > 0).any(axis=1)

@@ -24,7 +24,7 @@ class BrownianSheet(Model):
 
     hurst: AnyArray
     scale: AnyArray
-    _bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
+    bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
 
     def __init__(self, hurst: AnyArray = 0.5, scale: AnyArray = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst, ndim=None)
@@ -36,7 +36,7 @@ class BrownianSheet(Model):
     def ndim(self) -> int | None:
         return self.hurst.shape[-1] if self.hurst.ndim else None
 
-    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array:
+    def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
         x, y, exponents = jnp.broadcast_arrays(x, y, 2 * self.hurst)
         factors = (safe.power(x, exponents) + safe.power(y, exponents) - safe.power(x - y, exponents)) / 2
         return self.scale**2 * factors.prod(axis=-1)

@@ -25,8 +25,8 @@ class StationaryModel(VariogramModel):
     length: AnyArray
     scale: AnyArray
     angle: AnyArray | None
-    _bounds: ClassVar[Mapping[str, Bounds]] = {"length": POSITIVE, "scale": POSITIVE}
-    _known_positive_definite: ClassVar[bool] = True
+    bounds: ClassVar[Mapping[str, Bounds]] = {"length": POSITIVE, "scale": POSITIVE}
+    known_positive_definite: ClassVar[bool] = True
 
     def __init__(self, length: AnyArray = 1.0, scale: AnyArray = 1.0, angle: AnyArray | None = None) -> None:
         self.length = as_parameter("length", length, ndim=None)
@@ -55,16 +55,16 @@ class StationaryModel(VariogramModel):
                 lags[i], lags[j] = cos * lags[i] + sin * lags[j], cos * lags[j] - sin * lags[i]
         return [lag / length for lag, length in zip(lags, xp.broadcast_to(self.length, (len(lags),)), strict=True)]
 
-    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array:
+    def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return self.scale**2 * self._correlation(list(jnp.unstack(x - y, axis=-1)))
 
-    def _is_valid(self) -> AnyArray:
-        return super()._is_valid() & (self.angle is None or REAL.contains(self.angle))
+    def is_valid(self) -> AnyArray:
+        return super().is_valid() & (self.angle is None or REAL.contains(self.angle))
 
-    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
         return replace(self, length=self.length * jnp.exp(log_length), scale=self.scale * jnp.exp(log_gain))
 
-    def _starts(self) -> list[Self]:
+    def starts(self) -> list[Self]:
         if self.angle is None:
             return [self]
         # With equal lengths the angle has no gradient.
@@ -86,7 +86,7 @@ class RadialModel(StationaryModel):
     def _correlation(self, lags: list[AnyArray]) -> AnyArray:
         return namespace(self, lags).exp(self._log_correlation(lags))
 
-    def _variogram(self, lags: jax.Array) -> jax.Array:
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
         return self.scale**2 * (0 - jnp.expm1(self._log_correlation(list(jnp.unstack(lags, axis=-1)))))
 
 
@@ -103,7 +103,7 @@ class Exponential(RadialModel):
     def _decay(self, squares: AnyArray) -> AnyArray:
         return namespace(squares).sqrt(squares)
 
-    def _holder_exponent(self) -> AnyArray:
+    def least_hurst(self) -> AnyArray:
         return 0.5
 
 
@@ -117,7 +117,7 @@ class Gaussian(RadialModel):
     def _decay(self, squares: AnyArray) -> AnyArray:
         return squares / 2
 
-    def _holder_exponent(self) -> AnyArray:
+    def least_hurst(self) -> AnyArray:
         return 1.0
 
 
@@ -132,9 +132,9 @@ class Matern(RadialModel):
     """
 
     smoothness: AnyArray
-    _bounds: ClassVar[Mapping[str, Bounds]] = {
+    bounds: ClassVar[Mapping[str, Bounds]] = {
         "smoothness": Bounds(0, matern.MAX_SMOOTHNESS, high_closed=True),
-        **StationaryModel._bounds,
+        **StationaryModel.bounds,
     }
 
     def __init__(
@@ -146,7 +146,7 @@ class Matern(RadialModel):
     def _decay(self, squares: AnyArray) -> AnyArray:
         return matern.decay(self.smoothness, squares)
 
-    def _holder_exponent(self) -> AnyArray:
+    def least_hurst(self) -> AnyArray:
         return jnp.minimum(self.smoothness, 1)
 
 
@@ -162,7 +162,8 @@ class Stationary(StationaryModel):
     """
 
     function: PytreeFunction
-    _known_positive_definite: ClassVar[bool] = False
+    known_positive_definite: ClassVar[bool] = False
+    storable: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -189,10 +190,10 @@ class Stationary(StationaryModel):
         variance = self._evaluate(jnp.zeros(len(lags), reduced.dtype))
         return jnp.where(moves, self._evaluate(jnp.where(moves[..., None], reduced, 1)), variance)
 
-    def _variogram(self, lags: jax.Array) -> jax.Array:
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
         variance = self._evaluate(jnp.zeros(lags.shape[-1], lags.dtype))
         return self.scale**2 * (variance - self._correlation(list(jnp.unstack(lags, axis=-1))))
 
-    def _holder_exponent(self) -> AnyArray:
+    def least_hurst(self) -> AnyArray:
         origin, near, far = (self._evaluate(step * jnp.eye(self.ndim or 1)) for step in (0, 0.007, 0.014))
         return jnp.minimum(jnp.log2((origin - far) / (origin - near)).min() / 2, 1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.models.afbf import AFBF
+from jaxfields.models.afbf import AFBF, PolarModel
 from jaxfields.models.base import check_model
 from jaxfields.models.polar import split_cells
 from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
@@ -41,7 +41,7 @@ def anisotropy(model: Any, wavelength: AnyArray = 2 * np.pi) -> Anisotropy:
     0.40 -45
     """
     check_model(model)
-    if not hasattr(model, "_as_afbf"):
+    if not isinstance(model, PolarModel):
         raise TypeError(f"model must be an AFBF, Elementary or FBF; got {type(model).__name__}")
     POSITIVE.check("wavelength", wavelength)
     return _anisotropy(model, as_float(wavelength))
@@ -49,9 +49,9 @@ def anisotropy(model: Any, wavelength: AnyArray = 2 * np.pi) -> Anisotropy:
 
 @jax.jit
 def _anisotropy(model: Any, wavelength: jax.Array) -> Anisotropy:
-    field: AFBF = model._as_afbf()
+    field: AFBF = model.as_afbf()
     centres = as_float(np.pi * ((np.arange(_CELLS) + 0.5) / _CELLS - 0.5))
-    jumps = jnp.concatenate([field.hurst._jumps(), field.topothesy._jumps()])
+    jumps = jnp.concatenate([field.hurst.jumps(), field.topothesy.jumps()])
     theta, shares = split_cells(jumps, centres, np.pi / (2 * _CELLS))
     hurst, mass = field.hurst(theta), field.topothesy(theta) * jnp.where(shares > 1e-3, shares, 0)
     least, most = jnp.where(mass > 0, hurst, 1).min(), jnp.where(mass > 0, hurst, 0).max()
@@ -65,4 +65,4 @@ def _anisotropy(model: Any, wavelength: jax.Array) -> Anisotropy:
     moment = (density * turn).sum() / density.sum()
     roughest = jnp.where(most - least > 1e-6, wrap_angle(roughest), jnp.nan)
     summary = least, most, roughest, most - least, jnp.angle(moment) / 2, jnp.abs(moment)
-    return Anisotropy(*(nan_unless(model._is_valid(), value) for value in summary))
+    return Anisotropy(*(nan_unless(model.is_valid(), value) for value in summary))

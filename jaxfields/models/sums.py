@@ -39,43 +39,46 @@ class Sum(VariogramModel):
     def ndim(self) -> int | None:
         return next((model.ndim for model in self.models if model.ndim), None)
 
-    def _is_batch(self) -> bool:
-        return any(model._is_batch() for model in self.models)
+    def is_batch(self) -> bool:
+        return any(model.is_batch() for model in self.models)
+
+    def has_variogram(self) -> bool:
+        return all(model.has_variogram() for model in self.models)
 
     def _variogram_terms(self) -> tuple[Any, ...]:
         for model in self.models:
             check_model(model, VariogramModel, "each term of the sum")
         return self.models
 
-    def _covariance(self, x: jax.Array, y: jax.Array) -> AnyArray:
-        return sum(model._covariance(x, y) for model in self.models)
+    def covariance_at(self, x: jax.Array, y: jax.Array) -> AnyArray:
+        return sum(model.covariance_at(x, y) for model in self.models)
 
-    def _variogram(self, lags: jax.Array) -> AnyArray:
-        return sum(model._variogram(lags) for model in self._variogram_terms())
+    def variogram_at(self, lags: jax.Array) -> AnyArray:
+        return sum(model.variogram_at(lags) for model in self._variogram_terms())
 
-    def _holder_exponent(self) -> AnyArray:
-        return jnp.asarray([model._holder_exponent() for model in self._variogram_terms()]).min()
+    def least_hurst(self) -> AnyArray:
+        return jnp.asarray([model.least_hurst() for model in self._variogram_terms()]).min()
 
-    def _is_gaussian(self) -> bool:
-        return all(model._is_gaussian() for model in self.models)
+    def is_gaussian(self) -> bool:
+        return all(model.is_gaussian() for model in self.models)
 
-    def _is_valid(self) -> AnyArray:
-        return jnp.asarray([model._is_valid() for model in self.models]).all()
+    def is_valid(self) -> AnyArray:
+        return jnp.asarray([model.is_valid() for model in self.models]).all()
 
-    def _transformed(self, to_real: bool) -> Self:
-        return replace(self, models=tuple(model._transformed(to_real) for model in self._variogram_terms()))
+    def transformed(self, to_real: bool) -> Self:
+        return replace(self, models=tuple(model.transformed(to_real) for model in self._variogram_terms()))
 
-    def _rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
-        return replace(self, models=tuple(model._rescaled(log_length, log_gain) for model in self._variogram_terms()))
+    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+        return replace(self, models=tuple(model.rescaled(log_length, log_gain) for model in self._variogram_terms()))
 
-    def _starts(self) -> list[Self]:
+    def starts(self) -> list[Self]:
         """The terms nudged apart, since equal ones would stay equal; then each with its other starts, or finer."""
         nudged = (
-            jax.tree.map(lambda leaf, index=index: leaf + 0.1 * index, model._transformed(True))._transformed(False)
+            jax.tree.map(lambda leaf, index=index: leaf + 0.1 * index, model.transformed(True)).transformed(False)
             for index, model in enumerate(self._variogram_terms())
         )
         starts = [replace(self, models=tuple(nudged))]
         for index, model in enumerate(self._variogram_terms()):
-            for other in (*model._starts()[1:], model._rescaled(-1.5, -0.5)):
+            for other in (*model.starts()[1:], model.rescaled(-1.5, -0.5)):
                 starts.append(replace(self, models=(*self.models[:index], other, *self.models[index + 1 :])))
         return starts

@@ -115,7 +115,7 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 def check_single(tree: Any) -> None:
     """Refuse a batch of models or functions of angle, whose parameters would broadcast against the wrong axes."""
-    if tree._is_batch():
+    if tree.is_batch():
         raise ValueError(
             f"this {type(tree).__name__} is a batch; use it under jax.vmap, or take one with "
             "jax.tree.map(lambda leaf: leaf[i], batch)"

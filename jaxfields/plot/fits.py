@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from jaxfields.analysis.hurst_estimate import HurstEstimate
-from jaxfields.analysis.observed import EmpiricalVariogram
+from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
+from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.fitting.result import FitResult
+from jaxfields.models.afbf import PolarModel
 from jaxfields.numerics.checks import check_choice
 from jaxfields.plot.fields import axes_or_new
 
@@ -66,14 +67,14 @@ def angle_function(source: Any, name: str = "hurst", *, ax: Axes | None = None) 
     """
     check_choice("name", name, ("hurst", "topothesy"))
     model = source.model if isinstance(source, FitResult) else source
-    if not hasattr(model, "_as_afbf"):
+    if not isinstance(model, PolarModel):
         raise TypeError(f"source must be an AFBF, Elementary or FBF, or a fit of one; got {type(model).__name__}")
     ax, degrees = axes_or_new(ax), np.linspace(-90, 90, 361)
     if isinstance(source, FitResult):
         values, _, low, high = source.band(name, np.radians(degrees))
         ax.fill_between(degrees, low, high, color="C0", alpha=0.25, linewidth=0)
     else:
-        values = np.asarray(getattr(model._as_afbf(), name)(np.radians(degrees)))
+        values = np.asarray(getattr(model.as_afbf(), name)(np.radians(degrees)))
     ax.plot(degrees, values, color="C0")
     ax.set(xlim=(-90, 90), xticks=np.arange(-90, 91, 45), xlabel="direction of frequency θ (degrees)")
     if name == "hurst":

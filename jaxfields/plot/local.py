@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from jaxfields.analysis.images import as_image
-from jaxfields.analysis.orientation import local_orientation
+from jaxfields.analysis.orientation.tensor import local_orientation
 from jaxfields.domains import per_axis
 from jaxfields.numerics.checks import POSITIVE, as_count
 from jaxfields.numerics.missing import as_host_values

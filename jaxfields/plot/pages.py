@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfields.fitting.result import FitResult
-from jaxfields.fitting.survey import Survey
+from jaxfields.models.afbf import PolarModel
 from jaxfields.plot.fields import field
 from jaxfields.plot.fits import angle_function, log_log, variogram
+from jaxfields.workflows.survey import Survey
 
 
 def demo_page(data: np.ndarray, look_alike: np.ndarray, spacing: tuple[float, ...], result: FitResult) -> Figure:
@@ -27,7 +28,7 @@ def survey_page(title: str, data: Any, survey: Survey, lines: list[str]) -> Figu
     """The data, the log-log plot, the fit, and the report's text. ``data`` is a `Measurement`."""
     figure = Figure(figsize=(13, 8.5), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    directional = survey.fit is not None and survey.orientation is not None and hasattr(survey.fit.model, "_as_afbf")
+    directional = survey.fit is not None and survey.orientation is not None and isinstance(survey.fit.model, PolarModel)
     panels = figure.subplot_mosaic("abc;dtt" if directional else "abc;ttt")
     ax = field(data.values, spacing=data.spacing or 1.0, points=data.points, ax=panels["a"])
     ax.set_title(f"lengths in {data.unit}" if data.unit else "", fontsize="medium", parse_math=False)

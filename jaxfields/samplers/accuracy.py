@@ -79,4 +79,4 @@ def _checked_lags(model: VariogramModel, plan: Plan, lags: AnyArray) -> jax.Arra
 
 @jax.jit
 def _simulated_variogram(model: VariogramModel, plan: Plan, lags: jax.Array) -> jax.Array:
-    return nan_unless(model._is_valid(), plan.variogram(model, lags))
+    return nan_unless(model.is_valid(), plan.variogram(model, lags))

@@ -85,7 +85,7 @@ class Plan(Printable):
 
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         """The variogram that the samples have: the model's own, unless the method approximates."""
-        return model._variogram(lags)
+        return model.variogram_at(lags)
 
     def check_lags(self, lags: Any) -> None:
         """Raise ``ValueError`` for concrete lags at which `variogram` is not defined."""

@@ -21,7 +21,7 @@ class GaussianSampler(Sampler):
     """A row that serves only the Gaussian ones among its models."""
 
     def serves(self, model: Model, domain: Domain) -> bool:
-        return super().serves(model, domain) and model._is_gaussian()
+        return super().serves(model, domain) and model.is_gaussian()
 
 
 class CholeskyPlan(Plan):
@@ -43,7 +43,7 @@ class CholeskyPlan(Plan):
 
 def _factor(model: Model, sites: Wide) -> jax.Array:
     points = sites.joined()
-    deviation, factor = semidefinite_factor(pair_matrix(model._covariance, points, points))
+    deviation, factor = semidefinite_factor(pair_matrix(model.covariance_at, points, points))
     return deviation[:, None] * factor
 
 

@@ -56,7 +56,7 @@ class Pin(eqx.Module):
         """Weights on the anchors, and the residual standard deviation, of the value at the origin."""
         if self.anchors is None:
             return None
-        variogram = model._variogram(self.anchors.lags)[self.anchors.lag_of_pair]
+        variogram = model.variogram_at(self.anchors.lags)[self.anchors.lag_of_pair]
         deviation = jnp.sqrt(2 * variogram[0, 1:])
         covariance = variogram[:1, 1:] + variogram[1:, :1] - variogram[1:, 1:]
         correlation = covariance / deviation[:, None] / deviation[None, :]

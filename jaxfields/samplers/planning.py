@@ -28,7 +28,7 @@ def plan(
     Args:
         model: gives the kind of law and, where its parameters are concrete, their neighbourhood.
         where: a `Grid`, or points of shape ``(n, d)``.
-        method: ``"auto"`` takes the fastest method that meets ``tolerance``. docs/sampling.md lists the rest.
+        method: ``"auto"`` takes the fastest method that meets ``tolerance``. docs/methods/sampling.md lists the rest.
         tolerance: the largest relative error allowed in the samples' variogram, at any lag. It is 5e-3 for
             ``"auto"``. A named method is held to it only if it is given.
         precision: for turning bands, the largest gap between bands, in radians. By default it is 1/500 of

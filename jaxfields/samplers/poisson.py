@@ -91,7 +91,7 @@ class PoissonPlan(Plan):
 
 def _draw(plan: PoissonPlan, model: FractionalPoisson, words: jax.Array) -> jax.Array:
     masses = model.intensity * plan.masses(model.hurst)
-    valid = model._is_valid() & (masses.sum() <= plan.most_balls)
+    valid = model.is_valid() & (masses.sum() <= plan.most_balls)
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return nan_unless(valid, as_float(plan.count(key, model.hurst, jnp.where(valid, masses, 0))))
 

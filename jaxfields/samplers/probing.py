@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Domain, Grid
+from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless, to_host
 from jaxfields.samplers.base import Plan
@@ -16,9 +17,9 @@ from jaxfields.samplers.base import Plan
 
 @jax.jit
 def relative_errors(model: VariogramModel, plan: Plan, lags: jax.Array) -> jax.Array:
-    exact = model._variogram(lags)
+    exact = model.variogram_at(lags)
     errors = jnp.abs(plan.variogram(model, lags) - exact) / jnp.where(exact == 0, 1, exact)
-    return nan_unless(model._is_valid(), errors)
+    return nan_unless(model.is_valid(), errors)
 
 
 def probe_lags(model: Any, domain: Domain, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -40,11 +41,11 @@ def probe_lags(model: Any, domain: Domain, count: int) -> tuple[np.ndarray, np.n
 
 def _hard_lines(model: Any, grid: Grid, count: int) -> list[np.ndarray]:
     """Lags along the axes and diagonals, and beside the lines that run across the jumps of h and c."""
-    if grid.ndim != 2 or not hasattr(model, "_as_afbf"):
+    if grid.ndim != 2 or not isinstance(model, PolarModel):
         return []
     directions = [(1, 0), (0, 1), (1, 1), (1, -1)]
-    field = model._as_afbf()
-    jumps = field.hurst._jumps(), field.topothesy._jumps()
+    field = model.as_afbf()
+    jumps = field.hurst.jumps(), field.topothesy.jumps()
     if is_concrete(jumps):
         across = np.concatenate(to_host(jumps)) + np.pi / 2
         directions += list(zip(np.cos(across) / grid.spacing[0], np.sin(across) / grid.spacing[1], strict=True))
@@ -79,7 +80,7 @@ def largest_error(model: VariogramModel, plan: Plan) -> float | None:
 
 @functools.lru_cache(maxsize=6)
 def _measure(trial: _Trial) -> float | None:
-    if not is_concrete(jax.make_jaxpr(lambda: trial.model._is_valid())().consts):
+    if not is_concrete(jax.make_jaxpr(lambda: trial.model.is_valid())().consts):
         return None  # a callable has closed over a traced value
     # An evaluation context runs the measurement now, even under a caller's jit.
     with jax.core.eval_context():

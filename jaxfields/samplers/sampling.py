@@ -83,7 +83,7 @@ def sample_indices(key: AnyArray, model: Model, plan: Plan, indices: AnyArray) -
 # Compiled apart from the draws, so that every batch size shares its code and its rounding.
 @jax.jit
 def _prepare(model: Model, plan: Plan) -> tuple[Any, jax.Array]:
-    return plan.prepare(model), model._is_valid()
+    return plan.prepare(model), model.is_valid()
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """The table of samplers. ``method="auto"`` tries the rows that serve a model in this order, fastest first."""
 
 from jaxfields.domains import Grid, Points
-from jaxfields.models.afbf import AFBF, Elementary
+from jaxfields.models.afbf import AngularModel
 from jaxfields.models.afbf3d import AFBF3D
 from jaxfields.models.base import Model
 from jaxfields.models.fbf import FBF, FGN
@@ -25,7 +25,7 @@ from jaxfields.samplers.local.isotropic import BandLevels, CirculantLevels, Spec
 from jaxfields.samplers.spectral import choice as spectral
 from jaxfields.samplers.spectral.plan import SpectralPlan
 
-_ANGULAR = (FBF, AFBF, Elementary)
+_ANGULAR = (AngularModel,)
 _ANYWHERE = (Grid, Points)
 
 SAMPLERS = (

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import jaxfields as jf
 from jaxfields.cli import app
-from jaxfields.cli.recipes import Recipe
+from jaxfields.workflows.recipes import Recipe
 
 RANDOM = np.random.default_rng(0)
 
@@ -156,6 +156,6 @@ def test_a_saved_map_gives_the_shape():
 
 def test_noise_beyond_float32_is_refused():
     model, grid = jf.FBF(0.5), jf.Grid(8)
-    recipe = Recipe.combine(model, {"nugget": 1e300}, shape="8", spacing=None, seed=None, method=None)
+    recipe = Recipe.combine(model, {"nugget": 1e300}, shape=[8], spacing=None, seed=None, method=None)
     with np.errstate(all="ignore"), pytest.raises(ValueError, match="not finite"):
         recipe.draw(model, jf.plan(model, grid))

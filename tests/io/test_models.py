@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxfields as jf
 from jaxfields.io.atomic import atomic_file
-from jaxfields.io.models import TYPES, document, from_document
+from jaxfields.io.models import document, from_document, stored_types
 
 FIXTURES = pathlib.Path(__file__).parent / "fixtures" / "models-1"
 MAP = np.linspace(0.3, 0.6, 6).reshape(2, 3)
@@ -55,10 +55,11 @@ def test_models_round_trip_and_released_files_open(name, tmp_path):
 
 
 def test_every_type_has_a_file_and_every_model_a_type():
+    own = [name for name, kind in stored_types().items() if kind.__module__.startswith("jaxfields.")]
     text = "".join(path.read_text() for path in FIXTURES.iterdir())
-    assert [name for name in TYPES if f'"type": "{name}"' not in text] == []
+    assert [name for name in own if f'"type": "{name}"' not in text] == []
     models = {name for name in jf.__all__ if isinstance(kind := getattr(jf, name), type) and issubclass(kind, jf.Model)}
-    assert models - set(TYPES) == {"Model", "Stationary"}
+    assert models - set(own) == {"Model", "Stationary"}
 
 
 @given(st.floats(1e-6, 1 - 1e-6), st.floats(1e-100, 1e100))

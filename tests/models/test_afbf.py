@@ -155,5 +155,5 @@ def test_a_smooth_hurst_function_near_a_pole_of_gamma_draws_a_warning():
 @pytest.mark.parametrize("mean", [-30.0, 0.0, 1.5, 30.0])
 def test_no_step_of_a_fit_takes_a_series_near_a_pole(mean):
     free = replace(jf.AFBF(0.5), hurst=jf.Fourier(mean, [100.0]))
-    hurst = free._transformed(to_real=False).hurst(np.linspace(0, np.pi, 500))
+    hurst = free.transformed(to_real=False).hurst(np.linspace(0, np.pi, 500))
     assert 0.0099 < hurst.min() <= hurst.max() < 0.9901

@@ -32,7 +32,7 @@ def test_functions_have_their_values_and_period_pi(function, expected):
 
 
 def test_a_step_holds_from_its_own_break():
-    assert jf.Steps([0, 1, 2], [5, 6, 7])._evaluate(np.array([0.0, 1.0, 2.0, -0.1])).tolist() == [5, 6, 7, 7]
+    assert jf.Steps([0, 1, 2], [5, 6, 7]).evaluate(np.array([0.0, 1.0, 2.0, -0.1])).tolist() == [5, 6, 7, 7]
 
 
 @given(st.lists(st.floats(0, 3), min_size=1, max_size=5, unique_by=lambda x: round(x, 1)), st.floats(0.01, 3))
@@ -40,15 +40,15 @@ def test_smooth_steps_are_a_moving_average_of_steps(breaks, width):
     breaks, values = np.sort(breaks), np.arange(1.0, len(breaks) + 1)
     t = (np.arange(4000) + 0.5) / 4000
     kernel = 30 * t**2 * (1 - t) ** 2 / len(t)
-    expected = jf.Steps(breaks, values)._evaluate(THETA[:, None] + width * (t - 0.5)) @ kernel
-    np.testing.assert_allclose(jf.SmoothSteps(breaks, values, width)._evaluate(THETA), expected, atol=5e-3)
+    expected = jf.Steps(breaks, values).evaluate(THETA[:, None] + width * (t - 0.5)) @ kernel
+    np.testing.assert_allclose(jf.SmoothSteps(breaks, values, width).evaluate(THETA), expected, atol=5e-3)
 
 
 @jax.jit
 def constrain(function):
-    hurst, topothesy = function._transformed(UNIT, False), function._transformed(POSITIVE, False)
+    hurst, topothesy = function.transformed(UNIT, False), function.transformed(POSITIVE, False)
     theta = jnp.linspace(0, np.pi, 3001)
-    return hurst(theta), topothesy(theta), hurst._transformed(UNIT, True)._transformed(UNIT, False)(theta)
+    return hurst(theta), topothesy(theta), hurst.transformed(UNIT, True).transformed(UNIT, False)(theta)
 
 
 @given(st.lists(st.floats(-8, 8), min_size=5, max_size=5))

@@ -56,11 +56,11 @@ def test_any_free_numbers_give_a_valid_model(numbers):
     free = jax.tree.structure(jf.OperatorScaling((0.3, 0.5), 0.7)).unflatten(
         map(jnp.array, (numbers[:2], *numbers[2:]))
     )
-    assert free._transformed(False)._is_valid()
+    assert free.transformed(False).is_valid()
 
 
 def test_the_transform_inverts():
-    model = jf.OperatorScaling((0.3, 0.5), 0.7, 2.0)._transformed(True)._transformed(False)
+    model = jf.OperatorScaling((0.3, 0.5), 0.7, 2.0).transformed(True).transformed(False)
     np.testing.assert_allclose([*model.hurst, model.power, model.scale], [0.3, 0.5, 0.7, 2], rtol=1e-5)
 
 
@@ -84,7 +84,7 @@ def test_hurst_may_equal_power_across_precisions_but_not_pass_it_when_traced():
     variogram = jax.jit(lambda power: jf.OperatorScaling((0.3, 0.7), power).variogram([1.0, 1.0]))
     assert np.isfinite(variogram(0.7))
     assert np.isnan(variogram(0.69))
-    assert jf.OperatorScaling((0.3, 0.7), jnp.float32(0.7))._is_valid()
+    assert jf.OperatorScaling((0.3, 0.7), jnp.float32(0.7)).is_valid()
 
 
 @pytest.mark.slow

@@ -60,7 +60,7 @@ def test_gradients_are_right_at_lag_zero_too(float64, model):
 
 def test_rescaling_changes_the_units():
     model = jf.Matern(1.3, 2.0)
-    rescaled = model._rescaled(np.log(5), np.log(3))
+    rescaled = model.rescaled(np.log(5), np.log(3))
     np.testing.assert_allclose(rescaled.variogram(5 * DISTANCES), 9 * model.variogram(DISTANCES), rtol=1e-4)
 
 

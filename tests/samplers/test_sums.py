@@ -29,10 +29,10 @@ def test_gradients(float64):
 
 def test_the_fitting_hooks_reach_every_term():
     lags = np.array([[1.0], [4.0]])
-    changed = MODEL._transformed(True)._transformed(False)._rescaled(np.log(5), np.log(3))
+    changed = MODEL.transformed(True).transformed(False).rescaled(np.log(5), np.log(3))
     np.testing.assert_allclose(changed.variogram(5 * lags), 9 * MODEL.variogram(lags), rtol=1e-5)
     assert MODEL.holder_exponent() == pytest.approx(0.3)
-    assert {jax.tree.structure(start) for start in MODEL._starts()} == {jax.tree.structure(MODEL)}
+    assert {jax.tree.structure(start) for start in MODEL.starts()} == {jax.tree.structure(MODEL)}
 
 
 def test_a_sum_with_a_poisson_term_is_not_gaussian():

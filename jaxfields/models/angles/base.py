@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, namespace, to_host
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter, check_single
-from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.contracts import Storable, hook
+from jaxfields.numerics.display import describe
 from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.trees import PytreeFunction, replace
 
@@ -19,48 +20,58 @@ Profile: TypeAlias = Callable[[AnyArray], AnyArray]
 EVEN_ANGLES = np.pi * ((np.arange(256) + 0.5) / 256 - 0.5)
 
 
-class AngleFunction(Printable):
+class AngleFunction(Storable):
     """A π-periodic function. Call it on an array of angles, in radians."""
 
-    _constant: ClassVar[bool] = False
-    _piecewise_constant: ClassVar[bool] = False
+    is_constant: ClassVar[bool] = False
+    is_piecewise_constant: ClassVar[bool] = False
 
     def __call__(self, theta: AnyArray) -> jax.Array:
         check_single(self)
-        return as_float(self._evaluate(as_float(theta)))
+        return as_float(self.evaluate(as_float(theta)))
 
+    @hook
     @abc.abstractmethod
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         """The values. NumPy angles and parameters give NumPy, so that checks on the host compile nothing."""
 
-    def _is_batch(self) -> bool:
+    @hook
+    def is_batch(self) -> bool:
+        """Whether the leaves have a batch axis, as outside `jax.vmap`."""
         return False
 
-    def _jumps(self) -> AnyArray:
+    @hook
+    def jumps(self) -> AnyArray:
         """Where the function is discontinuous."""
         return np.zeros(0)
 
-    def _knots(self) -> AnyArray:
+    @hook
+    def knots(self) -> AnyArray:
         """Where the function is not smooth, jumps included."""
-        return self._jumps()
+        return self.jumps()
 
-    def _harmonics(self) -> int:
+    @hook
+    def harmonics(self) -> int:
         """Roughly how many oscillations quadrature must resolve between knots."""
         return 1
 
-    def _with_known_support(self) -> Self | None:
+    @hook
+    def with_known_support(self) -> Self | None:
         """A function with host parameters that is zero where this one is; ``None`` if that is traced."""
         return to_host(self) if is_concrete(self) else None
 
-    def _transformed(self, bounds: Bounds, to_real: bool) -> Self:
+    @hook
+    def transformed(self, bounds: Bounds, to_real: bool) -> Self:
         """The parameters mapped to the real line, or back to where the function lies within ``bounds``."""
         return self
 
-    def _times_exp(self, exponent: Profile) -> Self:
+    @hook
+    def times_exp(self, exponent: Profile) -> Self:
         """This function times ``exp(exponent(θ))``, as nearly as its own family allows."""
         return self
 
-    def _plus(self, term: Profile) -> Self:
+    @hook
+    def plus(self, term: Profile) -> Self:
         """This function plus ``term(θ)``, as nearly as its own family allows."""
         return self
 
@@ -74,13 +85,13 @@ class Levels(AngleFunction):
     def _at_levels(self, profile: Profile) -> AnyArray:
         """``profile`` where each of the values holds."""
 
-    def _transformed(self, bounds: Bounds, to_real: bool) -> Self:
+    def transformed(self, bounds: Bounds, to_real: bool) -> Self:
         return replace(self, values=(bounds.to_real if to_real else bounds.from_real)(self.values))
 
-    def _times_exp(self, exponent: Profile) -> Self:
+    def times_exp(self, exponent: Profile) -> Self:
         return replace(self, values=self.values * jnp.exp(self._at_levels(exponent)))
 
-    def _plus(self, term: Profile) -> Self:
+    def plus(self, term: Profile) -> Self:
         return replace(self, values=self.values + self._at_levels(term))
 
 
@@ -88,16 +99,17 @@ class Constant(Levels):
     """What a plain number becomes."""
 
     values: AnyArray
-    _constant: ClassVar[bool] = True
-    _piecewise_constant: ClassVar[bool] = True
+    is_constant: ClassVar[bool] = True
+    is_piecewise_constant: ClassVar[bool] = True
+    storable: ClassVar[bool] = False
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         return namespace(self, theta).broadcast_to(self.values, theta.shape)
 
     def _at_levels(self, profile: Profile) -> AnyArray:
         return profile(EVEN_ANGLES).mean()
 
-    def _is_batch(self) -> bool:
+    def is_batch(self) -> bool:
         return np.ndim(self.values) > 0
 
     def __float__(self) -> float:
@@ -121,6 +133,7 @@ class Custom(AngleFunction):
 
     function: PytreeFunction
     breaks: AnyArray
+    storable: ClassVar[bool] = False
 
     def __init__(self, function: Profile, breaks: Sequence[float] | AnyArray = ()) -> None:
         if not callable(function):
@@ -133,17 +146,17 @@ class Custom(AngleFunction):
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
             raise TypeError("a function of angle must use jax.numpy, not NumPy, math or Python's if") from None
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         wrapped = as_float(wrap_angle(theta))
         values = as_float(self.function(wrapped.ravel()))
         if values.shape not in ((), (theta.size,)):
             raise ValueError(f"a function of angle must return shape ({theta.size},); got {values.shape}")
         return jnp.broadcast_to(values, (theta.size,)).reshape(theta.shape)
 
-    def _jumps(self) -> AnyArray:
+    def jumps(self) -> AnyArray:
         return self.breaks
 
-    def _harmonics(self) -> int:
+    def harmonics(self) -> int:
         return 6
 
 
@@ -163,24 +176,24 @@ class Exp(AngleFunction):
     def __init__(self, log: Any) -> None:
         self.log = as_angle_function("log", log)
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
-        values = self.log._evaluate(theta)
+    def evaluate(self, theta: AnyArray) -> AnyArray:
+        values = self.log.evaluate(theta)
         return namespace(values).exp(values)
 
-    def _is_batch(self) -> bool:
-        return self.log._is_batch()
+    def is_batch(self) -> bool:
+        return self.log.is_batch()
 
-    def _jumps(self) -> AnyArray:
-        return self.log._jumps()
+    def jumps(self) -> AnyArray:
+        return self.log.jumps()
 
-    def _knots(self) -> AnyArray:
-        return self.log._knots()
+    def knots(self) -> AnyArray:
+        return self.log.knots()
 
-    def _harmonics(self) -> int:
-        return self.log._harmonics()
+    def harmonics(self) -> int:
+        return self.log.harmonics()
 
-    def _times_exp(self, exponent: Profile) -> Self:
-        return replace(self, log=self.log._plus(exponent))
+    def times_exp(self, exponent: Profile) -> Self:
+        return replace(self, log=self.log.plus(exponent))
 
 
 def as_angle_function(name: str, value: Any) -> AngleFunction:

@@ -38,7 +38,7 @@ class Fourier(AngleFunction):
         for name in ("mean", "cos", "sin"):
             REAL.check(name, getattr(self, name))
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         total = namespace(self, theta).broadcast_to(self.mean, theta.shape)
         cos, sin = first_cos, first_sin = cos_sin_twice(theta)
         for k in range(len(self.cos)):
@@ -47,13 +47,13 @@ class Fourier(AngleFunction):
             total = total + self.cos[k] * cos + self.sin[k] * sin
         return total
 
-    def _is_batch(self) -> bool:
+    def is_batch(self) -> bool:
         return np.ndim(self.mean) > 0
 
-    def _harmonics(self) -> int:
+    def harmonics(self) -> int:
         return max(len(self.cos), 1)
 
-    def _transformed(self, bounds: Bounds, to_real: bool) -> Self:
+    def transformed(self, bounds: Bounds, to_real: bool) -> Self:
         """The harmonics shrink together, by tanh, so that the series stays within the room its mean leaves."""
         if bounds == REAL:
             return self
@@ -61,20 +61,20 @@ class Fourier(AngleFunction):
         below, above = mean - bounds.low, bounds.high - mean
         unit = below if bounds.high == math.inf else below * above
         size = 1 if to_real else unit
-        deviation = replace(self, mean=0.0)._evaluate(EVEN_ANGLES) * size
+        deviation = replace(self, mean=0.0).evaluate(EVEN_ANGLES) * size
         # The factor allows for extremes that fall between the angles probed.
-        safety = 1 + (np.pi * self._harmonics() / len(EVEN_ANGLES)) ** 2
+        safety = 1 + (np.pi * self.harmonics() / len(EVEN_ANGLES)) ** 2
         used = jnp.maximum(-deviation.min() / below, 0 if bounds.high == math.inf else deviation.max() / above)
         used = jnp.maximum(used * safety, 1e-3)
         factor = jnp.arctanh(jnp.minimum(used, 0.995)) / unit if to_real else jnp.tanh(used) * unit
         mean = bounds.to_real(self.mean) if to_real else mean
         return replace(self, mean=mean, cos=self.cos * (factor / used), sin=self.sin * (factor / used))
 
-    def _times_exp(self, exponent: Profile) -> Self:
+    def times_exp(self, exponent: Profile) -> Self:
         factor = jnp.exp(exponent(EVEN_ANGLES).mean())
         return replace(self, mean=self.mean * factor, cos=self.cos * factor, sin=self.sin * factor)
 
-    def _plus(self, term: Profile) -> Self:
+    def plus(self, term: Profile) -> Self:
         values = term(EVEN_ANGLES)
         phases = np.outer(2 * np.arange(1, len(self.cos) + 1), EVEN_ANGLES)
         cos, sin = (matmul(wave(phases), values) * (2 / len(EVEN_ANGLES)) for wave in (np.cos, np.sin))

@@ -54,7 +54,7 @@ class Piecewise(Levels):
     def _at_levels(self, profile: Profile) -> AnyArray:
         return profile(self.breaks + self._lengths() / 2)
 
-    def _is_batch(self) -> bool:
+    def is_batch(self) -> bool:
         return np.ndim(self.values) > 1
 
 
@@ -66,13 +66,13 @@ class Steps(Piecewise):
     0.2 0.8
     """
 
-    _piecewise_constant: ClassVar[bool] = True
+    is_piecewise_constant: ClassVar[bool] = True
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         xp = namespace(self, theta)
         return xp.where(xp.isnan(self._lengths()), xp.nan, self.values)[self._locate(theta)[0]]
 
-    def _jumps(self) -> AnyArray:
+    def jumps(self) -> AnyArray:
         return self.breaks
 
 
@@ -84,7 +84,7 @@ class PiecewiseLinear(Piecewise):
     0.5
     """
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         xp = namespace(self, theta)
         piece, theta = self._locate(theta)
         breaks, lengths, values = map(xp.asarray, (self.breaks, self._lengths(), self.values))
@@ -92,7 +92,7 @@ class PiecewiseLinear(Piecewise):
         fraction = xp.where(fraction > 1, 1, xp.where(fraction < 0, 0, fraction))
         return values[piece] * (1 - fraction) + xp.roll(values, -1)[piece] * fraction
 
-    def _knots(self) -> AnyArray:
+    def knots(self) -> AnyArray:
         return self.breaks
 
     def _at_levels(self, profile: Profile) -> AnyArray:
@@ -116,7 +116,7 @@ class SmoothSteps(Piecewise):
         self.width = as_parameter("width", width)
         Bounds(0, math.pi, high_closed=True).check("width", self.width)
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         xp = namespace(self, theta)
         width = xp.where((self.width > 0) & (self.width <= math.pi), self.width, xp.nan)
 
@@ -129,7 +129,7 @@ class SmoothSteps(Piecewise):
         share = sum(ramp(half - d) - ramp(-half - d) for d in (distance, math.pi - distance))
         return (share * self.values).sum(-1)
 
-    def _knots(self) -> AnyArray:
+    def knots(self) -> AnyArray:
         return namespace(self).concatenate([self.breaks - self.width / 2, self.breaks + self.width / 2])
 
 
@@ -139,16 +139,17 @@ class Cone(AngleFunction):
     angle: AnyArray
     half_width: AnyArray
     level: AnyArray
-    _piecewise_constant: ClassVar[bool] = True
+    is_piecewise_constant: ClassVar[bool] = True
+    storable: ClassVar[bool] = False
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         inside = (abs(wrap_angle(theta - self.angle)) <= self.half_width) | (self.half_width >= math.pi / 2)
         return namespace(self, theta).where(inside, self.level, 0)
 
-    def _jumps(self) -> AnyArray:
+    def jumps(self) -> AnyArray:
         edges = [self.angle - self.half_width, self.angle + self.half_width]
         return namespace(edges).stack(edges)
 
-    def _with_known_support(self) -> Self | None:
+    def with_known_support(self) -> Self | None:
         edges_only = replace(self, level=np.ones(()))
         return to_host(edges_only) if is_concrete(edges_only) else None

@@ -35,7 +35,7 @@ class LocalModel(Model):
         self._check_at(point)
         return _tangent(self, point)
 
-    def _is_batch(self) -> bool:
+    def is_batch(self) -> bool:
         return False  # a batch of numbers looks like a map
 
     def structure_tensor(self, where: Where) -> jax.Array:
@@ -60,11 +60,11 @@ class LocalModel(Model):
         if self.ndim not in (None, 2) or (isinstance(where, Grid) and where.ndim != 2):
             raise ValueError(f"orientation is defined in 2-D; got {where!r} for {self!r}")
         where = where if isinstance(where, Grid) else _as_points("where", where, 2)
-        model = self._on(where)
+        model = self.placed_on(where)
         model._check_at(where)
         return _moments(model, where)
 
-    def _on(self, where: Any) -> Self:
+    def placed_on(self, where: Any) -> Self:
         """This model, with any arrays that have no grid yet taken to lie on ``where``."""
         return self
 
@@ -87,9 +87,9 @@ def _as_points(name: str, points: Any, ndim: int | None) -> AnyArray:
 
 @jax.jit
 def _tangent(model: LocalModel, point: jax.Array) -> IntrinsicModel:
-    return jax.tree.map(lambda leaf: nan_unless(model._is_valid(), as_float(leaf)), model._tangent(point))
+    return jax.tree.map(lambda leaf: nan_unless(model.is_valid(), as_float(leaf)), model._tangent(point))
 
 
 @jax.jit
 def _moments(model: LocalModel, where: Where) -> Moments:
-    return jax.tree.map(lambda moment: nan_unless(model._is_valid(), moment), model._moments(where))
+    return jax.tree.map(lambda moment: nan_unless(model.is_valid(), moment), model._moments(where))

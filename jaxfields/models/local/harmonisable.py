@@ -54,7 +54,7 @@ class Harmonisable(LocalModel):
         """How many axes an array may have beyond the grid's."""
         return 0
 
-    def _on(self, where: Any) -> Self:
+    def placed_on(self, where: Any) -> Self:
         if self.grid is not None or not self._arrays() or not isinstance(where, Grid):
             return self
         for name in self._arrays():
@@ -93,7 +93,7 @@ class Harmonisable(LocalModel):
     def _unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
         """Of U at one site and U at another, each with its own Hurst index."""
 
-    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array:
+    def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
         sites = [self._sites(points.reshape(-1, points.shape[-1])) for points in (x, y)]
         gains = [self._gain(part) for part in sites]
 

@@ -54,7 +54,7 @@ class MBF(Harmonisable):
     def _unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
         mean = (a["hurst"] + b["hurst"]) / 2
         first, second, joint = (unit_spectral_level(h, len(a["points"])) for h in (a["hurst"], b["hurst"], mean))
-        return jnp.sqrt(first * second) / joint * FBF(mean)._covariance(a["points"], b["points"])
+        return jnp.sqrt(first * second) / joint * FBF(mean).covariance_at(a["points"], b["points"])
 
     def _tangent(self, point: jax.Array) -> FBF:
         return FBF(self._local("hurst", point), self._local("scale", point))

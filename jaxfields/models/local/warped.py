@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
-from jaxfields.models.afbf import AFBF, unchecked_afbf
+from jaxfields.models.afbf import AFBF, PolarModel, unchecked_afbf
 from jaxfields.models.angles.base import AngleFunction
 from jaxfields.models.base import check_model
 from jaxfields.models.local import maps
@@ -64,7 +64,7 @@ class Warped(LocalModel):
 
     def __init__(self, field: Any, warp: Callable[[jax.Array], jax.Array]) -> None:
         check_model(field, name="field")
-        if not hasattr(field, "_as_afbf") or field.ndim not in (None, 2) or not field._as_afbf().hurst._constant:
+        if not isinstance(field, PolarModel) or field.ndim not in (None, 2) or not field.as_afbf().hurst.is_constant:
             raise TypeError(f"field must be an FBF, an Elementary, or an AFBF whose hurst is a number; got {field!r}")
         if not callable(warp):
             raise TypeError(f"warp must be a function from one point (2,) to another; got {warp!r}")
@@ -110,8 +110,8 @@ class Warped(LocalModel):
     def ndim(self) -> int:
         return 2
 
-    def _is_valid(self) -> AnyArray:
-        return self.field._is_valid()
+    def is_valid(self) -> AnyArray:
+        return self.field.is_valid()
 
     def _check_at(self, where: Where) -> None:
         self._known_distortion(where)
@@ -135,15 +135,15 @@ class Warped(LocalModel):
         regular = Distortion.of(images, jacobians).is_regular()
         return nan_unless(regular, images), nan_unless(regular, jacobians)
 
-    def _covariance(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        return self.field._covariance(self._images(x)[0], self._images(y)[0])
+    def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return self.field.covariance_at(self._images(x)[0], self._images(y)[0])
 
     def _tangent(self, point: jax.Array) -> AFBF:
-        field = self.field._as_afbf()
+        field = self.field.as_afbf()
         return unchecked_afbf(field.hurst, Stretched(field.topothesy, field.hurst.values, self._images(point)[1]))
 
     def _moments(self, where: Where) -> Moments:
-        field = self.field._as_afbf()
+        field = self.field.as_afbf()
         middle, half = smooth_pieces(field.topothesy) or (np.zeros(1), np.full(1, math.pi / 2))
         nodes, weights = map(as_float, gauss_legendre(96))
         theta = (middle[:, None] + half[:, None] * (2 * nodes[None] - 1)).ravel()
@@ -168,27 +168,28 @@ class Stretched(AngleFunction):
     topothesy: AngleFunction
     hurst: AnyArray
     matrix: AnyArray
+    storable: ClassVar[bool] = False
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         xp = namespace(self, theta)
         (a, b), (c, d) = self.matrix
         determinant, cos, sin = a * d - b * c, xp.cos(theta), xp.sin(theta)
         v0, v1 = (d * cos - c * sin) / determinant, (a * sin - b * cos) / determinant
-        return self.topothesy._evaluate(xp.arctan2(v1, v0)) * (v0**2 + v1**2) ** (-self.hurst - 1) / abs(determinant)
+        return self.topothesy.evaluate(xp.arctan2(v1, v0)) * (v0**2 + v1**2) ** (-self.hurst - 1) / abs(determinant)
 
     def _turned(self, theta: AnyArray) -> AnyArray:
         xp = namespace(self, theta)
         (a, b), (c, d) = self.matrix
         return xp.arctan2(b * xp.cos(theta) + d * xp.sin(theta), a * xp.cos(theta) + c * xp.sin(theta))
 
-    def _jumps(self) -> AnyArray:
-        return self._turned(self.topothesy._jumps())
+    def jumps(self) -> AnyArray:
+        return self._turned(self.topothesy.jumps())
 
-    def _knots(self) -> AnyArray:
-        return self._turned(self.topothesy._knots())
+    def knots(self) -> AnyArray:
+        return self._turned(self.topothesy.knots())
 
-    def _harmonics(self) -> int:
-        return self.topothesy._harmonics() + 4
+    def harmonics(self) -> int:
+        return self.topothesy.harmonics() + 4
 
 
 def _with_jacobians(warp: Callable[[jax.Array], jax.Array], where: Where) -> tuple[jax.Array, jax.Array]:

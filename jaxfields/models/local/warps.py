@@ -12,14 +12,14 @@ from jaxfields.models.local import maps
 from jaxfields.models.local.maps import Map, Where
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul
 from jaxfields.numerics.checks import REAL, as_parameter
-from jaxfields.numerics.display import Printable
+from jaxfields.numerics.contracts import Storable
 from jaxfields.numerics.quadrature import gauss_legendre
 from jaxfields.numerics.special import horner
 
 _NODES = 16  # along the ray from the origin
 
 
-class Warp(Printable):
+class Warp(Storable):
     """A ready map. Models hold it as it is, so that it can be saved."""
 
     def __call__(self, point: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,12 +83,13 @@ class Bell(AngleFunction):
     angle: AnyArray
     concentration: AnyArray
     level: AnyArray
+    storable: ClassVar[bool] = False
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: AnyArray) -> AnyArray:
         exponent = -2 * self.concentration * small_sin(wrap_angle(theta - self.angle)) ** 2
         return self.level * namespace(exponent).exp(exponent)
 
-    def _knots(self) -> AnyArray:
+    def knots(self) -> AnyArray:
         xp = namespace(self)
         reach = 3 / xp.sqrt(self.concentration + 6)
         return xp.stack([self.angle - reach, self.angle + reach])
@@ -97,9 +98,10 @@ class Bell(AngleFunction):
 class _Product(AngleFunction):
     first: AngleFunction
     second: AngleFunction
+    storable: ClassVar[bool] = False
 
-    def _evaluate(self, theta: AnyArray) -> AnyArray:
-        return self.first._evaluate(theta) * self.second._evaluate(theta)
+    def evaluate(self, theta: AnyArray) -> AnyArray:
+        return self.first.evaluate(theta) * self.second.evaluate(theta)
 
 
 class SmoothWindow(Window):

@@ -69,7 +69,7 @@ class Fan(eqx.Module):
         self.precision = precision
 
     def check(self, model: AFBF) -> None:
-        known = model.topothesy._with_known_support()
+        known = model.topothesy.with_known_support()
         if self.covered is None or known is None:
             return
         for start, end in support(known) or ((-math.pi / 2, math.pi / 2),):
@@ -85,7 +85,7 @@ class Fan(eqx.Module):
         hurst = model.hurst(self.angles)
         before, after = self.before, self.after
         # A band has one Hurst index, so where h jumps between two bands their cells meet at the jump.
-        for jump in model.hurst._jumps():
+        for jump in model.hurst.jumps():
             offset = wrap_angle(jump - self.angles)
             ahead = (offset > 0) & (offset <= self.gaps[1])
             behind = (offset <= 0) & (-offset < self.gaps[0])
@@ -123,7 +123,7 @@ def sum_band_variograms(hurst: jax.Array, weights: jax.Array, units: jax.Array, 
 
 
 def _integral(model: AFBF, centres: jax.Array, halves: jax.Array) -> jax.Array:
-    theta, shares = split_cells(model.topothesy._jumps(), centres, jnp.where(halves > 0, halves, 1))
+    theta, shares = split_cells(model.topothesy.jumps(), centres, jnp.where(halves > 0, halves, 1))
     return 2 * halves * (model.topothesy(theta) * shares).sum(0)
 
 

@@ -30,19 +30,19 @@ class BandsPlan(PinnedPlan):
         return self.lattice.lines.pairs
 
     def check(self, model: Any) -> None:
-        self.lattice.fan.check(model._as_afbf())
+        self.lattice.fan.check(model.as_afbf())
 
     def prepare_unpinned(self, model: Any) -> tuple[jax.Array, jax.Array]:
-        field = model._as_afbf()
+        field = model.as_afbf()
         hurst, weights = self.lattice.fan.weights(field)
         deviations = safe.sqrt(weights) * safe.power(self.lattice.step_lengths, hurst)
-        return hurst[:1] if field.hurst._constant else hurst, deviations
+        return hurst[:1] if field.hurst.is_constant else hurst, deviations
 
     def draw_unpinned(self, prepared: tuple[jax.Array, jax.Array], noise: Noise) -> jax.Array:
         return self.lattice.sum(*prepared, noise)
 
     def variogram(self, model: Any, lags: jax.Array) -> jax.Array:
-        return self.lattice.fan.variogram(model._as_afbf(), lags)
+        return self.lattice.fan.variogram(model.as_afbf(), lags)
 
     def details(self) -> str:
         return f"{len(self.lattice.p)} bands at most {self.lattice.fan.precision:.3g} apart"
@@ -50,7 +50,7 @@ class BandsPlan(PinnedPlan):
 
 def build(model: Any, grid: Grid, request: Request) -> BandsPlan:
     """The plan at the precision asked for, or at the default one, refined until it meets the tolerance."""
-    arcs = support(model._as_afbf().topothesy)
+    arcs = support(model.as_afbf().topothesy)
     tolerance = request.tolerance
     if tolerance is None:
         return _plan(grid, arcs, request.precision or default_precision(arcs), request.rule)

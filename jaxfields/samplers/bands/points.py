@@ -49,14 +49,14 @@ class PointsPlan(PinnedPlan):
 
     def check(self, model: Any) -> None:
         if isinstance(self.directions, Fan):
-            self.directions.check(model._as_afbf())
+            self.directions.check(model.as_afbf())
 
     def weights(self, model: Any) -> tuple[jax.Array, jax.Array]:
-        return self.directions.weights(model._as_afbf() if self.domain.ndim == 2 else model)
+        return self.directions.weights(model.as_afbf() if self.domain.ndim == 2 else model)
 
     def prepare_unpinned(self, model: Any) -> tuple[jax.Array, jax.Array]:
         hurst, weights = self.weights(model)
-        constant = self.domain.ndim == 3 or model._as_afbf().hurst._constant
+        constant = self.domain.ndim == 3 or model.as_afbf().hurst.is_constant
         return hurst[:1] if constant else hurst, self.rays.deviations(hurst, weights)
 
     def draw_unpinned(self, prepared: tuple[jax.Array, jax.Array], noise: Noise) -> jax.Array:
@@ -84,7 +84,7 @@ def build(model: Any, domain: Domain, request: Request) -> PointsPlan:
     """The plan at the precision asked for or the default one, refined until it meets the tolerance."""
     if domain.ndim == 3 and request.rule != "trapezoid":
         raise Declined(f"rule={request.rule!r} is for 2-D; in 3-D the bands have equal shares of the sphere")
-    arcs = support(model._as_afbf().topothesy) if domain.ndim == 2 else None
+    arcs = support(model.as_afbf().topothesy) if domain.ndim == 2 else None
     precision = request.precision or (default_precision(arcs) if domain.ndim == 2 else volume.DEFAULT_PRECISION)
     fineness = _STEPS_TO_NEIGHBOUR
     plan = _plan(domain, arcs, precision, request.rule, fineness)
@@ -121,7 +121,7 @@ def _errors(model: Any, plan: PointsPlan) -> tuple[float, float] | None:
 
 @jax.jit
 def _pair_errors(model: Any, plan: PointsPlan, pairs: jax.Array, lags: jax.Array) -> list[jax.Array]:
-    (hurst, weights), exact = plan.weights(model), model._variogram(lags)
+    (hurst, weights), exact = plan.weights(model), model.variogram_at(lags)
     ends = jnp.stack([values.ravel()[pairs] for values in plan.coordinates], axis=-1)
     variograms = (
         sum_band_variograms(hurst, weights, plan.directions.units, lags),

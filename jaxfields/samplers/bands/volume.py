@@ -35,7 +35,7 @@ class Spiral(eqx.Module):
         if isinstance(model, FBF):
             density = model.scale**2 * (2 * hurst + 1) * jnp.ones(count)
         else:
-            density = 2 * math.pi * gamma_factor(hurst) * model._level(self.units.T)
+            density = 2 * math.pi * gamma_factor(hurst) * model.level_at(self.units.T)
         return jnp.full(count, hurst), density / count
 
 

@@ -45,7 +45,7 @@ class NoisePlan(Plan):
 
     def prepare(self, model: FGN) -> jax.Array:
         size = 2 * (self.noise_pairs - 1)
-        return fgn.noise_amplitudes(jnp.reshape(model.hurst, 1), size)[0] * model._deviation()
+        return fgn.noise_amplitudes(jnp.reshape(model.hurst, 1), size)[0] * model.deviation()
 
     def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
         torus = (2 * (self.noise_pairs - 1),)

@@ -123,7 +123,7 @@ def _edges(model: StationaryModel, grid: Grid, torus: Torus) -> np.ndarray:
 
 @validity.cached_by_value
 def _serves(model: StationaryModel, grid: Grid, torus: Torus) -> bool:
-    if model._known_positive_definite:
+    if model.known_positive_definite:
         # If the covariance has died out before it wraps, the eigenvalues are its aliased spectral density.
         variograms = 1 - _host_correlations(model, list(np.diag(grid.spacing)))
         wrapped = _edges(model, grid, torus).max() * math.sqrt(math.prod(torus))
@@ -159,7 +159,7 @@ def _search(model: StationaryModel, grid: Grid) -> tuple[Torus, bool]:
 @validity.cached_by_value
 def _refusal(model: StationaryModel, grid: Grid, torus: Torus) -> str:
     text = f"the covariance has negative eigenvalues on every torus up to {validity.describe(torus)}"
-    if not model._known_positive_definite:
+    if not model.known_positive_definite:
         text += " (is function finite, even and positive definite?)"
     for halvings in range(1, 41 if _edges(model, grid, torus).max() > 1e-20 else 1):
         length = np.vectorize(lambda value: float(f"{value:.3g}"))(model.length / 2**halvings)

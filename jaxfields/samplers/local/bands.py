@@ -39,7 +39,7 @@ class DirectionalPlan(LevelsPlan):
     def check(self, model: Harmonisable) -> None:
         super().check(model)
         assert isinstance(model, Directional)
-        narrowest, precision = model._on(self.domain)._least_half_width(self.domain), self.lattice.fan.precision
+        narrowest, precision = model.placed_on(self.domain)._least_half_width(self.domain), self.lattice.fan.precision
         if narrowest is not None and narrowest < precision:
             raise ValueError(
                 f"half_width must be at least the gap between this plan's bands, {precision:.3g}; "
@@ -77,7 +77,7 @@ class DirectionalPlan(LevelsPlan):
 
 
 def build(model: Directional, grid: Grid, request: Request) -> DirectionalPlan:
-    model = model._on(grid)
+    model = model.placed_on(grid)
     model._check_at(grid)
     refuse_strict_tolerance(request)
     precision = request.precision

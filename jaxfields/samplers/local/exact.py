@@ -11,10 +11,10 @@ from jaxfields.samplers.base import Request
 
 class LocalCholeskyPlan(cholesky.CholeskyPlan):
     def check(self, model: Any) -> None:
-        model._on(self.domain)._check_at(self.domain if isinstance(self.domain, Grid) else self.domain.points())
+        model.placed_on(self.domain)._check_at(self.domain if isinstance(self.domain, Grid) else self.domain.points())
 
     def prepare(self, model: Any) -> jax.Array:
-        return super().prepare(model._on(self.domain))
+        return super().prepare(model.placed_on(self.domain))
 
 
 def build(model: Any, domain: Domain, request: Request) -> LocalCholeskyPlan:

@@ -25,7 +25,7 @@ class IsotropicPlan(LevelsPlan):
 
     @classmethod
     def build(cls, model: MBF, grid: Grid, request: Request) -> "IsotropicPlan":
-        model._on(grid)._check_at(grid)
+        model.placed_on(grid)._check_at(grid)
         refuse_strict_tolerance(request)
         fbf = cls.build_fbf(FBF(0.5), grid, request)
         return cls(grid, level_count(grid, 2e-4), fbf, remark=Remark(fbf.reason))

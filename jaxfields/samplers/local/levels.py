@@ -70,14 +70,14 @@ class LevelsPlan(Plan):
     def draw_level(self, level: Any, model: Any, sites: Sites, noise: Noise) -> jax.Array: ...
 
     def check(self, model: Harmonisable) -> None:
-        model._on(self.domain)._check_at(self.domain)
+        model.placed_on(self.domain)._check_at(self.domain)
 
     def prepare(self, model: Harmonisable) -> Prepared:
         return self.prepare_at(model, self._chebyshev_levels)
 
     def prepare_at(self, model: Harmonisable, choose: Callable[[jax.Array, jax.Array], jax.Array]) -> Prepared:
         """``choose(low, high)`` gives the levels for a Hurst index that varies between these."""
-        model = model._on(self.domain)
+        model = model.placed_on(self.domain)
         sites = model._sites(self.domain)
         if is_constant(model.hurst):
             hursts = sites["hurst"].ravel()[:1]

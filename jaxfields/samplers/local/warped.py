@@ -53,7 +53,7 @@ class WarpedPlan(Plan):
         return self.rays.lines.pairs
 
     def check(self, model: Warped) -> None:
-        self.fan.check(model.field._as_afbf())
+        self.fan.check(model.field.as_afbf())
         distortion = model._known_distortion(self.domain)
         if distortion is not None and not self._resolves(distortion):
             raise ValueError("warp distorts the grid more than this plan's paths resolve; plan from this model")
@@ -69,7 +69,7 @@ class WarpedPlan(Plan):
         centre = jnp.round((distortion.low + distortion.high) * 4 / radius) / 8
         # The origin goes last. The field is 0 there.
         coordinates = [jnp.append(fixed[..., axis], 0) / radius - centre[axis] for axis in (0, 1)]
-        hurst, weights = self.fan.weights(model.field._as_afbf())
+        hurst, weights = self.fan.weights(model.field.as_afbf())
         deviations = self.rays.deviations(hurst, weights) * safe.power(radius, hurst)
         deviations = nan_unless(self._resolves(distortion), deviations)
         return hurst[:1], deviations, coordinates, _shifts(images - fixed, jacobians)
@@ -109,7 +109,7 @@ def build(model: Warped, grid: Grid, request: Request) -> WarpedPlan:
             f"the warped grid and the origin span {2 * pixels:,.0f} of its smallest pixels, "
             f"past the limit of {2 * _MOST_RESOLUTION // _STEPS:,}"
         )
-    arcs = support(model.field._as_afbf().topothesy)
+    arcs = support(model.field.as_afbf().topothesy)
     return _plan(grid, arcs, request.precision or default_precision(arcs), request.rule, resolution)
 
 

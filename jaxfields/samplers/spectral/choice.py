@@ -21,7 +21,7 @@ from jaxfields.samplers.probing import largest_error
 from jaxfields.samplers.spectral.plan import MAX_TORUS, SpectralPlan, Tuning, tuned_plan
 
 LIGHT, DETAILED, FINEST = Tuning(0.25, 30, 1, 20), Tuning(0.35, 72, 2, 32), Tuning(0.8, 120, 3, 48)
-# The largest errors to expect of each, on the models that it is first choice for; see docs/spectral.md.
+# The largest errors to expect of each, on the models that it is first choice for; see docs/methods/spectral.md.
 _EXPECTED_ERRORS = {LIGHT: 2e-3, DETAILED: 3e-3, FINEST: 1e-3}
 _NARROWEST_SUPPORT = 1.0
 # Turning bands draw about this many numbers for each row and column, so they beat a larger torus.
@@ -29,17 +29,17 @@ _BANDS_COST = 30_000
 
 
 def build(model: Any, grid: Grid, request: Request) -> SpectralPlan:
-    field = model._as_afbf()
+    field = model.as_afbf()
     functions = field.hurst, field.topothesy
     series = all(isinstance(function, Constant | Fourier) for function in functions)
-    harmonics = max(function._harmonics() for function in functions) if series else math.inf
+    harmonics = max(function.harmonics() for function in functions) if series else math.inf
     # In pixels the topothesy is c·spacing^2h, which is sharply peaked if h varies and the spacing is far from 1.
-    log_spacing = 0.0 if field.hurst._constant else math.log(min(grid.spacing))
+    log_spacing = 0.0 if field.hurst.is_constant else math.log(min(grid.spacing))
     tunings = [LIGHT, DETAILED, FINEST] if harmonics == 1 and -7 < log_spacing < 1 else [DETAILED, FINEST]
     hurst = known_values(field.hurst) if harmonics <= 2 else None
     # Otherwise a short series cannot be peaked while it stays in range, so it needs no measuring.
     gentle = hurst is not None and np.ptp(hurst) * max(2 * log_spacing, -log_spacing) < 4
-    jumps = any(len(function._jumps()) for function in functions)
+    jumps = any(len(function.jumps()) for function in functions)
     tolerance = request.tolerance
     if tolerance is None:
         return tuned_plan(grid, tunings[0], jumps)
@@ -61,7 +61,7 @@ def build(model: Any, grid: Grid, request: Request) -> SpectralPlan:
 
 
 def _check_support(field: AFBF) -> None:
-    if isinstance(field.topothesy, Cone) and field.topothesy._with_known_support() is None:
+    if isinstance(field.topothesy, Cone) and field.topothesy.with_known_support() is None:
         raise Declined("the cone's edges are traced, so it may be narrow")
     arcs = support(field.topothesy)
     if arcs is not None and sum(end - start for start, end in arcs) < _NARROWEST_SUPPORT:

@@ -41,12 +41,14 @@ class SpectralPlan(PinnedPlan):
         return self.torus.weights.size + self.waves.pairs
 
     def _variances(self, model: Any) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-        low, middle = self.waves.variances(model._as_afbf()), self.torus.variances(model._as_afbf())
+        low, middle = self.waves.variances(model.as_afbf()), self.torus.variances(model.as_afbf())
         tables = self.torus.lag_tables
         lags = tables.lags()
         fraction = np.hypot(lags[..., 0], lags[..., 1]) / tables.reach
         inside = fraction < 1
-        exact = jnp.zeros(inside.shape).at[inside].set(model._variogram(as_float(lags[inside] * self.lattice.spacing)))
+        exact = (
+            jnp.zeros(inside.shape).at[inside].set(model.variogram_at(as_float(lags[inside] * self.lattice.spacing)))
+        )
         # What the first two parts miss is the variogram of the highest frequencies, which soon levels off.
         missing = exact - self.waves.short_variogram(low) - self.torus.short_variogram(middle)
         ring = inside & (fraction > 0.7)

@@ -52,7 +52,7 @@ class Torus(eqx.Module):
         def density(theta: jax.Array) -> jax.Array:
             return model.topothesy(theta) * jnp.exp(-2 * model.hurst(theta) * self.log_radius)
 
-        jumps = jnp.concatenate([model.hurst._jumps(), model.topothesy._jumps()])
+        jumps = jnp.concatenate([model.hurst.jumps(), model.topothesy.jumps()])
         if self.half_cells is None or len(jumps) == 0:
             return self.weights * density(self.theta)
         theta, shares = split_cells(jumps, self.theta, self.half_cells, nearest=True)

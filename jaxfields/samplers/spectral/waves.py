@@ -73,7 +73,7 @@ class Waves(eqx.Module):
 
     def variances(self, model: AFBF) -> Pair:
         """Of the waves ``(directions, radii)``, and of the slopes ``(directions,)``."""
-        jumps = jnp.concatenate([model.hurst._jumps(), model.topothesy._jumps()])
+        jumps = jnp.concatenate([model.hurst.jumps(), model.topothesy.jumps()])
         theta, shares = split_cells(jumps, self.theta, self.half_cells)
         hurst = model.hurst(theta)
         # Each direction stands for its opposite too.

@@ -20,7 +20,7 @@ def test_the_tangent_field_is_the_field_through_the_jacobian():
 
     theta = np.pi * (np.arange(50_000) + 0.5) / 50_000
     units = np.stack([np.cos(theta), np.sin(theta)])
-    topothesy = jax.tree.map(np.asarray, tangent.topothesy)._evaluate(theta)
+    topothesy = jax.tree.map(np.asarray, tangent.topothesy).evaluate(theta)
     np.testing.assert_allclose(model.structure_tensor(X), 2 * np.pi * (units * topothesy) @ units.T / 50_000, rtol=1e-3)
 
 

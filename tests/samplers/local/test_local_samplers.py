@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxfields as jf
-from jaxfields.analysis.local_hurst import local_hurst
-from jaxfields.analysis.orientation import estimate_orientation, local_orientation
+from jaxfields.analysis.orientation.tensor import estimate_orientation, local_orientation
+from jaxfields.analysis.roughness.local_hurst import local_hurst
 from jaxfields.samplers.base import Request
 from jaxfields.samplers.local import exact
 from tests.laws import (
@@ -84,7 +84,7 @@ def test_bands_have_the_law_with_the_origin_off_the_grid():
         (jf.LAFBF(0.3, turning, 1.2, window="hard"), jf.Grid((4, 4), 1 / 3, -1 / 3), 0.02),
         (jf.LAFBF(rising, turning, 0.3, normalisation="variance"), SQUARE, 0.08),
         (jf.GAFBF(0.5, lambda x, theta: jnp.cos(theta - x[..., 0]) ** 2), SQUARE, 1e-3),
-        (jf.MBF(rising), FINER, 0.15),  # the paths' slopes are tied across levels; see docs/local.md
+        (jf.MBF(rising), FINER, 0.15),  # the paths' slopes are tied across levels; see docs/methods/local.md
     ],
 )
 def test_bands_have_the_law(model, grid, tolerance):

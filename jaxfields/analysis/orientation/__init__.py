@@ -1,0 +1,1 @@
+"""The direction of a texture, from its Riesz wavelet coefficients."""

@@ -1,0 +1,1 @@
+"""Estimates of the Hurst index that need no model."""

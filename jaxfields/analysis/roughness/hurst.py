@@ -1,0 +1,123 @@
+"""Estimating one Hurst index from a series, an image or a volume."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfields.analysis.data import as_data, check_not_planar, host_values
+from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
+from jaxfields.analysis.roughness.variations import regress_variations
+from jaxfields.analysis.roughness.whittle import whittle
+from jaxfields.analysis.variograms.increments import Offsets
+from jaxfields.numerics.arrays import as_float, is_concrete, namespace, to_device
+from jaxfields.numerics.checks import as_count, check_choice
+from jaxfields.numerics.missing import unwrap
+
+_DEFAULT_SCALES = 4
+_LONGEST_SHOWN = 256
+
+
+def estimate_hurst(
+    data: Any,
+    axis: int | Sequence[int] | None = None,
+    kind: str = "path",
+    method: str = "variations",
+    *,
+    order: int = 2,
+    scales: Sequence[int] | None = None,
+    spacing: Any = None,
+    ndim: int | None = None,
+) -> HurstEstimate:
+    """Estimate H, with its standard error, from ``mean (increment at scale s)² ∝ s^2H``.
+
+    The estimate is never clipped to (0, 1); read ``.warnings``. With ``method="variations"`` it works under
+    ``jit`` and ``vmap``. It does not depend on the data's offset or gain, nor at order 2 on a tilt.
+
+    Args:
+        data: a series, image or volume, with NaN or a mask where missing.
+        axis: the axis to look along, or a lattice direction such as ``(1, -1)``. By default all axes are pooled.
+        kind: ``"path"`` for a height, a price or an image; ``"noise"`` for the increments of one, such as a
+            river's yearly flow. It issues a ``UserWarning`` if the data look like the other kind.
+        method: ``"variations"`` regresses log quadratic variations on log scale. ``"whittle"`` maximises a
+            likelihood along axes: it is more precise, but trusts one power law down to the sampling step.
+        order: of the increments, 1 or 2.
+        scales: at least two increasing whole numbers of steps; by default 1, 2, 4 and 8.
+        spacing: a number, or one for each axis. It only sets ``.step``.
+        ndim: how many of the last axes are space. The others are a stack, which is pooled.
+
+    >>> import jax, jaxfields as jf
+    >>> estimate = estimate_hurst(jf.sample(jax.random.key(0), jf.FBF(0.3), jf.Grid(4096)))
+    >>> bool(abs(estimate.hurst - 0.3) < 4 * estimate.stderr)
+    True
+    """
+    check_choice("kind", kind, ("path", "noise"))
+    check_choice("method", method, ("variations", "whittle"))
+    check_choice("order", order, (1, 2))
+    grid = as_data(data, spacing, ndim)
+    check_not_planar("data", data, len(grid.shape))
+    directions = _directions(axis, grid.shape)
+    room = min(
+        (size - 1) // abs(step) for way in directions for size, step in zip(grid.shape, way, strict=True) if step
+    )
+    shown, used = _scales(scales, room, order)
+    found = regress_variations(grid.values, directions, shown, used, order, kind == "noise")
+    if is_concrete(found) and not np.isfinite(np.asarray(found.log_values)[np.isin(shown, used)]).all():
+        raise ValueError(
+            f"data has no increments that vary at some of the scales {list(used)} along {list(directions)}: "
+            "it is constant or straight there, or too much is missing"
+        )
+    if method == "whittle":
+        if not is_concrete(found) or np.abs(directions).sum() > len(directions) or scales is not None:
+            raise ValueError("method='whittle' works along axes, at all scales, and on data that are not traced")
+        axes = np.abs(directions).argmax(axis=1).tolist()
+        hurst, stderr = whittle(
+            host_values("data", unwrap(data), len(grid.shape)), len(grid.shape), axes, kind == "noise"
+        )
+        slope = 2 * (hurst - float(found.hurst)) * np.log(np.divide(shown, shown[0]))
+        found = found._replace(hurst=hurst, stderr=stderr, log_fitted=found.log_fitted + slope)
+
+    step = math.prod(math.hypot(*np.multiply(way, grid.spacing)) for way in directions) ** (1 / len(directions))
+    rounding = grid.rounding * (2 * order - 1 if kind == "path" else order * used[0] / 2)
+    xp = namespace(found)
+    variations, fitted = (xp.exp(logs) * grid.gain**2 for logs in (found.log_values, found.log_fitted))
+    share = rounding * xp.exp(-found.log_values[shown.index(used[0])])
+    arrays = found.hurst, found.stderr, variations, fitted, found.log_stderr, share, found.concentration
+    fields: list[Any] = [*map(to_device if xp is np else as_float, arrays), shown, used, step, order, kind]
+    estimate = HurstEstimate(*fields)
+    if is_concrete(estimate):
+        for message in estimate._kind_warnings():
+            warnings.warn(message, stacklevel=2)
+    return estimate
+
+
+def _directions(axis: Any, shape: tuple[int, ...]) -> Offsets:
+    ndim = len(shape)
+    units = np.eye(ndim, dtype=int)
+    if axis is None:
+        # An axis of a few points, as in a thin strip, would limit the scales of all the others.
+        return tuple(map(tuple, units[np.array(shape) >= min(17, max(shape))].tolist()))
+    if isinstance(axis, numbers.Integral):
+        if not -ndim <= int(axis) < ndim:
+            raise ValueError(f"axis must be from {-ndim} to {ndim - 1}; got {axis}")
+        return (tuple(units[int(axis)].tolist()),)
+    direction = np.asarray(axis)
+    if direction.shape != (ndim,) or direction.dtype.kind not in "iu" or not direction.any():
+        raise ValueError(f"axis must be an integer, or a direction of {ndim} integers, not all 0; got {axis!r}")
+    return (tuple(direction.tolist()),)
+
+
+def _scales(scales: Sequence[int] | None, room: int, order: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The scales to measure, and those of them to fit. A choice among the powers of two keeps the others on show."""
+    ladder = tuple(2**power for power in range(max(2, min((room + 1) // 8, _LONGEST_SHOWN).bit_length())))
+    if scales is None:
+        if room < 4 * order:
+            raise ValueError(f"data is too short: it needs {4 * order + 1} points along the direction; got {room + 1}")
+        return ladder, ladder[:_DEFAULT_SCALES]
+    chosen = tuple(as_count("each of scales", scale) for scale in np.ravel(scales).tolist())
+    if len(chosen) < 2 or (np.diff(chosen) <= 0).any() or order * chosen[-1] > room:
+        raise ValueError(f"scales must be two or more increasing steps, at most {room // order}; got {scales}")
+    return ladder if set(chosen) <= set(ladder) else chosen, chosen

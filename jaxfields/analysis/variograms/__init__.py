@@ -1,0 +1,1 @@
+"""Variograms of grids and of scattered points, their errors, and the test of isotropy."""

@@ -1,0 +1,107 @@
+"""Checking observed values, and finding where they lie among the points to predict."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxfields.domains import Domain, Grid, Points
+from jaxfields.models.base import Model, check_model
+from jaxfields.models.local.base import LocalModel
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace
+from jaxfields.numerics.checks import NON_NEGATIVE, REAL, as_parameter, check_size
+from jaxfields.numerics.missing import as_host_values, unwrap
+from jaxfields.samplers.dense import MAX_DENSE
+
+MAX_TARGETS = 2**24
+
+
+class Observations(NamedTuple):
+    """The m known values. They stay on the host, in float64, unless they are traced."""
+
+    points: np.ndarray  # (m, d)
+    nodes: np.ndarray  # the flat index of each in the domain, or −1
+    values: AnyArray
+    nugget: AnyArray
+    mean: AnyArray | None
+    is_image: bool
+
+    @property
+    def noiseless(self) -> bool:
+        return is_concrete(self.nugget) and not self.nugget.any()
+
+
+def placed(model: Any, domain: Domain) -> Model:
+    """The checked model; if it is local, with its array parameters on the domain unless they name another grid."""
+    check_model(model)
+    if model.ndim not in (None, domain.ndim):
+        raise ValueError(f"this {type(model).__name__} lives in {model.ndim}-D; got {domain!r}")
+    return model.placed_on(domain) if isinstance(model, LocalModel) else model
+
+
+def observe(domain: Domain, values: Any, points: Any, nugget: Any, mean: Any) -> Observations:
+    check_size("the number of points to predict", domain.size, MAX_TARGETS, "go part by part")
+    values, points = unwrap(values), getattr(values, "points", None) if points is None else points
+    where = domain if points is None else _as_points(points, domain.ndim)
+    if points is None and not is_concrete(values):
+        raise TypeError("values without points cannot be traced, since their NaNs decide the shapes; give points=")
+    values = as_host_values("values", values) if is_concrete(values) else as_float(values)
+    if values.shape != where.shape:
+        whose = "where, with NaN for unknown values, unless points= is given" if points is None else "the points"
+        raise ValueError(f"values must have the shape {where.shape} of {whose}; got {values.shape}")
+    noise = _parameter("nugget", nugget, None)
+    if noise.shape not in ((), where.shape):
+        raise ValueError(f"nugget must be a number, or have the shape {where.shape}; got {noise.shape}")
+    known = np.flatnonzero(~np.isnan(values)) if is_concrete(values) else np.arange(where.size)
+    if not len(known):
+        raise ValueError("values must hold at least one known value; all are missing")
+    values, noise = values.ravel()[known], namespace(noise).broadcast_to(noise, where.shape).ravel()[known]
+    NON_NEGATIVE.check("nugget", noise)
+    if mean is not None:
+        REAL.check("mean", mean := _parameter("mean", mean, 0))
+    is_image = points is None and isinstance(domain, Grid)
+    sites = coordinates(where, known)
+    if not is_image:
+        check_size("the number of scattered values", len(known), MAX_DENSE, "thin them, or put them on a Grid")
+        _check_repeats(sites, values, noise)
+    return Observations(sites, known if points is None else _locate(domain, sites), values, noise, mean, is_image)
+
+
+def coordinates(domain: Domain, flat: np.ndarray) -> np.ndarray:
+    """The points ``(..., d)`` that have these flat indices."""
+    if isinstance(domain, Grid):
+        return domain.origin + np.stack(np.unravel_index(flat, domain.shape), axis=-1) * domain.spacing
+    return domain.points().reshape(-1, domain.ndim)[flat]
+
+
+def _as_points(points: Any, ndim: int) -> Points:
+    if not is_concrete(points):
+        raise TypeError("points are static, so they cannot be traced")
+    checked = Points(points)
+    if checked.ndim != ndim:
+        raise ValueError(f"points must have shape (n, {ndim}), to match where; got {np.shape(points)}")
+    return checked
+
+
+def _parameter(name: str, value: Any, ndim: int | None) -> AnyArray:
+    return as_parameter(name, np.asarray(value) if is_concrete(value) else value, ndim)
+
+
+def _check_repeats(sites: np.ndarray, values: AnyArray, noise: AnyArray) -> None:
+    if not is_concrete(values, noise):
+        return
+    sites, values = sites[noise == 0], values[noise == 0]
+    _, first, group = np.unique(sites, axis=0, return_index=True, return_inverse=True)
+    clashes = np.flatnonzero(values != values[first][group.ravel()])
+    if len(clashes):
+        raise ValueError(f"values differ at the repeated point {sites[clashes[0]]}; give a positive nugget")
+
+
+def _locate(domain: Domain, sites: np.ndarray) -> np.ndarray:
+    if not isinstance(domain, Grid):
+        distance, nodes = scipy.spatial.KDTree(domain.points().reshape(-1, domain.ndim)).query(sites)
+        return np.where(distance == 0, nodes, -1)
+    position = (sites - domain.origin) / domain.spacing
+    index = np.clip(np.round(position), 0, np.array(domain.shape) - 1)
+    nodes = np.ravel_multi_index(tuple(index.astype(int).T), domain.shape)
+    return np.where(np.abs(position - index).max(1) <= 1e-7, nodes, -1)

@@ -1,0 +1,1 @@
+"""A user's question, answered with the choices made for them."""

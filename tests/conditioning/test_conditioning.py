@@ -1,0 +1,179 @@
+import chex
+import hypothesis
+import hypothesis.strategies as st
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import jaxfields as jf
+from jaxfields.conditioning import patches
+from jaxfields.conditioning.observations import observe
+from jaxfields.conditioning.simulation import Simulation
+from tests.laws import assert_gradient_matches_differences
+
+KEY = jax.random.key(0)
+RANDOM = np.random.default_rng(0)
+GRID = jf.Grid((7, 6), spacing=(1.0, 0.5), origin=(1.0, 2.0))
+NODES = GRID.points().reshape(-1, 2)
+POINTS = np.vstack([NODES[[4, 30]], RANDOM.uniform((1, 2), (7, 4.5), (6, 2))])
+VALUES = RANDOM.normal(size=8)
+SLOW_CASES = ("speckle", "noise", "variance")
+
+
+def fbf(hurst):
+    def covariance(x, y):
+        powers = [np.linalg.norm(x, axis=1)[:, None], np.linalg.norm(y, axis=1)[None], cdist(x, y)]
+        return (powers[0] ** (2 * hurst) + powers[1] ** (2 * hurst) - powers[2] ** (2 * hurst)) / 2
+
+    return covariance
+
+
+def dense(covariance, targets, points, values, noise=0.0, mean=None):
+    """The textbook mean and covariance, with a Lagrange multiplier if the mean is unknown."""
+    matrix, right = covariance(points, points) + np.eye(len(points)) * noise, covariance(points, targets)
+    if mean is None:
+        matrix = np.block([[matrix, np.ones((len(points), 1))], [np.ones(len(points)), 0]])
+        right = np.vstack([right, np.ones(len(targets))])
+    weights, level = np.linalg.solve(matrix, right), mean or 0
+    return level + (values - level) @ weights[: len(points)], covariance(targets, targets) - weights.T @ right
+
+
+def assert_matches(result, expected, atol, chosen=slice(None)):
+    np.testing.assert_allclose(np.ravel(result.mean)[chosen], expected[0], atol=atol)
+    np.testing.assert_allclose(np.ravel(result.variance)[chosen], np.diag(expected[1]), atol=atol)
+
+
+@pytest.mark.parametrize(("noise", "mean"), [(0.0, None), (np.linspace(0, 1, 8), 0.5)], ids=["ordinary", "simple"])
+def test_scattered_values(precision, noise, mean):
+    result = jf.krige(jf.FBF(0.9), GRID, VALUES, points=POINTS, nugget=noise, mean=mean)
+    assert result.mean.dtype == precision
+    expected = dense(fbf(0.9), NODES, POINTS, VALUES, noise, mean)
+    assert_matches(result, expected, {"float32": 1e-5, "float64": 1e-10}[precision])
+
+
+@hypothesis.given(hurst=st.floats(0.05, 0.95), noise=st.floats(1e-3, 10), shift=st.floats(-1e6, 1e6))
+def test_with_an_unknown_mean_the_origin_does_not_matter(hurst, noise, shift):
+    targets = NODES[:5] + 0.1
+    result = jf.krige(jf.FBF(hurst), targets + shift, VALUES, points=POINTS + shift, nugget=noise)
+    assert_matches(result, dense(fbf(hurst), targets, POINTS, VALUES, noise), 2e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "covariance", "mean"),
+    [
+        (jf.Matern(0.5, 3.0), lambda x, y: np.exp(-cdist(x, y) / 3), -1.0),
+        (jf.Sum([jf.BrownianSheet((0.5, 0.5))]), lambda x, y: np.minimum(x[:, None], y[None]).prod(-1), None),
+    ],
+    ids=["stationary", "no variogram"],
+)
+def test_a_masked_image(model, covariance, mean):
+    image = np.ma.masked_less(np.random.default_rng(1).normal(size=GRID.shape), 0)
+    known = ~image.mask.ravel()
+    result = jf.krige(model, GRID, image, mean=mean)
+    assert_matches(result, dense(covariance, NODES, NODES[known], image.compressed(), mean=mean), 1e-5)
+    assert not np.ravel(result.variance)[known].any()
+
+
+@pytest.mark.parametrize("case", ["hole", *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW_CASES)])
+def test_thinned_data_are_close_to_all_data(monkeypatch, case):
+    limits = {"MAX_DENSE": 1200, "_DATA_FOR_ONE_PATCH": 900, "_PIXELS_FOR_EACH_OF_MANY": 600}
+    for name, value in (limits | {"_DATA_FOR_A_VARIANCE": 200, "_MOST_VARIANCE_WORK": 10**9}).items():
+        monkeypatch.setattr(patches, name, value)
+    grid, random = jf.Grid((48, 48)), np.random.default_rng(2)
+    nodes, noise = grid.points().reshape(-1, 2), 0.2 * (case == "noise")
+    image = np.sin(nodes / 7).sum(1) + 0.1 * random.normal(size=grid.size)
+    missing = random.random(grid.size) < (0.55 if case == "variance" else 0.2)
+    if case == "hole":
+        missing = (np.abs(nodes - 20) < 6).all(1)
+    result = jf.krige(jf.FBF(0.7), grid, np.where(missing, np.nan, image).reshape(48, 48), nugget=noise)
+    mean, covariance = dense(fbf(0.7), nodes[missing], nodes[~missing], image[~missing], noise)
+    deviation = np.sqrt(np.diag(covariance))
+    assert (np.abs(np.ravel(result.mean)[missing] - mean) < 0.01 * deviation).all()
+    excess = np.ravel(result.variance)[missing] / deviation**2 - 1
+    assert excess.min() > -1e-6  # fewer data cannot predict better
+    assert 0 < excess.max() < 0.01
+
+
+def test_samples_have_the_dense_mean_and_covariance():
+    model, noise, count = jf.FBF(0.7), np.array([0.0, 0.3] * 4), 4000
+    samples = jf.sample_conditional(KEY, model, GRID, VALUES, points=POINTS, nugget=noise, n=count)
+    samples = np.asarray(samples, float).reshape(count, -1)
+    assert (samples[:, 4] == np.float32(VALUES[0])).all()
+    mean, covariance = dense(fbf(0.7), NODES, POINTS, VALUES, noise)
+    variance = np.abs(np.diag(covariance))
+    assert (np.abs(samples.mean(0) - mean) < 4.5 * np.sqrt(variance / count) + 1e-6).all()
+    errors = np.sqrt((np.outer(variance, variance) + covariance**2) / count)
+    assert (np.abs(np.cov(samples.T) - covariance) < 5 * errors + 1e-9).all()
+
+
+def test_exact_covariance_with_values_between_the_nodes_of_a_plan():
+    model = jf.FBF(0.7)
+    plan = jf.plan(model, GRID, method="cholesky")
+    simulation = Simulation.of(model, GRID, plan, observe(GRID, 0 * VALUES, POINTS, 0.0, None))
+    basis = np.eye(plan.noise_size + 16)
+    fields = jf.from_noise(basis[:, :-16], model, plan).reshape(len(basis), -1)
+    rows = jax.jit(Simulation.condition)(simulation, model, fields, basis[:, -16:].reshape(-1, 2, 8))
+    rows = np.asarray(rows, float).reshape(len(basis), -1)
+    np.testing.assert_allclose(rows.T @ rows, dense(fbf(0.7), NODES, POINTS, VALUES)[1], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_gap_in_a_long_path_is_a_brownian_bridge():
+    path = np.sin(np.arange(6000.0))
+    path[3001:3010] = np.nan
+    samples = np.asarray(jf.sample_conditional(KEY, jf.FBF(0.5), jf.Grid(6000), path, n=400))
+    assert (samples[:, :3001] == path[:3001].astype(np.float32)).all()
+    standard = (samples[:, 3005] - (path[3000] + path[3010]) / 2) / np.sqrt(2.5)
+    assert abs(standard.mean()) < 4 / np.sqrt(400)
+    assert abs(standard.var() - 1) < 4 * np.sqrt(2 / 400)
+
+
+def test_gradients_in_the_model_the_values_and_the_noise(float64):
+    def total(tree):
+        result = jf.krige(tree[0], GRID, tree[1], points=POINTS, nugget=tree[2])
+        return (result.mean**2 + result.variance).sum()
+
+    assert_gradient_matches_differences(total, (jf.FBF(0.6), VALUES, 0.1))
+
+
+@pytest.mark.slow
+def test_jit_vmap_and_grad_of_a_sample_in_float32():
+    def total(hurst):
+        return jf.sample_conditional(KEY, jf.FBF(hurst), GRID, VALUES, points=POINTS).sum()
+
+    chex.clear_trace_counter()
+    batch = jax.jit(jax.vmap(jax.value_and_grad(chex.assert_max_traces(total, n=1))))
+    totals, slopes = batch(jnp.array([0.59, 0.6, 0.61]))
+    np.testing.assert_allclose(slopes[1], (totals[2] - totals[0]) / 0.02, rtol=5e-3)
+    np.testing.assert_array_equal(np.isnan(batch(jnp.array([0.5, 1.5, 0.2]))[0]), [False, True, False])
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (VALUES, {}, r"values must have the shape \(7, 6\)"),
+        (np.full(8, np.nan), {"points": POINTS}, "all are missing"),
+        (VALUES, {"points": POINTS[:, :1]}, r"points must have shape \(n, 2\)"),
+        (VALUES, {"points": POINTS, "nugget": -1.0}, "nugget must be in"),
+        (VALUES, {"points": POINTS, "mean": np.inf}, "mean must be finite"),
+        (VALUES, {"points": POINTS[[0] * 8]}, "values differ at the repeated point"),
+        (np.zeros(6000), {"points": np.zeros((6000, 2))}, "past the limit of 5,000"),
+        (VALUES, {"points": np.vstack([POINTS[:7], [0, 0]]), "mean": 0.0}, "has no variance"),
+    ],
+)
+def test_bad_observations(values, options, message):
+    with pytest.raises(ValueError, match=message):
+        jf.krige(jf.FBF(0.9), GRID, values, **options)
+
+
+def test_only_gaussian_fields_are_simulated():
+    with pytest.raises(TypeError, match="must be Gaussian"):
+        jf.sample_conditional(KEY, jf.FractionalPoisson(0.3), GRID, VALUES, points=POINTS)
+
+
+def test_a_measurement_brings_its_own_points():
+    measured = jf.Measurement(np.asarray(VALUES, float), None, points=np.asarray(POINTS, float))
+    expected = jf.krige(jf.FBF(0.7), GRID, VALUES, points=POINTS)
+    np.testing.assert_array_equal(jf.krige(jf.FBF(0.7), GRID, measured).mean, expected.mean)
