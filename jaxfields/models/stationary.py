@@ -2,14 +2,16 @@
 
 import abc
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
-from jaxfields.models.base import VariogramModel
+from jaxfields.models.base import DensityModel, VariogramModel
 from jaxfields.numerics import matern
 from jaxfields.numerics.arrays import AnyArray, namespace
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter
@@ -47,13 +49,19 @@ class StationaryModel(VariogramModel):
     @abc.abstractmethod
     def _correlation(self, lags: list[AnyArray]) -> AnyArray: ...
 
-    def _reduced(self, lags: list[AnyArray]) -> list[AnyArray]:
+    def _turned(self, lags: list[AnyArray]) -> list[AnyArray]:
         xp, lags = namespace(self, lags), list(lags)
         if self.angle is not None:
             for (i, j), angle in zip(itertools.combinations(range(len(lags)), 2), self.angle.ravel(), strict=True):
                 cos, sin = xp.cos(angle), xp.sin(angle)
                 lags[i], lags[j] = cos * lags[i] + sin * lags[j], cos * lags[j] - sin * lags[i]
-        return [lag / length for lag, length in zip(lags, xp.broadcast_to(self.length, (len(lags),)), strict=True)]
+        return lags
+
+    def _lengths(self, ndim: int) -> AnyArray:
+        return namespace(self).broadcast_to(self.length, (ndim,))
+
+    def _reduced(self, lags: list[AnyArray]) -> list[AnyArray]:
+        return [lag / length for lag, length in zip(self._turned(lags), self._lengths(len(lags)), strict=True)]
 
     def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return self.scale**2 * self._correlation(list(jnp.unstack(x - y, axis=-1)))
@@ -72,11 +80,23 @@ class StationaryModel(VariogramModel):
         return [self, *(replace(self, length=length, angle=self.angle + turn * np.pi / 4) for turn in (0, 1, -1, 2))]
 
 
-class RadialModel(StationaryModel):
+class RadialModel(StationaryModel, DensityModel):
     """A correlation ``exp(−decay(‖u‖²))``. The decay gives the variogram at short lags without cancellation."""
 
     @abc.abstractmethod
     def _decay(self, squares: AnyArray) -> AnyArray: ...
+
+    @abc.abstractmethod
+    def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
+        """The logarithm of the spectral density for unit length and scale, at squared frequencies."""
+
+    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        lengths = self._lengths(frequencies.shape[-1])
+        turned = self._turned(list(jnp.unstack(frequencies, axis=-1)))
+        squares = sum(jnp.square(part * length) for part, length in zip(turned, lengths, strict=True))
+        # In logarithms, since scale² and the product of the lengths may each leave float32's range.
+        log_volume = 2 * jnp.log(self.scale) + jnp.log(lengths).sum()
+        return jnp.exp(log_volume + self._log_density(jnp.asarray(squares), len(lengths)))
 
     def _log_correlation(self, lags: list[AnyArray]) -> AnyArray:
         squares = sum(lag * lag for lag in self._reduced(lags))
@@ -103,6 +123,9 @@ class Exponential(RadialModel):
     def _decay(self, squares: AnyArray) -> AnyArray:
         return namespace(squares).sqrt(squares)
 
+    def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
+        return math.lgamma((ndim + 1) / 2) - (ndim + 1) / 2 * (math.log(math.pi) + jnp.log1p(squares))
+
     def least_hurst(self) -> AnyArray:
         return 0.5
 
@@ -116,6 +139,9 @@ class Gaussian(RadialModel):
 
     def _decay(self, squares: AnyArray) -> AnyArray:
         return squares / 2
+
+    def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
+        return -(squares + ndim * math.log(2 * math.pi)) / 2
 
     def least_hurst(self) -> AnyArray:
         return 1.0
@@ -145,6 +171,11 @@ class Matern(RadialModel):
 
     def _decay(self, squares: AnyArray) -> AnyArray:
         return matern.decay(self.smoothness, squares)
+
+    def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
+        nu, power = self.smoothness, self.smoothness + ndim / 2
+        peak = gammaln(power) - gammaln(nu) - ndim / 2 * jnp.log(2 * math.pi * nu)
+        return peak - power * jnp.log1p(squares / (2 * nu))
 
     def least_hurst(self) -> AnyArray:
         return jnp.minimum(self.smoothness, 1)

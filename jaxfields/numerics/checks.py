@@ -3,13 +3,14 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.numerics.notices import Refusal
 
 # Keeps a saturated sigmoid strictly inside an open interval in float32.
 _INSET = 1e-4
@@ -64,7 +65,7 @@ NON_NEGATIVE = Bounds(0, low_closed=True)
 UNIT = Bounds(0, 1)
 
 
-def as_parameter(name: str, value: Any, ndim: int | None = 0) -> AnyArray:
+def as_parameter(name: str, value: object, ndim: int | None = 0) -> AnyArray:
     """A model's leaf: a JAX array if one is given, otherwise a read-only float64 NumPy array."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         if jnp.iscomplexobj(jnp.asarray(value)):
@@ -77,13 +78,14 @@ def as_parameter(name: str, value: Any, ndim: int | None = 0) -> AnyArray:
             raise TypeError(f"{name} must be real numbers; got {value!r}")
         array = array.astype(np.float64)
         array.flags.writeable = False
+    if ndim == 0 and array.ndim:
+        raise Refusal("batch", f"{name} must be a single number; got shape {array.shape}", "use jax.vmap for many")
     if ndim is not None and array.ndim != ndim:
-        wanted = "a single number (use jax.vmap for many)" if ndim == 0 else f"{ndim}-dimensional"
-        raise ValueError(f"{name} must be {wanted}; got shape {array.shape}")
+        raise ValueError(f"{name} must be {ndim}-dimensional; got shape {array.shape}")
     return array
 
 
-def as_number(name: str, value: Any, bounds: Bounds = REAL) -> float:
+def as_number(name: str, value: object, bounds: Bounds = REAL) -> float:
     """A static real option, which cannot be traced."""
     if not is_concrete(value):
         raise TypeError(f"{name} fixes the structure of the computation, so it cannot be traced")
@@ -92,7 +94,7 @@ def as_number(name: str, value: Any, bounds: Bounds = REAL) -> float:
     return float(array)
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer; got {value!r}")
     if int(value) < least:
@@ -100,7 +102,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def as_vectors(name: str, values: Any, ndim: int | None) -> jax.Array:
+def as_vectors(name: str, values: object, ndim: int | None) -> jax.Array:
     """Lags or points of shape ``(..., d)``. A bare number is one 1-D vector."""
     array = jnp.atleast_1d(as_float(values))
     if ndim is not None and array.shape[-1] != ndim:
@@ -108,21 +110,26 @@ def as_vectors(name: str, values: Any, ndim: int | None) -> jax.Array:
     return array
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def check_single(tree: Any) -> None:
-    """Refuse a batch of models or functions of angle, whose parameters would broadcast against the wrong axes."""
+class Batchable(Protocol):
+    """A pytree that `jax.vmap` may have returned: a model, a function of angle or a result."""
+
+    def is_batch(self) -> bool:
+        """Whether the leaves have a batch axis."""
+
+
+def check_single(tree: Batchable) -> None:
+    """Refuse a batch, whose leaves would broadcast against the wrong axes."""
     if tree.is_batch():
-        raise ValueError(
-            f"this {type(tree).__name__} is a batch; use it under jax.vmap, or take one with "
-            "jax.tree.map(lambda leaf: leaf[i], batch)"
-        )
+        advice = "use it under jax.vmap, or take one with jax.tree.map(lambda leaf: leaf[i], batch)"
+        raise Refusal("batch", f"this {type(tree).__name__} is a batch", advice)
 
 
 def check_size(what: str, size: float, limit: int, advice: str = "") -> None:
     """Refuse work past a stated limit. Call it before allocating."""
     if size > limit:
-        raise ValueError(f"{what} is {size:,.0f}, past the limit of {limit:,}{advice and '; ' + advice}")
+        raise Refusal("size", f"{what} is {size:,.0f}, past the limit of {limit:,}", advice)

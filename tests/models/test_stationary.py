@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
@@ -43,6 +44,26 @@ def test_lengths_lie_along_the_turned_axes(angle):
     axes = Rotation.from_euler("ZYX", np.multiply(angle, [1, -1, 1])).as_matrix().T
     found = jf.Exponential(length, 2.0, angle).covariance(axes * length[:, None], np.zeros(3))
     np.testing.assert_allclose(found, 4 / np.e, rtol=1e-5)
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+@pytest.mark.parametrize("model", [jf.Exponential(2.0, 3.0), jf.Gaussian(2.0, 3.0), jf.Matern(2.3, 2.0, 3.0)])
+def test_the_density_is_the_transform_of_the_covariance(model, ndim):
+    r, k, axis = np.linspace(0, 60, 3001), np.array([[0.0], [0.4], [1.3]]), np.eye(ndim)[0]
+    shell = [2 * np.cos(k * r), 2 * np.pi * r * scipy.special.j0(k * r), 4 * np.pi * r * r * np.sinc(k * r / np.pi)]
+    covariance = np.asarray(model.covariance(r[:, None], [0.0]))
+    expected = scipy.integrate.simpson(shell[ndim - 1] * covariance, x=r) / (2 * np.pi) ** ndim
+    np.testing.assert_allclose(model.spectral_density(k * axis), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_the_density_turns_with_the_axes_in_any_unit(unit):
+    x = np.stack(np.meshgrid(*2 * [np.arange(-60, 60, 0.5)], indexing="ij"), axis=-1)
+    frequencies = np.array([[0.3, 0.1], [-0.3, 0.1]])
+    covariance = np.asarray(jf.Matern(2.3, (2.0, 6.0), 1.0, 0.7).covariance(x, [0.0, 0.0]))
+    expected = np.einsum("ij,ijk", covariance, np.cos(x @ frequencies.T)) * (0.5 / (2 * np.pi)) ** 2
+    found = jf.Matern(2.3, (2 * unit, 6 * unit), unit**0.5, 0.7).spectral_density(frequencies / unit)
+    np.testing.assert_allclose(found, expected * unit**3, rtol=2e-4)
 
 
 def test_a_users_function_gives_the_same_law():
