@@ -1,16 +1,22 @@
-"""What every command shares: errors as one line, the compilation cache, progress bars and lists of numbers."""
+"""What every command shares: errors and warnings as one line, progress bars and lists of numbers."""
 
 import contextlib
-import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 import typer.core
 
+from jaxfields.numerics.notices import FieldWarning, Refusal
+
+Number = TypeVar("Number", int, float)
+
 USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)
+# For these kinds of `Refusal`, what to say in place of the advice to Python callers.
+_ADVICE = {"batch": ""}
 _LIST_OPTIONS = {"--shape", "--spacing", "--hurst", "--region"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -37,32 +43,61 @@ class Command(typer.core.TyperCommand):
                 joined.append(argument)
         return super().parse_args(ctx, joined)
 
-    def invoke(self, ctx: Any) -> Any:
+    def invoke(self, ctx: Any) -> object:
         _keep_compiled_code()
         try:
-            return super().invoke(ctx)
+            with _notices_as_lines():
+                return super().invoke(ctx)
         except BrokenPipeError:
             raise
         except USER_ERRORS as error:
-            report_error(error)
+            report_error(error, any("--overwrite" in option.opts for option in self.params))
             raise typer.Exit(1) from None
 
 
-def error_text(error: Exception) -> str:
-    text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-    return (
-        " ".join(text.splitlines())
-        .replace("ask to overwrite it", "add --overwrite")
-        .replace(" (use jax.vmap for many)", "")
-        or type(error).__name__
-    )
+def _keep_compiled_code() -> None:
+    from jaxfields.cli.cache import use_cache  # it imports JAX, which --help must not wait for
+
+    use_cache()
 
 
-def report_error(error: Exception | str) -> None:
-    typer.echo(f"Error: {error if isinstance(error, str) else error_text(error)}", err=True)
+@contextlib.contextmanager
+def _notices_as_lines() -> Iterator[None]:
+    """Print the library's warnings without the file and line of Python that issued them."""
+    usual = warnings.formatwarning
+
+    def as_line(
+        message: Warning | str, category: type[Warning], filename: str, lineno: int, line: str | None = None
+    ) -> str:
+        ours = issubclass(category, FieldWarning)
+        return f"Warning: {message}\n" if ours else usual(message, category, filename, lineno, line)
+
+    warnings.formatwarning = as_line
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual
+
+
+def error_text(error: Exception, can_overwrite: bool = True) -> str:
+    """An error as one line, with advice that suits the command line in place of that for Python."""
+    if isinstance(error, Refusal) and error.kind in _ADVICE:
+        text = "; ".join(filter(None, [error.cause, _ADVICE[error.kind]]))
+    elif isinstance(error, OSError) and error.filename:
+        text = f"{error.filename}: {error.strerror}"
+    elif isinstance(error, FileExistsError) and can_overwrite:
+        text = f"{error} (add --overwrite)"
+    else:
+        text = str(error)
+    return " ".join(text.splitlines()) or type(error).__name__
+
+
+def report_error(error: Exception | str, can_overwrite: bool = True) -> None:
+    typer.echo(f"Error: {error if isinstance(error, str) else error_text(error, can_overwrite)}", err=True)
 
 
 def numbers(option: str, text: str | None, kind: type = float) -> list[Any] | None:
+    """The numbers that follow an option, or ``None`` if it was not given."""
     if text is None:
         return None
     try:
@@ -71,23 +106,8 @@ def numbers(option: str, text: str | None, kind: type = float) -> list[Any] | No
         raise ValueError(f"{option} takes {'whole ' * (kind is int)}numbers, apart by spaces; got {text!r}") from None
 
 
-def one_or_each(values: list[Any] | None) -> Any:
+def one_or_each(values: list[Number] | None) -> Number | list[Number] | None:
     return values[0] if values is not None and len(values) == 1 else values
-
-
-def _keep_compiled_code() -> None:
-    """Use JAX's persistent cache, in the user's cache folder unless they have chosen another."""
-    import jax
-    import platformdirs
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = platformdirs.user_cache_path("jaxfields") / "compiled"
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @contextlib.contextmanager
