@@ -1,23 +1,178 @@
-"""Mapping over many items in bounded memory."""
+"""Loops over many items in bounded memory, as wide as suits the platform.
 
+On a CPU a loop takes one chunk at a time, which the caller sizes for the cache. Elsewhere it takes as many
+chunks at once, by ``vmap``, as fit in `ACCELERATOR_BYTES`. The choice is made when the program is lowered, so
+exporting for a GPU from a CPU gives the wide form. Derivatives take the form of the process's default back end.
+"""
+
+import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+Items = TypeVar("Items")
+Result = TypeVar("Result")
+Arrays = Sequence[jax.Array]
+
+# A quarter of a small accelerator's memory, which leaves room for the inputs and the results.
+ACCELERATOR_BYTES = 2**31
+# A step's working memory, in units of its largest array: an FFT holds its input, its output and a workspace.
+_LIVE_ARRAYS = 4
 
 
-def map_rows(function: Callable[[jax.Array], Any], rows: jax.Array, chunk: int) -> Any:
-    """Apply ``function`` to at most ``chunk`` of the ``rows`` at a time, and join the results.
+def map_rows(function: Callable[[jax.Array], Result], rows: jax.Array, chunk: int) -> Result:
+    """Apply ``function`` to the ``rows``, at most ``chunk`` at a time on a CPU, and join the results.
 
     The backward pass recomputes each chunk, so gradients are bounded in memory too.
     """
-    count = len(rows)
-    chunks = math.ceil(count / max(chunk, 1))
-    if chunks <= 1:
+    if len(rows) <= max(chunk, 1):
         return function(rows)
-    size = math.ceil(count / chunks)
-    padded = jnp.concatenate([rows, rows[: chunks * size - count]])
-    results = jax.lax.map(jax.checkpoint(function), padded.reshape(chunks, size, *rows.shape[1:]))
-    return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:])[:count], results)
+    return _joined(_loop(jax.checkpoint(function), _chunked(rows, chunk)), len(rows))
+
+
+def map_items(function: Callable[[jax.Array], Result], items: jax.Array, chunk: int) -> Result:
+    """``jax.vmap(function)(items)``, at most ``chunk`` at a time on a CPU."""
+    if chunk <= 1 or len(items) == 1:
+        return _loop(function, items)
+    if len(items) <= chunk:
+        return jax.vmap(function)(items)
+    # Padding costs a copy of the results, so a divisor of the count is better unless it is much smaller.
+    chunk = next((size for size in range(chunk, chunk // 2, -1) if len(items) % size == 0), chunk)
+    return _joined(_loop(jax.vmap(function), _chunked(items, chunk)), len(items))
+
+
+def accumulate(add: Callable[[jax.Array, Items], jax.Array], total: jax.Array, items: Items) -> jax.Array:
+    """``total = add(total, item)`` for each item along the leaves' first axis. ``add`` must only add to the total."""
+    return _loop(add, items, total)
+
+
+def _chunked(rows: jax.Array, most: int) -> jax.Array:
+    """Equal chunks on a new first axis. The first rows pad the last chunk, since a shorter one would compile apart."""
+    chunks = math.ceil(len(rows) / max(most, 1))
+    size = math.ceil(len(rows) / chunks)
+    return jnp.concatenate([rows, rows[: chunks * size - len(rows)]]).reshape(chunks, size, *rows.shape[1:])
+
+
+def _joined(chunks: Result, count: int) -> Result:
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:])[:count], chunks)
+
+
+def _loop(function: Callable[..., Result], items: object, *total: jax.Array) -> Result:
+    """The stacked ``function(item)``, or with a ``total`` the last ``function(total, item)``."""
+    leaves = jax.tree.leaves(items)
+    count, summed = len(leaves[0]), len(total)
+    # The step is traced once. What it closes over becomes arguments, so that the wide form can be built later.
+    step, shapes = jax.make_jaxpr(function, return_shape=True)(*total, jax.tree.map(lambda leaf: leaf[0], items))
+    body, fixed = step.jaxpr, len(step.consts)
+
+    def narrow(*args: jax.Array) -> Arrays:
+        def one(total: list[jax.Array], item: Arrays) -> tuple[list[jax.Array], Arrays]:
+            results = jax.core.eval_jaxpr(body, args[:fixed], *total, *item)
+            return results[:summed], results[summed:]
+
+        totals, stacked = jax.lax.scan(one, list(args[fixed : fixed + summed]), args[fixed + summed :])
+        return [*totals, *stacked]
+
+    def wide(budget: int, *args: jax.Array) -> Arrays:
+        total = list(args[fixed : fixed + summed])
+        chunks = [_chunked(leaf, budget // (_LIVE_ARRAYS * _largest_array(body))) for leaf in args[fixed + summed :]]
+        steps, width = chunks[0].shape[:2]
+
+        def many(total: list[jax.Array], chunk: tuple[jax.Array, Arrays]) -> tuple[list[jax.Array], Arrays]:
+            zeros = [jnp.zeros_like(part) for part in total]
+            results = jax.vmap(lambda item: jax.core.eval_jaxpr(body, args[:fixed], *zeros, *item))(chunk[1])
+            if not summed:
+                return [], results
+            return [total[0] + jnp.where(chunk[0], jnp.moveaxis(results[0], 0, -1), 0).sum(-1)], []
+
+        real = jnp.arange(steps * width).reshape(steps, width) < count
+        if steps == 1:
+            totals, results = many(total, (real[0], [chunk[0] for chunk in chunks]))
+            return [*totals, *results]
+        totals, stacked = jax.lax.scan(many, total, (real, chunks))
+        return [*totals, *_joined(stacked, count)]
+
+    arguments = *step.consts, *total, *leaves
+    # A step that prints or calls back keeps its order.
+    results = narrow(*arguments) if body.effects else _fork(narrow, wide, ACCELERATOR_BYTES, arguments)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _largest_array(jaxpr: core.Jaxpr) -> int:
+    """The bytes of the largest array that depends on the jaxpr's arguments, which is what ``vmap`` widens."""
+    widened, largest = set(jaxpr.invars), 1
+    for equation in jaxpr.eqns:
+        if any(isinstance(var, core.Var) and var in widened for var in equation.invars):
+            widened.update(equation.outvars)
+            arrays = [var.aval for var in equation.outvars if isinstance(var.aval, jax.core.ShapedArray)]
+            sizes = [array.size * array.dtype.itemsize for array in arrays]
+            largest = max([largest, *sizes, *map(_largest_array, core.jaxprs_in_params(equation.params))])
+    return largest
+
+
+# `jax.lax.platform_dependent` traces every branch, so each nested loop would double the time of a first call.
+# This primitive holds the wide form as a function, and traces it only for a platform that runs it.
+_fork_p = core.Primitive("narrow_or_wide")
+_fork_p.multiple_results = True
+
+
+def _fork(narrow: Callable[..., Arrays], wide: Callable[..., Arrays], budget: int, args: Arrays) -> Arrays:
+    return _fork_p.bind(*args, narrow=jax.make_jaxpr(narrow)(*args), wide=wide, budget=budget)
+
+
+def _form(
+    *args: jax.Array, narrow: core.ClosedJaxpr, wide: Callable[..., Arrays], budget: int, platform: str = ""
+) -> Arrays:
+    return core.jaxpr_as_fun(narrow)(*args) if (platform or jax.default_backend()) == "cpu" else wide(budget, *args)
+
+
+def _of_some(args: Arrays, chosen: Sequence[int], form: Callable[..., Arrays]) -> Callable[..., Arrays]:
+    """``form`` as a function of the chosen arguments alone."""
+
+    def function(*values: jax.Array) -> Arrays:
+        given = dict(zip(chosen, values, strict=True))
+        return form(*(given.get(index, arg) for index, arg in enumerate(args)))
+
+    return function
+
+
+def _jvp(primals: Arrays, tangents: Arrays, **forms: object) -> tuple[Arrays, list[object]]:
+    moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    function = _of_some(primals, moving, functools.partial(_fork_p.impl, **forms))
+    results, slopes = jax.jvp(function, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return results, [ad.Zero(jax.typeof(slope)) if slope.dtype == jax.dtypes.float0 else slope for slope in slopes]
+
+
+def _transpose(cotangents: Arrays, *args: jax.Array, **forms: object) -> list[jax.Array | None]:
+    linear = [index for index, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+    function = _of_some(args, linear, functools.partial(_fork_p.impl, **forms))
+    pull = jax.vjp(function, *(jnp.zeros(args[i].aval.shape, args[i].aval.dtype) for i in linear))[1]
+    pulled = dict(zip(linear, pull(list(map(ad.instantiate_zeros, cotangents))), strict=True))
+    return [pulled.get(index) for index in range(len(args))]
+
+
+def _batch(
+    args: Arrays, axes: Sequence[int | None], *, narrow: core.ClosedJaxpr, wide: Callable[..., Arrays], budget: int
+) -> tuple[Arrays, list[int]]:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+
+    def batched(budget: int, *args: jax.Array) -> Arrays:
+        return jax.vmap(functools.partial(wide, budget), tuple(axes))(*args)
+
+    # The members of a batch share the budget, so nested loops stay within it.
+    results = _fork(jax.vmap(core.jaxpr_as_fun(narrow), tuple(axes)), batched, budget // max(size, 1), args)
+    return results, [0] * len(results)
+
+
+_fork_p.def_impl(_form)
+_fork_p.def_abstract_eval(lambda *args, narrow, **others: narrow.out_avals)
+mlir.register_lowering(_fork_p, mlir.lower_fun(functools.partial(_form, platform="cpu")), platform="cpu")
+mlir.register_lowering(_fork_p, mlir.lower_fun(functools.partial(_form, platform="accelerator")))
+ad.primitive_jvps[_fork_p] = _jvp
+ad.primitive_transposes[_fork_p] = _transpose
+batching.primitive_batchers[_fork_p] = _batch

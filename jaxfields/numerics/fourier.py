@@ -25,7 +25,7 @@ def torus_field(amplitudes: jax.Array, noise: Noise, start: AnyArray, torus: tup
     """The real field with covariance ``Σ_ω amplitudes(ω)² e^{iω·x}``, summed over the whole spectrum.
 
     ``amplitudes`` holds half the spectrum on its last axes, and any leading axes are independent fields.
-    It reads ``amplitudes.size`` pairs of noise from number ``start`` on. The torus's last size is even.
+    It reads ``amplitudes.size`` pairs of noise from number ``start`` on.
     """
     shape, batch = amplitudes.shape, amplitudes.ndim - len(torus)
     own = mirror = jnp.asarray(start, np.uint32)
@@ -35,8 +35,9 @@ def torus_field(amplitudes: jax.Array, noise: Noise, start: AnyArray, torus: tup
         own, mirror = (
             total + part * math.prod(shape[axis + 1 :]) for total, part in ((own, index), (mirror, opposite))
         )
-    # The first and last planes hold their own conjugates. Back ends differ on input that is not Hermitian.
-    planes = (index == 0) | (index == shape[-1] - 1)
+    # The planes at 0 and at the Nyquist frequency hold their own conjugates.
+    # Back ends differ on input that is not Hermitian.
+    planes = (index == 0) | (2 * index == torus[-1])
     mirrored, real = planes & (mirror < own), planes & (mirror == own)
     pairs = noise.at(jnp.where(mirrored, mirror, own)) * (amplitudes * (math.prod(torus) / math.sqrt(2)))
     coefficients = jax.lax.complex(

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
+from jaxfields.numerics.batching import map_items
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, check_key, key_words
 from jaxfields.samplers import planning
@@ -119,11 +120,8 @@ def _draw_each(
 
 
 def map_samples(draw: Callable[[jax.Array], Any], items: jax.Array, plan: Plan) -> Any:
-    """``draw`` for each item, vectorised over as many as fit in cache."""
-    most = max(1, min(len(items), _NUMBERS_AT_ONCE // max(plan.noise_size, plan.domain.size)))
-    # A divisor of the count, since a remainder would compile the kernel twice.
-    size = next(size for size in range(most, 0, -1) if len(items) % size == 0)
-    return jax.lax.map(draw, items, batch_size=size if size > 1 else None)
+    """``draw`` for each item, vectorised over as many as fit in a CPU's cache or an accelerator's memory."""
+    return map_items(draw, items, _NUMBERS_AT_ONCE // max(plan.noise_size, plan.domain.size))
 
 
 def batch_indices(n: int | None) -> np.ndarray:

@@ -8,6 +8,8 @@ import optax
 import pytest
 
 import jaxfields as jf
+from benchmarks.accelerators import for_cuda, sequential_steps
+from jaxfields.samplers import sampling
 from tests.laws import lapack_ranks
 
 KEY = jax.random.key(0)
@@ -163,3 +165,23 @@ SHIFTED = jf.Grid((6, 5), origin=(0.3, 2.0))
 def test_a_batch_of_gradients_makes_no_lapack_call_that_can_deadlock(draw, float64):
     slopes = jax.vmap(jax.grad(lambda hurst: (draw(hurst) ** 2).sum()))
     assert lapack_ranks(slopes, jnp.array([0.3, 0.5, 0.7])) == {2}
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "options", "n", "most"),
+    [
+        (MODEL, (512, 512), {}, 64, 8),
+        (jf.FBF(0.3), 1000, {}, 10_007, 8),
+        (MODEL, (512, 512), {"rule": "trapezoid"}, None, 64),
+    ],
+)
+def test_an_accelerator_takes_few_sequential_steps(model, shape, options, n, most):
+    plan = jf.plan(model, jf.Grid(shape), **options)
+    assert sequential_steps(for_cuda(lambda key: jf.sample(key, model, plan, n), KEY)) <= most
+
+
+def test_the_wide_form_gives_the_same_numbers(plan, monkeypatch):
+    monkeypatch.setattr(sampling, "_NUMBERS_AT_ONCE", 1)
+    wide = for_cuda(lambda key: jf.sample(key, MODEL, plan, n=2), KEY)
+    assert sequential_steps(wide) == 1
+    np.testing.assert_allclose(wide.call(KEY), jf.sample(KEY, MODEL, plan, n=5)[:2], atol=1e-4)

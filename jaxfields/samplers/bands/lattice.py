@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfields.domains import Grid
 from jaxfields.numerics.arrays import matmul, to_device
+from jaxfields.numerics.batching import accumulate
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan, choose_bands
 from jaxfields.samplers.bands.lines import Lines
@@ -51,7 +52,7 @@ class Lattice(eqx.Module):
         """``Σ weigh(image, band)`` over the bands. Each image is a path of `Lines.sum`, 0 at pixel (0, 0)."""
         rows, columns = self.shape
 
-        def add_band(field: jax.Array, band: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        def add_band(field: jax.Array, band: tuple[jax.Array, ...]) -> jax.Array:
             path, order, starts, first, member, shown = band
             # The path is pinned and masked, not the image, which spares the backward pass two sweeps of the grid.
             path = (path - path[first]) * shown
@@ -59,14 +60,14 @@ class Lattice(eqx.Module):
             numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
             image = jax.lax.gather(ordered, starts[:, None], numbers, (columns,), mode="promise_in_bounds")
             # This is 0. Reading `ordered` twice stops XLA from fusing its gather into the loop over pixels.
-            return field + weigh(image - jax.lax.stop_gradient(ordered[starts[0]]), member), None
+            return field + weigh(image - jax.lax.stop_gradient(ordered[starts[0]]), member)
 
         def add_chunk(field: jax.Array, paths: jax.Array, members: jax.Array) -> jax.Array:
             # The rows of the band p = 0 are constant, not slices, so it is added apart.
             level = self.p[members] == 0
             column = matmul(level.astype(paths.dtype), paths[:, :rows] - paths[:, :1])
             field = field + weigh(column[:, None], jnp.argmin(self.p))
-            return jax.lax.scan(add_band, field, (paths, *self._layout(paths.shape[1], members), members, ~level))[0]
+            return accumulate(add_band, field, (paths, *self._layout(paths.shape[1], members), members, ~level))
 
         return self.lines.sum(add_chunk, self.shape, hurst, deviations, noise)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxfields.numerics import fgn
 from jaxfields.numerics.arrays import to_device
+from jaxfields.numerics.batching import accumulate
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined
 
@@ -82,14 +83,14 @@ def _sum_group(
     shared = fgn.path_amplitudes(hurst, size) if len(hurst) == 1 else None
 
     @jax.checkpoint
-    def add_chunk(field: jax.Array, chunk: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def add_chunk(field: jax.Array, chunk: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
         members, deviations, start = chunk
         amplitudes = fgn.path_amplitudes(hurst[members], size) if shared is None else shared
-        return add(field, fgn.paths(amplitudes * deviations[:, None], noise, start), members), None
+        return add(field, fgn.paths(amplitudes * deviations[:, None], noise, start), members)
 
     starts = group.first_pair + count * (size // 2 + 1) * np.arange(len(members))
     deviations = jnp.where(group.members < 0, 0, deviations[members])
-    return jax.lax.scan(add_chunk, field, (members, deviations, starts.astype(np.uint32)))[0]
+    return accumulate(add_chunk, field, (members, deviations, starts.astype(np.uint32)))
 
 
 def _choose_sizes(needed: np.ndarray) -> list[int]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, matmul, to_device
+from jaxfields.numerics.batching import accumulate
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan
 from jaxfields.samplers.bands.lines import Lines
@@ -63,11 +64,11 @@ class Rays(eqx.Module):
         """
 
         def add_chunk(field: jax.Array, paths: jax.Array, members: jax.Array) -> jax.Array:
-            def add_band(field: jax.Array, band: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            def add_band(field: jax.Array, band: tuple[jax.Array, jax.Array]) -> jax.Array:
                 steps = self.steps(coordinates, band[1])
-                return field + band[0].at[steps].get(mode="clip", wrap_negative_indices=False), None
+                return field + band[0].at[steps].get(mode="clip", wrap_negative_indices=False)
 
-            return jax.lax.scan(add_band, field, (paths, members))[0]
+            return accumulate(add_band, field, (paths, members))
 
         shape = np.broadcast_shapes(*(values.shape for values in coordinates))
         field = self.lines.sum(add_chunk, shape, hurst, deviations, noise)
