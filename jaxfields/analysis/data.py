@@ -1,123 +1,185 @@
 """Turning what users hold into centred, unit-sized arrays with NaN where data are missing."""
 
 import os
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxfields.analysis.labels import descending_axes, own_spacing
 from jaxfields.domains import MAX_POINTS, per_axis
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, to_device
+from jaxfields.numerics.arrays import as_float, float_dtype, is_concrete, namespace, to_device
 from jaxfields.numerics.checks import POSITIVE, check_size
 from jaxfields.numerics.missing import as_host_values, unwrap
 
 
-class Data(NamedTuple):
+class HasValues(Protocol):
+    """An xarray ``DataArray``, a `Measurement` or a `Data`."""
+
+    @property
+    def values(self) -> ArrayLike: ...
+
+
+DataLike: TypeAlias = ArrayLike | HasValues
+Spacing: TypeAlias = float | Sequence[float] | np.ndarray
+Values = TypeVar("Values", bound=np.ndarray | jax.Array)
+
+
+class Data(NamedTuple, Generic[Values]):
     """The data are ``offset + gain · values``; the offset is dropped, as no statistic here depends on it."""
 
-    values: jax.Array  # NaN where missing; any leading axes are a stack
-    gain: AnyArray
+    values: Values  # NaN where missing; any leading axes are a stack
+    gain: float | jax.Array  # an array only if the values are traced
     rounding: float  # the variance of the values' quantisation, or 0 if they are traced
     spacing: tuple[float, ...]
+    precision: float = 0.0  # the largest error in `values` that the input's floating-point type explains
+    flipped: tuple[int, ...] = ()  # the axes, counted from the end, that were reversed to make a coordinate ascend
 
     @property
     def shape(self) -> tuple[int, ...]:
         """Of one member of the stack."""
         return self.values.shape[self.values.ndim - len(self.spacing) :]
 
+    def as_given(self, found: Values) -> Values:
+        """A map whose last axes match ``values``, in the order of the user's own array; or the other way round."""
+        return namespace(found).flip(found, self.flipped) if self.flipped else found
 
-def as_data(data: Any, spacing: Any = None, ndim: int | None = None, name: str = "data") -> Data:
-    """Check and normalise a NumPy, masked or JAX array, an xarray ``DataArray`` or a `Measurement`.
 
-    The last ``ndim`` axes are space; by default all are, or as many as ``spacing`` has entries.
-    Concrete data are centred in float64, so that a large offset costs no accuracy.
+def host_data(
+    data: DataLike, spacing: Spacing | None = None, ndim: int | None = None, name: str = "data"
+) -> Data[np.ndarray]:
+    """Check concrete data, and give them as float64 NumPy values: centred, and at most 1 in size.
+
+    ``data`` is a NumPy, masked or JAX array, an xarray ``DataArray`` or a `Measurement`. The last ``ndim`` axes are
+    space; by default all are, or as many as ``spacing`` has entries. Each member of a stack loses its own mean.
+    An axis whose coordinate descends is reversed. A `Data` that this function made passes through with no copy.
     """
+    if not is_concrete(data):
+        raise TypeError(f"{name} is measured on the host here, so it cannot be traced by jit, grad or vmap")
+    if isinstance(data, Data) and isinstance(data.values, np.ndarray) and ndim in (None, len(data.spacing)):
+        return (
+            data if spacing is None else data._replace(spacing=per_axis("spacing", spacing, len(data.shape), POSITIVE))
+        )
+    steps = _spacing(data, spacing, ndim, name)
+    flipped, stored = descending_axes(data, len(steps)), np.ma.asarray(unwrap(data))
+    values = as_host_values(name, np.flip(stored, flipped) if flipped else stored)
+    gain, largest = _centre(name, values, len(steps))
+    values /= gain
+    # A value is good to half a unit in its last place; 8 leaves room for the arithmetic that made it.
+    precision = 8 * float(np.finfo(stored.dtype if stored.dtype.kind == "f" else float).eps) * largest / gain
+    rounding = rounding_variance(values[(0,) * (values.ndim - len(steps))])
+    return Data(values, gain, rounding, steps, precision, flipped)
+
+
+def as_data(
+    data: DataLike, spacing: Spacing | None = None, ndim: int | None = None, name: str = "data"
+) -> Data[jax.Array]:
+    """As `host_data`, but on the device in the working precision, and for traced data too."""
+    if is_concrete(data):
+        return on_device(host_data(data, spacing, ndim, name), name)
+    steps = _spacing(data, spacing, ndim, name)
+    values = as_float(unwrap(data))
+    values = values - jnp.nan_to_num(jnp.nanmean(values, tuple(range(-len(steps), 0)), keepdims=True))
+    # Every statistic is homogeneous in the gain, so its derivative is right with the gain held fixed.
+    gain = jax.lax.stop_gradient(jnp.nanmax(jnp.abs(values)))
+    return Data(values / gain, gain, 0.0, steps)
+
+
+def on_device(data: Data[np.ndarray], name: str = "data") -> Data[jax.Array]:
+    check_float_range(name, data.gain)
+    values = to_device(data.values)
+    precision = data.precision + 8 * float(np.finfo(values.dtype).eps)
+    return Data(values, data.gain, data.rounding, data.spacing, precision, data.flipped)
+
+
+def check_float_range(name: str, gain: float | jax.Array) -> None:
+    """For results that hold squares of the data in the working precision."""
+    # Squares from 1e-29 to 1e34 leave float32 room for increments far smaller than the range, and for their sums.
+    if is_concrete(gain) and float_dtype() == np.float32 and not 1e-14 < 2 * gain < 2e17:
+        raise ValueError(f"{name} spans {2 * gain:.1g}, whose square is beyond float32; change its unit, or enable x64")
+
+
+def check_not_planar(name: str, data: Data) -> None:
+    """Estimators that set a tilt aside would measure only a plane's rounding errors. Traced data pass."""
+    if not is_concrete(data):
+        return
+    values = np.asarray(data.values)
+    for axis in range(-len(data.shape), 0):
+        # A corner settles it for nearly all data, and spares them a pass over the whole.
+        corner, whole = values[(slice(32),) * values.ndim], values
+        if _bends(corner, axis, data.precision) or _bends(whole, axis, data.precision) is not False:
+            return
+    raise ValueError(f"{name} is a pure tilt, to within rounding, so it has no roughness to measure")
+
+
+def plane_slope(values: np.ndarray, spacing: Sequence[float]) -> list[float]:
+    """The gradient of the least-squares plane through the values that are not missing."""
+    known = ~np.isnan(values)
+    indices = np.array(np.nonzero(known), np.float64)
+    indices -= indices.mean(axis=1, keepdims=True)
+    heights = values[known].astype(np.float64)
+    slope = np.linalg.lstsq(indices @ indices.T, indices @ (heights - heights.mean()), rcond=None)[0]
+    return (slope / spacing).tolist()
+
+
+def host_values(name: str, data: DataLike, ndim: int) -> np.ndarray:
+    """Float64 values less their mean over the last ``ndim`` axes, if the working precision holds their squares."""
+    values = as_host_values(name, unwrap(data))
+    check_float_range(name, _centre(name, values, ndim)[0])
+    return values
+
+
+def rounding_variance(values: np.ndarray) -> float:
+    """``step² / 12``, where the step is the least difference among a few thousand of the values."""
+    some = values.flat[:: values.size // 4096 + 1]
+    steps = np.diff(np.unique(some[~np.isnan(some)]))
+    return float(steps.min() ** 2 / 12) if len(steps) else 0.0
+
+
+def _spacing(data: DataLike, spacing: Spacing | None, ndim: int | None, name: str) -> tuple[float, ...]:
+    """One step for each axis of space, once the data's type and shape have passed."""
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"{name} must be an array; to use the file {os.fspath(data)!r}, pass jaxfields.read(path)")
     if hasattr(data, "data_vars"):
         raise TypeError(f"{name} must be one array; choose among {list(data.data_vars)} of this Dataset")
-    if spacing is None:
-        spacing = _own_spacing(data, ndim)
     if getattr(data, "points", None) is not None:
         raise ValueError(f"{name} must be on a grid; for scattered data use empirical_variogram and fit")
-    data = unwrap(data)
-    shape = np.shape(data)
+    steps = own_spacing(data, ndim) if spacing is None else spacing
+    shape = (
+        data.shape if hasattr(data, "dims") and hasattr(data, "shape") else np.shape(unwrap(data))
+    )  # a DataArray may still be on disk
     if ndim is None:
-        ndim = len(spacing) if np.ndim(spacing) == 1 else len(shape)
+        ndim = np.size(steps) if np.ndim(steps) == 1 else len(shape)
     if not 1 <= ndim <= min(3, len(shape)) or 0 in shape:
         raise ValueError(
             f"{name} must be a non-empty series, image or volume (give ndim for a stack); "
             f"got shape {shape} for {ndim} dimensions"
         )
     check_size(f"the size of {name}", float(np.prod(shape)), MAX_POINTS)
-    return Data(*normalise(data, name, ndim), per_axis("spacing", spacing, ndim, POSITIVE))
+    return per_axis("spacing", steps, ndim, POSITIVE)
 
 
-def normalise(data: Any, name: str, ndim: int) -> tuple[jax.Array, AnyArray, float]:
-    """Each member of a stack less its own mean, all divided by one gain; that gain; and their rounding."""
-    if not is_concrete(data):
-        values = as_float(data)
-        level = jnp.nanmean(values, tuple(range(-ndim, 0)), keepdims=True)
-        values = values - jax.lax.stop_gradient(jnp.nan_to_num(level))
-        gain = jax.lax.stop_gradient(jnp.nanmax(jnp.abs(values)))
-        return values / gain, gain, 0.0
-    host = host_values(name, data, ndim)
-    gain = max(np.nanmax(host), -np.nanmin(host))
-    host /= gain
-    return to_device(host), gain, rounding_variance(host.reshape(-1, *host.shape[-ndim:])[0])
-
-
-def host_values(name: str, data: Any, ndim: int) -> np.ndarray:
-    """Float64 values less their mean over the last ``ndim`` axes, if there is something in them to measure."""
-    host, axes = as_host_values(name, data), tuple(range(-ndim, 0))
-    known = ~np.isnan(host)
-    if not known.any():
+def _centre(name: str, values: np.ndarray, ndim: int) -> tuple[float, float]:
+    """Take each member's mean away, in place. It gives the largest size of a value after that, and before."""
+    axes = tuple(range(-ndim, 0))
+    top, bottom = (bound.reduce(values, axes, keepdims=True) for bound in (np.fmax, np.fmin))
+    if np.isnan(top).all():
         raise ValueError(f"{name} has no values: all are missing")
-    top = np.max(host, axes, where=known, initial=-np.inf, keepdims=True)
-    spread = (top - np.min(host, axes, where=known, initial=np.inf, keepdims=True)).max()
-    if spread == 0:
-        raise ValueError(f"{name} is constant ({top.max():g} everywhere), so it has no roughness to measure")
-    if float_dtype() == np.float32 and not 1e-14 < spread < 1e17:
-        raise ValueError(f"{name} spans {spread:.2g}, whose square is beyond float32; change its unit, or enable x64")
-    host -= np.sum(host, axes, where=known, keepdims=True) / np.maximum(known.sum(axes, keepdims=True), 1)
-    return host
+    if np.nanmax(top - bottom) == 0:
+        raise ValueError(f"{name} is constant ({np.nanmax(top):g} everywhere), so it has no roughness to measure")
+    mean = values.mean(axes, keepdims=True)
+    if np.isnan(mean).any():
+        known = ~np.isnan(values)
+        mean = np.where(known, values, 0).sum(axes, keepdims=True) / np.maximum(known.sum(axes, keepdims=True), 1)
+    values -= mean
+    return float(np.nanmax([top - mean, mean - bottom])), float(np.nanmax([top, -bottom]))
 
 
-def check_not_planar(name: str, data: Any, ndim: int) -> None:
-    """Estimators that set a tilt aside would measure only a plane's rounding errors."""
-    if not is_concrete(data):
-        return
-    stored = np.ma.asarray(unwrap(data))
-    values = as_host_values(name, stored)
-    rounding = 8 * np.finfo(stored.dtype if stored.dtype.kind == "f" else float).eps * np.nanmax(np.abs(values))
-    steps = (step[~np.isnan(step)] for step in (np.diff(values, axis=axis) for axis in range(-ndim, 0)))
-    if all(len(step) > 1 and np.ptp(step) <= rounding for step in steps):
-        raise ValueError(f"{name} is a pure tilt, to within rounding, so it has no roughness to measure")
-
-
-def rounding_variance(values: np.ndarray) -> float:
-    """``step² / 12``, where the step is the least difference among a few thousand of the values."""
-    some = values.ravel()[:: values.size // 4096 + 1]
-    steps = np.diff(np.unique(some[~np.isnan(some)]))
-    return float(steps.min() ** 2 / 12) if len(steps) else 0.0
-
-
-def _own_spacing(data: Any, ndim: int | None) -> Any:
-    if hasattr(data, "dims") and hasattr(data, "coords"):
-        return [_coordinate_step(data, name) for name in data.dims[-(ndim or len(data.dims)) :]]
-    spacing = getattr(data, "spacing", None)
-    return 1.0 if spacing is None else spacing[-(ndim or len(spacing)) :]
-
-
-def _coordinate_step(data: Any, name: str) -> float:
-    if name not in data.coords or data.sizes[name] < 2:
-        return 1.0
-    coordinates = np.asarray(data.coords[name])
-    if coordinates.dtype.kind not in "iuf":
-        raise ValueError(f"the coordinate {name!r} is not numeric ({coordinates.dtype}); give spacing")
-    steps = np.diff(coordinates.astype(np.float64))
-    rounding = 4 * np.spacing(np.abs(coordinates).max())
-    if steps.mean() == 0 or np.abs(steps - steps.mean()).max() > 1e-3 * abs(steps.mean()) + rounding:
-        raise ValueError(f"the coordinate {name!r} is not evenly spaced; give spacing, or use points=")
-    return float(abs(steps.mean()))
+def _bends(values: np.ndarray, axis: int, precision: float) -> bool | None:
+    """Whether the steps along an axis differ by more than rounding; None if there are too few to tell."""
+    steps = np.diff(values, axis=axis)
+    steps = steps[~np.isnan(steps)]
+    return bool(np.ptp(steps) > precision) if len(steps) > 1 else None

@@ -37,7 +37,7 @@ def as_image(image: Any, spacing: Any) -> Data:
     if len(shape) != 2 or min(shape) < LEAST_SIDE:
         raise ValueError(f"image must be 2-D, with at least {LEAST_SIDE} pixels on each side; got shape {shape}")
     data = as_data(image, spacing, 2, "image")
-    check_not_planar("image", image, 2)
+    check_not_planar("image", data)
     return data
 
 

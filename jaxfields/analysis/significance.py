@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.notices import Notice
 
 
 def p_value(statistic: AnyArray, dof: AnyArray, error_dof: AnyArray) -> np.ndarray:
@@ -19,11 +20,12 @@ def p_value(statistic: AnyArray, dof: AnyArray, error_dof: AnyArray) -> np.ndarr
     return np.where(dof > 0.5, value, np.nan)[()]
 
 
-def rounding_warning(share: float) -> list[str]:
+def rounding_warning(share: float) -> list[Notice]:
     """``share`` is the part of the shortest increments' variance that the data's quantisation accounts for."""
-    if not share > 0.02:
+    if not share > 0.02:  # which lowers H by about 0.005
         return []
-    return [
+    text = (
         f"The values are coarsely rounded, which accounts for {min(share, 1):.0%} of the variance of the shortest "
         "increments and lowers H there. Use longer lags, or fit a nugget."
-    ]
+    )
+    return [Notice("coarse-rounding", text)]

@@ -72,7 +72,8 @@ def local_orientation(
     """
     data = as_image(image, spacing)
     pixels = as_wavelengths(wavelengths, data, octaves(data, 8, most=2))
-    return _local(data.values, pixels, window_in_pixels(window, data, 12), Layout.of(data, periodic))
+    maps = _local(data.values, pixels, window_in_pixels(window, data, 12), Layout.of(data, periodic))
+    return LocalOrientation(*map(data.as_given, maps))
 
 
 def unaliased(wavelengths: jax.Array, coherency: AnyArray) -> jax.Array:

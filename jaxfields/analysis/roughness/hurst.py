@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxfields.analysis.variograms.increments import Offsets
 from jaxfields.numerics.arrays import as_float, is_concrete, namespace, to_device
 from jaxfields.numerics.checks import as_count, check_choice
 from jaxfields.numerics.missing import unwrap
+from jaxfields.numerics.notices import warn
 
 _DEFAULT_SCALES = 4
 _LONGEST_SHOWN = 256
@@ -58,7 +58,7 @@ def estimate_hurst(
     check_choice("method", method, ("variations", "whittle"))
     check_choice("order", order, (1, 2))
     grid = as_data(data, spacing, ndim)
-    check_not_planar("data", data, len(grid.shape))
+    check_not_planar("data", grid)
     directions = _directions(axis, grid.shape)
     room = min(
         (size - 1) // abs(step) for way in directions for size, step in zip(grid.shape, way, strict=True) if step
@@ -89,8 +89,8 @@ def estimate_hurst(
     fields: list[Any] = [*map(to_device if xp is np else as_float, arrays), shown, used, step, order, kind]
     estimate = HurstEstimate(*fields)
     if is_concrete(estimate):
-        for message in estimate._kind_warnings():
-            warnings.warn(message, stacklevel=2)
+        for notice in estimate.kind_notices():
+            warn(notice)
     return estimate
 
 

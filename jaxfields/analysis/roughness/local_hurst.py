@@ -42,9 +42,9 @@ def local_hurst(data: Any, *, spacing: Any = None, window: float | None = None, 
             f"data must be a series or an image with at least {least} points on each side for lag={lag}; "
             f"got shape {checked.values.shape}"
         )
-    check_not_planar("data", data, len(checked.shape))
+    check_not_planar("data", checked)
     pixels = window_in_pixels(window, checked, lag * _DEFAULT_WINDOW[len(checked.shape)])
-    return _local_hurst(checked.values, pixels, int(lag))
+    return checked.as_given(_local_hurst(checked.values, pixels, int(lag)))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -7,7 +7,7 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfields.analysis import cone
+from jaxfields.analysis.orientation import cone
 from jaxfields.analysis.orientation.riesz import riesz_transform
 from jaxfields.analysis.orientation.tensor import estimate_orientation, local_orientation
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfields as jf
-from jaxfields.analysis import gaussian_errors
+from jaxfields.analysis.variograms import gaussian_errors
 from jaxfields.analysis.variograms.weights import optimal_whitening, robust_whitening
 from jaxfields.numerics.trees import replace
 from tests.laws import assert_gradient_matches_differences
@@ -74,6 +74,7 @@ def test_every_kind_of_array_reads_alike():
     expected = brute_force(holed, LAGS)[0]
     for data in (np.ma.array(pixels, mask=hidden), jnp.asarray(holed), holed.tolist()):
         np.testing.assert_allclose(jf.empirical_variogram(data, lags=LAGS).values, expected, rtol=1e-5)
+    expected = brute_force(holed[::-1], LAGS)[0]  # lags are in the coordinates, and y descends
     np.testing.assert_allclose(
         jf.empirical_variogram(labelled, lags=np.multiply(LAGS, [0.5, 2])).values, expected, 1e-5
     )

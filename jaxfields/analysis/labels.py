@@ -1,0 +1,54 @@
+"""What labelled data say about their own axes: an xarray ``DataArray``'s coordinates, or a `Measurement`'s spacing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfields.numerics.notices import Notice, warn
+
+_UNEVEN = 1e-3  # of a step: coordinates that were printed with a few decimals still pass
+_UNSURE = 0.01  # a step known no better than this would show in a fitted length
+
+
+def own_spacing(data: object, ndim: int | None) -> float | Sequence[float]:
+    """The step along each of the last ``ndim`` axes, or 1 if the data do not say."""
+    if hasattr(data, "dims") and hasattr(data, "coords"):
+        return [_step(name, coordinate) for name, coordinate in _coordinates(data, ndim)]
+    spacing = getattr(data, "spacing", None)
+    return 1.0 if spacing is None else spacing[-(ndim or len(spacing)) :]
+
+
+def descending_axes(data: object, ndim: int) -> tuple[int, ...]:
+    """Those of the last ``ndim`` axes, counted from the end, whose numbers or dates run downward."""
+    return tuple(
+        axis
+        for axis, (_, at) in enumerate(_coordinates(data, ndim), start=-ndim)
+        if at is not None and at.dtype.kind in "iufmM" and at[-1] < at[0] and (at[1:] <= at[:-1]).all()
+    )
+
+
+def _coordinates(data: object, ndim: int | None) -> list[tuple[str, np.ndarray | None]]:
+    names, coordinates = getattr(data, "dims", ()), getattr(data, "coords", {})
+    return [
+        (name, np.asarray(coordinates[name]) if name in coordinates and len(coordinates[name]) > 1 else None)
+        for name in names[-(ndim or len(names)) :]
+    ]
+
+
+def _step(name: str, coordinate: np.ndarray | None) -> float:
+    if coordinate is None:
+        return 1.0
+    if coordinate.dtype.kind not in "iuf":
+        raise ValueError(f"the coordinate {name!r} is not numeric ({coordinate.dtype}); give spacing")
+    steps = np.diff(coordinate.astype(np.float64))
+    last_place = float(np.spacing(np.abs(coordinate).max())) if coordinate.dtype.kind == "f" else 0.0
+    step = abs(float(steps.mean()))
+    if not step > 0 or np.abs(steps - steps.mean()).max() > _UNEVEN * step + 4 * last_place:
+        raise ValueError(f"the coordinate {name!r} is not evenly spaced; give spacing, or use points=")
+    # Far from the origin 0.1 comes out as 0.10000000009. The shortest decimal that rounding allows undoes that.
+    doubt = last_place / len(steps) + 4 * np.spacing(step)
+    step = next(short for digits in range(17) if abs((short := float(f"{step:.{digits}e}")) - step) <= doubt)
+    if doubt > _UNSURE * step:
+        text = f"The coordinate {name!r} is {coordinate.dtype}, which holds its step only as {step:g} ± {doubt:.1g}."
+        warn(Notice("coarse-coordinate", f"{text} Give spacing."), stacklevel=6)
+    return step
