@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import NamedTuple, get_args
 
 from .readers import arrays, dicom, pictures, text, tiff
-from .readers.measurement import Measurement
+from .readers.measurement import Measurement, without_nodata
 from .readers.request import DecimalMark, Layout, Request, Unreadable
 
 __all__ = ["Measurement", "read"]
@@ -44,6 +44,7 @@ def read(
     select: str | int | None = None,
     layout: Layout | None = None,
     decimal: DecimalMark | None = None,
+    nodata: float | None = None,
 ) -> Measurement:
     r"""Read a series, an image, a volume or scattered points, with their spacing and units.
 
@@ -56,6 +57,7 @@ def read(
         layout: What a table of numbers holds: a ``"matrix"`` of values, a ``"series"`` down a column,
             or ``"xyz"`` coordinates and values.
         decimal: The decimal mark of a text file, ``"."`` or ``","``.
+        nodata: A value that marks missing data, besides any that the file declares.
 
     Returns:
         A `Measurement`. Its ``values`` have shape (n,), (rows, columns) or (pages, rows, columns), and its
@@ -79,13 +81,15 @@ def read(
     """
     if isinstance(select, bool) or not isinstance(select, str | Integral | None):
         raise TypeError(f"select must be a name or a whole number, got {select!r}")
+    if isinstance(nodata, bool) or not isinstance(nodata, Real | None):
+        raise TypeError(f"nodata must be a number, got {nodata!r}")
     for name, given, allowed in (("layout", layout, Layout), ("decimal", decimal, DecimalMark)):
         if given is not None and given not in get_args(allowed):
             raise ValueError(f"{name} must be one of {get_args(allowed)}, got {given!r}")
 
     request = Request(Path(path).expanduser(), None if select is None else str(select), layout, decimal)
     try:
-        return _read(request)
+        return without_nodata(_read(request), nodata)
     except Unreadable as error:
         raise ValueError(f"{request.path}: {error}") from error.__cause__
 

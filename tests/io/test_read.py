@@ -164,3 +164,12 @@ def test_importing_the_readers_loads_neither_jax_nor_a_decoder():
     heavy = {"jax", "PIL", "tifffile", "imagecodecs", "pydicom", "h5py", "scipy"}
     code = f"import sys, jaxfields.io.read; print(sorted({heavy} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("marker", [0, -9999, -99.9, -3.4e38])
+def test_the_callers_nodata_is_missing_even_in_float32(tmp_path, marker):
+    stored = np.finfo(np.float32).min if marker < -1e38 else marker
+    np.save(tmp_path / "a.npy", np.where(IMAGE > 1, stored, IMAGE).astype(np.float32))
+    image = read(tmp_path / "a.npy", nodata=marker)
+    assert_array_equal(image.missing, IMAGE > 1)
+    assert image.notices == ()

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfields.io.georeference import Georeference
+from jaxfields.numerics.notices import Notice
+
 from .request import Unreadable
 
 Floats = NDArray[np.float64]
 
-_USUAL_NODATA = (-9999.0, -99999.0, -32767.0, -32768.0)
+_USUAL_NODATA = (-999.0, -9999.0, -99999.0, -999999.0, -32767.0, -32768.0)
+# No measurement is this large, whereas the markers of GDAL, Surfer and NetCDF are: 3.4e38, 1.7e38 and 1e37.
+_HUGE = 1e30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +32,8 @@ class Measurement:
         unit: The length unit of ``spacing`` or ``points``, if known.
         value_unit: The unit of ``values``, if known.
         points: Shape (n, d) for scattered data, otherwise None.
-        notices: A sentence for each thing that was converted, assumed or left out.
+        notices: A sentence for each thing that was converted, assumed or left out. Each has a ``kind``.
+        georeference: Where an image lies on a map, if the file says so and the ``maps`` extra is installed.
 
     Example:
         >>> scan = Measurement(np.array([[1.0, np.nan], [3.0, 4.0]]), spacing=(0.5, 0.25), unit="mm")
@@ -43,6 +49,7 @@ class Measurement:
     value_unit: str | None = None
     points: Floats | None = None
     notices: tuple[str, ...] = ()
+    georeference: Georeference | None = None
 
     @property
     def missing(self) -> NDArray[np.bool_]:
@@ -115,9 +122,27 @@ def _checked(stored: NDArray) -> tuple[Floats, tuple[str, ...]]:
     if (infinite := np.isinf(values)).any():
         values = np.where(infinite, np.nan, values)
         notices.append(f"Infinite values ({np.count_nonzero(infinite)}) are treated as missing.")
+    return values, tuple(notices)
+
+
+def is_nodata(values: NDArray, nodata: float) -> NDArray[np.bool_]:
+    """True where a value is the marker, though either may have been rounded to float32 or for printing."""
+    marker = np.float64(nodata)
+    if abs(marker) > _HUGE:  # Extreme floats are printed to as few as two digits: -3.4e38.
+        return (values >= 0.999 * marker) if marker > 0 else (values <= 0.999 * marker)
+    return (values == marker) | (values == np.float64(np.float32(marker)))
+
+
+def without_nodata(measurement: Measurement, nodata: float | None) -> Measurement:
+    """The last step of every read: apply the caller's marker, and point out a likely one that nobody declared."""
+    values, notices = measurement.values, measurement.notices
+    if nodata is not None:
+        values[is_nodata(values, nodata)] = np.nan
     if np.isnan(values).all():
         raise Unreadable("every value is missing")
-    lowest = np.nanmin(values)
-    if lowest in _USUAL_NODATA or lowest < -1e38:
-        notices.append(f"The value {lowest:g} often marks missing data, but was kept: the file does not say so.")
-    return values, tuple(notices)
+    lowest, highest = np.nanmin(values), np.nanmax(values)
+    if lowest in _USUAL_NODATA or max(-lowest, highest) > _HUGE:
+        marker = highest if highest > _HUGE else lowest
+        text = f"The value {marker:g} often marks missing data, but was kept; if it does here, give it as nodata."
+        notices += (Notice("possible-nodata", text),)
+    return replace(measurement, notices=notices)
