@@ -114,9 +114,8 @@ def _gsf(file: BinaryIO, output: _Output) -> None:
     (rows, columns), (down, across) = output.grid.shape, output.grid.spacing
     (step, unit), (height, value_unit) = _unprefixed(output.unit), _unprefixed(output.value_unit)
     entries = {"XRes": columns, "YRes": rows, "XReal": columns * across * step, "YReal": rows * down * step}
-    lines = [
-        f"{key} = {value}\n" for key, value in (entries | {"XYUnits": unit, "ZUnits": value_unit}).items() if value
-    ]
+    units = {"XYUnits": unit, "ZUnits": value_unit}
+    lines = [f"{key} = {value}\n" for key, value in (entries | units).items() if value]
     header = "".join(["Gwyddion Simple Field 1.0\n", *lines]).encode()
     file.write(header + bytes(4 - len(header) % 4))
     file.write((output.values * height).astype("<f4").tobytes())

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
-from SurfaceTopography import read_topography
 
 from jaxfields.domains import Grid
 from jaxfields.io.georeference import Georeference
@@ -30,7 +29,10 @@ def test_a_geotiff_keeps_its_corner_and_follows_the_spacing(tmp_path, dtype):
     assert [path.name for path in tmp_path.iterdir()] == ["a.tif"]
 
 
+@pytest.mark.filterwarnings("ignore::ImportWarning")
 def test_a_contact_solver_opens_an_sdf_file(tmp_path):
+    from SurfaceTopography import read_topography
+
     values = np.where(FIELD > 1, np.nan, FIELD)
     write_field(tmp_path / "a.sdf", values, GRID, False, unit="mm", value_unit="nm")
     surface = read_topography(str(tmp_path / "a.sdf")).to_unit("nm")
