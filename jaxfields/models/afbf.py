@@ -3,13 +3,13 @@
 import abc
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.models.angles.base import AngleFunction, as_angle_function
+from jaxfields.models.angles.base import AngleFunction, AngleLike, as_angle_function
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Cone
 from jaxfields.models.base import DensityModel, IntrinsicModel
@@ -63,17 +63,17 @@ class AFBF(AngularModel):
     hurst: AngleFunction
     topothesy: AngleFunction
 
-    def __init__(self, hurst: Any, topothesy: Any = 1.0) -> None:
+    def __init__(self, hurst: AngleLike, topothesy: AngleLike = 1.0) -> None:
         self.hurst = as_angle_function("hurst", hurst)
         self.topothesy = as_angle_function("topothesy", topothesy)
-        for name, bounds in (("hurst", UNIT), ("topothesy", NON_NEGATIVE)):
-            values = known_values(getattr(self, name))
-            if values is not None:
-                bounds.check(name, _without_rounding(values))
-                if not values.any():
-                    raise ValueError(f"{name} must be positive at some angle; it is zero everywhere")
-                if name == "hurst" and _is_peaked(self.hurst, values):
-                    warn(Notice("peaked-hurst", _PEAKED), stacklevel=3)
+        self.check()
+        values = known_values(self.hurst)
+        if values is not None and _is_peaked(self.hurst, values):
+            warn(Notice("peaked-hurst", _PEAKED), stacklevel=3)
+
+    def check(self) -> None:
+        check_function("hurst", self.hurst, UNIT)
+        check_function("topothesy", self.topothesy, NON_NEGATIVE)
 
     @property
     def ndim(self) -> int:
@@ -97,8 +97,7 @@ class AFBF(AngularModel):
         return jnp.where(self.topothesy(theta) > 0, self.hurst(theta), 1).min()
 
     def is_valid(self) -> AnyArray:
-        hurst, topothesy = (function.evaluate(probe(function)) for function in (self.hurst, self.topothesy))
-        return UNIT.contains(hurst) & NON_NEGATIVE.contains(_without_rounding(topothesy)) & topothesy.any()
+        return stays_within(self.hurst, UNIT) & stays_within(self.topothesy, NON_NEGATIVE)
 
     def transformed(self, to_real: bool) -> Self:
         hurst = self.hurst.transformed(_SERIES_RANGE if isinstance(self.hurst, Fourier) else UNIT, to_real)
@@ -117,6 +116,20 @@ def known_values(function: AngleFunction) -> np.ndarray | None:
     with jax.ensure_compile_time_eval():
         values = host.evaluate(probe(host))
     return np.asarray(values) if is_concrete(values) else None
+
+
+def check_function(name: str, function: AngleFunction, bounds: Bounds) -> None:
+    values = known_values(function)
+    if values is not None:
+        bounds.check(name, _without_rounding(values))
+        if not values.any():
+            raise ValueError(f"{name} must be positive at some angle; it is zero everywhere")
+
+
+def stays_within(function: AngleFunction, bounds: Bounds) -> AnyArray:
+    """`check_function` for traced parameters."""
+    values = function.evaluate(probe(function))
+    return bounds.contains(_without_rounding(values)) & values.any()
 
 
 def _is_peaked(hurst: AngleFunction, values: np.ndarray) -> bool:

@@ -5,14 +5,14 @@ The members marked `hook` are for the library's own use. They take checked array
 
 import abc
 from collections.abc import Mapping
-from typing import ClassVar, Self, TypeGuard
+from typing import ClassVar, NamedTuple, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Domain
-from jaxfields.numerics.arrays import AnyArray, nan_unless
+from jaxfields.numerics.arrays import AnyArray, is_concrete, nan_unless
 from jaxfields.numerics.checks import Bounds, as_count, as_vectors, check_single
 from jaxfields.numerics.contracts import Storable, hook
 from jaxfields.numerics.trees import replace
@@ -41,8 +41,12 @@ class Model(Storable):
         2.0
         """
         check_single(self)
-        x = as_vectors("x", x, self.ndim)
-        return _covariance(self, x, as_vectors("y", y, x.shape[-1]))
+        first = as_vectors("x", x, self.ndim)
+        second = as_vectors("y", y, first.shape[-1])
+        if self.is_stationary() and is_concrete(x, y):
+            # Map coordinates are in the millions, and float32 would round their differences away.
+            first, second = as_vectors("x", np.subtract(x, y, dtype=np.float64), None), jnp.zeros(first.shape[-1])
+        return _covariance(self, first, second)
 
     @hook
     @abc.abstractmethod
@@ -58,6 +62,22 @@ class Model(Storable):
     def has_variogram(self) -> bool:
         """Whether the increments are stationary. A sum or a warp can tell only from its parts."""
         return False
+
+    @hook
+    def is_stationary(self) -> bool:
+        """Whether the covariance is known to depend on the lag alone."""
+        return False
+
+    @hook
+    def check(self) -> None:
+        """Raise ``ValueError`` if concrete parameters are out of range, as after an optimiser's step."""
+        for name, bounds in self.bounds.items():
+            bounds.check(name, getattr(self, name))
+        if type(self).is_valid is not Model.is_valid and is_concrete(self):
+            with jax.core.eval_context():
+                valid = _is_valid(self)
+            if is_concrete(valid) and not valid:
+                raise ValueError(f"the parameters of this model are out of range: {self}")
 
     @hook
     def is_gaussian(self) -> bool:
@@ -149,6 +169,14 @@ class IntrinsicModel(VariogramModel):
         return self.variogram_at(x) + self.variogram_at(y) - self.variogram_at(x - y)
 
 
+class Outline(NamedTuple):
+    """What the structure of a model says about its density. Rules of quadrature are sized by it."""
+
+    smooth: bool = False  # positive, with no jump, kink or narrow peak
+    isotropic: bool = False
+    ridge_length: float = 0.0  # the density has no ridge narrower than one over this length
+
+
 class DensityModel(VariogramModel):
     """A model with a spectral density. It can be drawn periodic, and fitted to a power spectrum."""
 
@@ -175,6 +203,20 @@ class DensityModel(VariogramModel):
         that width, so that the sum is accurate and has a derivative.
         """
 
+    @hook
+    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        """Its logarithm, which samplers use: in metres, a microscope's densities are below float32's range."""
+        return safe_log(self.density_at(frequencies, softness))
+
+    @hook
+    def outline(self) -> Outline:
+        return Outline()
+
+
+def safe_log(values: AnyArray) -> jax.Array:
+    """The logarithm, −∞ with a finite gradient at 0."""
+    return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
+
 
 def has_variogram(model: Model) -> TypeGuard[VariogramModel]:
     return model.has_variogram()
@@ -188,6 +230,11 @@ def check_model(model: object, kind: type = Model, name: str = "model") -> None:
     if not isinstance(model, kind):
         raise TypeError(f"{name} must have a spectral density; this {type(model).__name__} has none")
     check_single(model)
+
+
+@jax.jit
+def _is_valid(model: Model) -> jax.Array:
+    return model.is_valid()
 
 
 @jax.jit

@@ -91,6 +91,9 @@ class FGN(DensityModel):
         """The standard deviation of the noise."""
         return self.scale * safe.power(self.step, self.hurst)
 
+    def is_stationary(self) -> bool:
+        return True
+
     def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return self.deviation() ** 2 * fgn.covariance(self.hurst, (x - y)[..., 0] / self.step)
 

@@ -1,17 +1,18 @@
 """Sums of independent fields."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxfields.models.base import Model, VariogramModel, check_model
+from jaxfields.models.base import DensityModel, Model, VariogramModel, check_model
 from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.trees import replace
 
 
-class Sum(VariogramModel):
+class Sum(DensityModel):
     """The sum of independent fields, whose covariances add.
 
     If every term has a variogram then so has the sum, and `fit` adjusts all the terms together.
@@ -45,19 +46,38 @@ class Sum(VariogramModel):
     def has_variogram(self) -> bool:
         return all(model.has_variogram() for model in self.models)
 
-    def _variogram_terms(self) -> tuple[Any, ...]:
+    def is_stationary(self) -> bool:
+        return all(model.is_stationary() for model in self.models)
+
+    def check(self) -> None:
+        for model in self.models:
+            model.check()
+
+    @hook
+    def variogram_terms(self) -> tuple[VariogramModel, ...]:
+        """The terms, if each has a variogram."""
         for model in self.models:
             check_model(model, VariogramModel, "each term of the sum")
-        return self.models
+        return cast(tuple[VariogramModel, ...], self.models)
+
+    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> AnyArray:
+        return sum(model.density_at(frequencies, softness) for model in self.density_terms())
+
+    @hook
+    def density_terms(self) -> tuple[DensityModel, ...]:
+        """The terms, if each has a spectral density."""
+        for model in self.models:
+            check_model(model, DensityModel, "each term of the sum")
+        return cast(tuple[DensityModel, ...], self.models)
 
     def covariance_at(self, x: jax.Array, y: jax.Array) -> AnyArray:
         return sum(model.covariance_at(x, y) for model in self.models)
 
     def variogram_at(self, lags: jax.Array) -> AnyArray:
-        return sum(model.variogram_at(lags) for model in self._variogram_terms())
+        return sum(model.variogram_at(lags) for model in self.variogram_terms())
 
     def least_hurst(self) -> AnyArray:
-        return jnp.asarray([model.least_hurst() for model in self._variogram_terms()]).min()
+        return jnp.asarray([model.least_hurst() for model in self.variogram_terms()]).min()
 
     def is_gaussian(self) -> bool:
         return all(model.is_gaussian() for model in self.models)
@@ -66,19 +86,19 @@ class Sum(VariogramModel):
         return jnp.asarray([model.is_valid() for model in self.models]).all()
 
     def transformed(self, to_real: bool) -> Self:
-        return replace(self, models=tuple(model.transformed(to_real) for model in self._variogram_terms()))
+        return replace(self, models=tuple(model.transformed(to_real) for model in self.variogram_terms()))
 
     def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
-        return replace(self, models=tuple(model.rescaled(log_length, log_gain) for model in self._variogram_terms()))
+        return replace(self, models=tuple(model.rescaled(log_length, log_gain) for model in self.variogram_terms()))
 
     def starts(self) -> list[Self]:
         """The terms nudged apart, since equal ones would stay equal; then each with its other starts, or finer."""
         nudged = (
             jax.tree.map(lambda leaf, index=index: leaf + 0.1 * index, model.transformed(True)).transformed(False)
-            for index, model in enumerate(self._variogram_terms())
+            for index, model in enumerate(self.variogram_terms())
         )
         starts = [replace(self, models=tuple(nudged))]
-        for index, model in enumerate(self._variogram_terms()):
+        for index, model in enumerate(self.variogram_terms()):
             for other in (*model.starts()[1:], model.rescaled(-1.5, -0.5)):
                 starts.append(replace(self, models=(*self.models[:index], other, *self.models[index + 1 :])))
         return starts

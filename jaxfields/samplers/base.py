@@ -7,9 +7,11 @@ from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfields.domains import Domain
-from jaxfields.models.base import Model, VariogramModel
+from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.numerics.arrays import float_dtype
 from jaxfields.numerics.display import Printable
 from jaxfields.numerics.white_noise import Noise
@@ -24,6 +26,17 @@ class Request(NamedTuple):
     precision: float | None = None
     rule: str = "trapezoid"
     tolerance: float | None = None
+    periodic: bool = False
+    # The planner imports every builder, so a builder that plans a part of its problem gets the planner from here.
+    planner: Callable[..., "Plan"] | None = None
+
+    def plan(self, model: Model, domain: Domain) -> "Plan":
+        """The best plan for a part of the problem, with this request's tolerance and periodicity."""
+        assert self.planner is not None
+        try:
+            return self.planner(model, domain, tolerance=self.tolerance, periodic=self.periodic)
+        except ValueError as error:
+            raise Declined(str(error)) from error
 
 
 class Declined(ValueError):
@@ -32,10 +45,10 @@ class Declined(ValueError):
 
 @jax.tree_util.register_static
 class Remark:
-    """Text that rides along in a pytree. All remarks compare equal, so a new one causes no retrace."""
+    """Why a plan was chosen, and the rows that it serves. All remarks compare equal, so none causes a retrace."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, rows: tuple["Sampler", ...] = ()) -> None:
+        self.text, self.rows = text, rows
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Remark)
@@ -55,7 +68,7 @@ class Plan(Printable):
     gaussian: ClassVar[bool] = True
     domain: eqx.AbstractVar[Domain]
     remark: Remark = eqx.field(default_factory=lambda: Remark(""), kw_only=True)
-    dtype: Any = eqx.field(static=True, default_factory=float_dtype, kw_only=True)
+    dtype: np.dtype = eqx.field(static=True, default_factory=float_dtype, kw_only=True)
 
     @property
     def reason(self) -> str:
@@ -87,7 +100,7 @@ class Plan(Printable):
         """The variogram that the samples have: the model's own, unless the method approximates."""
         return model.variogram_at(lags)
 
-    def check_lags(self, lags: Any) -> None:
+    def check_lags(self, lags: ArrayLike) -> None:
         """Raise ``ValueError`` for concrete lags at which `variogram` is not defined."""
 
     def details(self) -> str:
@@ -106,21 +119,35 @@ class Sampler(NamedTuple):
     domain: type | tuple[type, ...]
     ndims: tuple[int, ...]
     plan: type[Plan]
-    build: Callable[[Any, Any, Request], Plan]
+    build: Callable[..., Plan]  # (model, domain, request), for the kinds of model and domain above
+    periodic: tuple[bool, ...] = (False,)  # the values of `Request.periodic` that it serves
 
     def serves(self, model: Model, domain: Domain) -> bool:
         return isinstance(model, self.models) and isinstance(domain, self.domain) and domain.ndim in self.ndims
 
 
+def check_plan(model: Model, built: object) -> None:
+    """Raise unless the plan can sample the model, as far as concrete values show."""
+    check_model(model)
+    if not isinstance(built, Plan):
+        raise TypeError(f"plan must come from jaxfields.plan; got {type(built).__name__}")
+    serves = [row.serves(model, built.domain) for row in built.remark.rows]
+    if (serves and not any(serves)) or model.ndim not in (None, built.domain.ndim):
+        raise TypeError(f"this plan was built for another kind of model than {type(model).__name__}: {built}")
+    if built.dtype != float_dtype():
+        raise ValueError(f"this plan was built in {built.dtype}, but JAX now works in {float_dtype()}; rebuild it")
+    built.check(model)
+
+
 def cached_plan(build: Callable[Arguments, Built]) -> Callable[Arguments, Built]:
     """Keep the last few results of a builder of tables, for each working precision."""
 
-    @functools.lru_cache(maxsize=6)
-    def lookup(dtype: Any, /, *args: Any, **kwargs: Any) -> Built:
+    @functools.lru_cache(maxsize=6)  # a plan may hold hundreds of megabytes
+    def lookup(dtype: np.dtype, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Built:
         return build(*args, **kwargs)
 
     @functools.wraps(build)
-    def cached(*args: Any, **kwargs: Any) -> Built:
-        return lookup(float_dtype(), *args, **kwargs)
+    def cached(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Built:
+        return lookup(float_dtype(), *args, **kwargs)  # type: ignore[arg-type]
 
     return cached

@@ -1,27 +1,29 @@
 """Choosing a method and building its plan."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, check_model
-from jaxfields.numerics.arrays import float_dtype
 from jaxfields.numerics.checks import POSITIVE, UNIT, as_number, check_choice, check_size
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import MAX_PAIRS
 from jaxfields.samplers import table
-from jaxfields.samplers.base import Declined, Plan, Remark, Request, Sampler
+from jaxfields.samplers.base import Declined, Plan, Remark, Request, Sampler, check_plan
 
-DEFAULT_TOLERANCE = 5e-3
+__all__ = ["DEFAULT_TOLERANCE", "check_plan", "plan"]
+
+DEFAULT_TOLERANCE = 5e-3  # below what one image of 512² can show at any lag
 
 
 def plan(
     model: Model,
-    where: Any,
+    where: Domain | ArrayLike,
     *,
     method: str = "auto",
     tolerance: float | None = None,
     precision: float | None = None,
     rule: str | None = None,
+    periodic: bool = False,
 ) -> Plan:
     """Build the tables that sampling needs, once, for reuse while the parameters change.
 
@@ -34,6 +36,8 @@ def plan(
         precision: for turning bands, the largest gap between bands, in radians. By default it is 1/500 of
             the support of the topothesy. Giving it, or ``rule``, selects turning bands.
         rule: how turning bands are weighted: ``"trapezoid"`` (the default) or ``"rectangle"``.
+        periodic: draw fields that tile with no seam, on a `Grid`, for a model with a spectral density. They have
+            mean 0, and the model's density at every other frequency that fits the grid; ``tolerance`` does not apply.
 
     >>> import jaxfields as jf
     >>> jf.plan(jf.FBF(0.3), jf.Grid((64, 64))).method
@@ -54,11 +58,13 @@ def plan(
         None if precision is None else as_number("precision", precision, POSITIVE),
         "trapezoid" if rule is None else rule,
         None if tolerance is None else as_number("tolerance", tolerance, UNIT),
+        bool(periodic),
+        plan,
     )
     check_choice("rule", request.rule, ("trapezoid", "rectangle"))
 
     declined: dict[str, str] = {}
-    for sampler in _candidates(model, domain, method):
+    for sampler in _candidates(model, domain, method, request.periodic):
         try:
             built = sampler.build(model, domain, request)
         except Declined as error:
@@ -67,30 +73,22 @@ def plan(
         check_size("the noise of one sample", built.noise_size, 2 * MAX_PAIRS)
         declined.pop(sampler.method, None)  # a method may have several rows
         why = f"fastest within tolerance {tolerance:g}" if method == "auto" else "as requested"
-        return replace(built, remark=Remark("; ".join(filter(None, [why, built.reason, *declined.values()]))))
+        reason = "; ".join(filter(None, ["periodic" if periodic else why, built.reason, *declined.values()]))
+        return replace(
+            built, remark=Remark(reason, tuple(row for row in table.SAMPLERS if isinstance(built, row.plan)))
+        )
     raise ValueError(f"cannot sample this {type(model).__name__} on {domain!r}: {'; '.join(declined.values())}")
 
 
-def _candidates(model: Model, domain: Domain, method: str) -> list[Sampler]:
+def _candidates(model: Model, domain: Domain, method: str, periodic: bool) -> list[Sampler]:
     name = type(model).__name__
     if model.ndim not in (None, domain.ndim):
         raise ValueError(f"this {name} lives in {model.ndim}-D; got {domain!r}")
-    able = [row for row in table.SAMPLERS if row.serves(model, domain)]
+    able = [row for row in table.SAMPLERS if row.serves(model, domain) and periodic in row.periodic]
+    if periodic and not able:
+        raise ValueError(f"a periodic field needs a Grid and a model with a spectral density; got {name} on {domain!r}")
     chosen = [row for row in able if method in ("auto", row.method)]
     if not chosen:
         others = ", ".join(dict.fromkeys(repr(row.method) for row in able)) or "none"
         raise ValueError(f"method={method!r} cannot sample {name} on {domain!r}; methods that can: {others}")
     return chosen
-
-
-def check_plan(model: Model, built: Any) -> None:
-    """Raise unless the plan can sample the model, as far as concrete values show."""
-    check_model(model)
-    if not isinstance(built, Plan):
-        raise TypeError(f"plan must come from jaxfields.plan; got {type(built).__name__}")
-    serves = (row.plan is type(built) and row.serves(model, built.domain) for row in table.SAMPLERS)
-    if not any(serves) or model.ndim not in (None, built.domain.ndim):
-        raise TypeError(f"this plan was built for another kind of model than {type(model).__name__}: {built}")
-    if built.dtype != float_dtype():
-        raise ValueError(f"this plan was built in {built.dtype}, but JAX now works in {float_dtype()}; rebuild it")
-    built.check(model)

@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, namespace, to_host
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter, check_single
@@ -17,6 +18,8 @@ from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.trees import PytreeFunction, replace
 
 Profile: TypeAlias = Callable[[AnyArray], AnyArray]
+AngleLike: TypeAlias = "ArrayLike | AngleFunction | Profile"
+
 EVEN_ANGLES = np.pi * ((np.arange(256) + 0.5) / 256 - 0.5)
 
 
@@ -173,7 +176,7 @@ class Exp(AngleFunction):
 
     log: AngleFunction
 
-    def __init__(self, log: Any) -> None:
+    def __init__(self, log: AngleLike) -> None:
         self.log = as_angle_function("log", log)
 
     def evaluate(self, theta: AnyArray) -> AnyArray:
@@ -196,7 +199,7 @@ class Exp(AngleFunction):
         return replace(self, log=self.log.plus(exponent))
 
 
-def as_angle_function(name: str, value: Any) -> AngleFunction:
+def as_angle_function(name: str, value: AngleLike) -> AngleFunction:
     if isinstance(value, AngleFunction):
         return value
     return Custom(value) if callable(value) else Constant(as_parameter(name, value))
