@@ -64,7 +64,7 @@ def write_outputs(
             simulation |= {"shape": record["shape"], "spacing": record["spacing"]}
             simulation["slope"] = plane_slope(data.values, record["spacing"])
         else:
-            step = float(survey.fit.observed._unit_length())
+            step = float(survey.fit.observed.unit_length())
             sizes = np.clip(np.ptp(data.points, axis=0) / step, 2, 2048 if data.points.shape[1] < 3 else 128)
             simulation |= {"shape": sizes.astype(int).tolist(), "spacing": step}
         write_document(model, document(survey.fit.model, simulation), overwrite)

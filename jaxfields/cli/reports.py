@@ -65,7 +65,7 @@ def record(path: pathlib.Path, data: Measurement, survey: Survey) -> dict[str, A
 
 
 def _fit_record(result: FitResult) -> dict[str, Any]:
-    parameters = {name: {"value": value, "stderr": error} for name, value, error in result._rows()}
+    parameters = {name: {"value": value, "stderr": error} for name, value, error in result.rows()}
     return {
         "model": document(result.model)["model"],
         "parameters": parameters,

@@ -1,18 +1,20 @@
 """The parametric bootstrap."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfields.analysis.variograms.gaussian_errors import GridLayout
-from jaxfields.analysis.variograms.gridded import measure_layout
+from jaxfields.analysis.variograms.gridded import empirical_variogram
+from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.domains import Grid
-from jaxfields.fitting.fit import Settings, fit_with_settings
 from jaxfields.fitting.result import FitResult
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.fitting.variograms.passes import Settings, fit_with_settings
+from jaxfields.models.base import VariogramModel
+from jaxfields.numerics import safe
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.white_noise import check_key
 from jaxfields.samplers.base import Plan
@@ -22,7 +24,7 @@ from jaxfields.samplers.sampling import sample_indices
 MAX_REPLICATES = 10_000
 
 
-def bootstrap(key: AnyArray, result: FitResult, n: int = 100, *, missing: AnyArray | None = None) -> FitResult:
+def bootstrap(key: jax.Array, result: FitResult, n: int = 100, *, missing: ArrayLike | None = None) -> FitResult:
     """Refit ``n`` fields drawn from a fitted model, with the same grid, noise, lags and settings.
 
     It returns the ``n`` fits as one `FitResult`, whose arrays have a new first axis. Their scatter shows the
@@ -39,23 +41,23 @@ def bootstrap(key: AnyArray, result: FitResult, n: int = 100, *, missing: AnyArr
     if not isinstance(result, FitResult) or result.converged.ndim:
         raise TypeError("result must be one fit, from jaxfields.fit")
     check_size("n", as_count("n", n), MAX_REPLICATES)
-    layout = result.observed._layout
-    if layout is None or result._settings.penalised:
+    observed, (settings, known_nugget) = result.observed, result.recipe()
+    if not isinstance(observed, EmpiricalVariogram) or observed.layout is None or not isinstance(settings, Settings):
         raise ValueError("bootstrap needs a result of fit, to a variogram that was measured on a grid")
-    if missing is None and not result.observed._is_complete():
+    layout = observed.layout
+    if missing is None and not observed.is_complete():
         raise ValueError("the data had holes, so give missing: a boolean array that is True in them")
     missing = np.zeros(layout.shape, bool) if missing is None else np.asarray(missing)
     if missing.dtype != bool or missing.shape[missing.ndim - len(layout.shape) :] != layout.shape:
         raise ValueError(f"missing must be a boolean array of shape {layout.shape}; got {missing.dtype}{missing.shape}")
     sampler = plan(result.model, Grid(layout.shape, layout.spacing))
-    known_nugget = None if result._fits_nugget else result.nugget
-    return _refit(key, result.model, result.nugget, known_nugget, sampler, missing, n, layout, result._settings)
+    return _refit(key, result.model, result.nugget, known_nugget, sampler, missing, n, layout, settings)
 
 
 @functools.partial(jax.jit, static_argnums=(6, 7, 8))
 def _refit(
-    key: AnyArray,
-    model: Any,
+    key: jax.Array,
+    model: VariogramModel,
     nugget: jax.Array,
     known_nugget: jax.Array | None,
     sampler: Plan,
@@ -68,9 +70,9 @@ def _refit(
 
     def replicate(indices: jax.Array) -> FitResult:
         fields = sample_indices(field_key, model, sampler, indices)
-        fields += jnp.sqrt(nugget) * jax.random.normal(jax.random.fold_in(noise_key, indices[0]), fields.shape)
-        gain = jnp.abs(fields).max()
-        observed = measure_layout(jnp.where(missing, jnp.nan, fields / gain), gain, 0.0, layout)
+        fields += safe.sqrt(nugget) * jax.random.normal(jax.random.fold_in(noise_key, indices[0]), fields.shape)
+        fields, lags = jnp.where(missing, jnp.nan, fields), np.multiply(layout.offsets, layout.spacing)
+        observed = empirical_variogram(fields, spacing=layout.spacing, lags=lags, order=layout.order)
         return fit_with_settings(model, observed, known_nugget, settings)
 
     return jax.lax.map(replicate, jnp.arange(n * layout.repeats, dtype=np.uint32).reshape(n, -1))

@@ -1,110 +1,129 @@
-"""Minimising a sum of squares with any optax optimiser.
+"""Minimising a sum of squares, with a solution that is differentiable in the data behind it.
 
-The optimiser works in rounds. Each starts by rescaling the parameters with the damped Gauss–Newton matrix, so
-that the problem looks round and its minimum about one unit away. No optimiser then needs tuning to the data.
+At a minimum the loss has no gradient g, whatever the data. So, by the implicit function theorem, a change in the
+data moves the minimum by ``−H⁻¹ δg``, where H is the loss's Hessian. The search itself is never differentiated.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 
-from jaxfields.fitting.problem import Problem
+from jaxfields.fitting.searches import ENOUGH, Linearised, levenberg_marquardt, optax_rounds
 from jaxfields.numerics.arrays import matmul
-from jaxfields.numerics.decompositions import thin_svd
+from jaxfields.numerics.checks import as_count
+from jaxfields.numerics.decompositions import solve
 
-Penalty = Callable[[jax.Array], jax.Array]
-# A fit has converged if the minimum is nearer than this, in standard errors.
-_ENOUGH = 0.2
+if TYPE_CHECKING:
+    import optax
+
+Output = TypeVar("Output")
+Residuals = Callable[[jax.Array], jax.Array]
 
 
 class Optimiser(NamedTuple):
-    transformation: Any
-    steps_in_round: int
-    max_steps: int
+    """How to search. It is static under ``jit``."""
+
+    transformation: "optax.GradientTransformation | None" = None  # None is Levenberg–Marquardt
+    max_steps: int = 200
     aim: float = 0.01  # the distance to the minimum at which to stop, in standard errors
 
 
-_LBFGS = optax.lbfgs(
-    memory_size=6, linesearch=optax.scale_by_backtracking_linesearch(12, decrease_factor=0.4, increase_factor=jnp.inf)
-)
-
-
-def choose_optimiser(transformation: Any = None, max_steps: int | None = None) -> Optimiser:
+def choose_optimiser(transformation: object = None, max_steps: int | None = None) -> Optimiser:
+    """Check a user's ``optimizer`` and ``max_steps``."""
+    steps = None if max_steps is None else as_count("max_steps", max_steps)
     if transformation is None:
-        return Optimiser(_LBFGS, 6, max_steps or 200)
+        return Optimiser(None, steps or 200)
+    import optax  # only here, since it takes a third of a second
+
     if not isinstance(transformation, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {transformation!r}")
-    return Optimiser(transformation, 100, max_steps or 3000)
+    return Optimiser(transformation, steps or 3000)
 
 
 class Solution(NamedTuple):
-    vector: jax.Array
-    ratios: jax.Array
-    jacobian: jax.Array
-    distance: jax.Array
+    vector: jax.Array  # (p,)
+    residuals: jax.Array  # (n,)
+    jacobian: jax.Array  # (n, p), of the residuals
+    predicted: jax.Array  # what ``predict`` gave; the vector itself if there is none
+    converged: jax.Array
     steps: jax.Array
-
-    @property
-    def converged(self) -> jax.Array:
-        return self.distance < _ENOUGH
-
-
-class _Round(NamedTuple):
-    base: jax.Array
-    metric: jax.Array
-    size: jax.Array
-    position: jax.Array
-    state: Any
-    loss: jax.Array
 
 
 def minimise(
-    problem: Problem, start: jax.Array, whitening: jax.Array, optimiser: Optimiser, penalty: Penalty | None = None
+    residuals: Residuals,
+    start: jax.Array,
+    optimiser: Optimiser,
+    *,
+    predict: Residuals | None = None,
+    linearise: Callable[[jax.Array], tuple[jax.Array, jax.Array]] | None = None,
 ) -> Solution:
-    """Minimise ``‖whitening · (ratios − 1)‖² + ‖penalty(vector)‖²``."""
-    transformation = optax.with_extra_args_support(optimiser.transformation)
+    """Minimise ``‖residuals(vector)‖²``, or ``‖residuals(predict(vector))‖²``.
 
-    def residuals(vector: jax.Array, ratios: jax.Array) -> jax.Array:
-        misfit = matmul(whitening, ratios - 1)
-        return misfit if penalty is None else jnp.concatenate([misfit, penalty(vector)])
+    The residuals should be in standard errors, and a change of 1 in the vector should be a large one. The
+    functions may close over anything, traced or not, and the solution is differentiable in that. With ``predict``
+    the solution holds the predictions, which spares compiling the model again. ``linearise`` gives them with their
+    Jacobian, where there is a faster way than `jax.jacfwd`.
+    """
+    start = jax.lax.stop_gradient(start)
+    model = _as_pytree(predict or (lambda vector: vector), start)
+    misfit = _as_pytree(residuals, jnp.zeros_like(jax.eval_shape(model, start)))
+    faster = None if linearise is None else _as_pytree(linearise, start)
+    still = jax.lax.stop_gradient((model, misfit, faster))
 
-    def step(carry: tuple[Solution, _Round, jax.Array]) -> tuple[Solution, _Round, jax.Array]:
-        previous, current, _ = carry
-        vector = current.base + matmul(current.metric, current.position)
-        ratios, jacobian = problem.linearise(vector)
-        residual, slopes = residuals(vector, ratios), matmul(whitening, jacobian)
-        if penalty is not None:
-            slopes = jnp.concatenate([slopes, jax.jacfwd(penalty)(vector)])
-        loss, gradient = matmul(residual, residual), matmul(residual, slopes)
-        _, singular, axes = thin_svd(slopes)
-        along = matmul(axes, gradient)
-        # A model that does not fit has errors as large as its misfit.
-        unit = jnp.maximum(1, loss / len(ratios))
-        distance = jnp.sqrt(jnp.sum(along**2 / (singular**2 + unit)) / unit)
+    def linearised(vector: jax.Array) -> Linearised:
+        return _linearised(*still[:2], vector, still[2])
 
-        damped = jax.lax.rsqrt(singular**2 + 1 + loss / 20)
-        size = jnp.maximum(jnp.linalg.norm(along * damped), 1e-3)
-        zero = jnp.zeros_like(vector)
-        fresh = _Round(vector, axes.T * (damped * size), size, zero, transformation.init(zero), loss)
-        restart = previous.steps % optimiser.steps_in_round == 0
-        stalled = restart & (loss >= current.loss) & (distance < _ENOUGH)
-        new = jax.tree.map(lambda a, b: jnp.where(restart, a, b), fresh, current)
+    if optimiser.transformation is None:
+        found, steps = levenberg_marquardt(linearised, start, optimiser.max_steps, optimiser.aim)
+    else:
+        found, steps = optax_rounds(linearised, lambda vector: still[1](still[0](vector)), start, *optimiser)
+    # A start where some parameter has no effect, and which the search never left, is a plateau and not a minimum.
+    stuck = (jnp.abs(found.at.vector - start).max() < 1e-3) & ((found.at.jacobian**2).sum(0).min() < 1e-4)
+    return Solution(*_implicit(model, misfit, found.at), (found.distance < ENOUGH) & ~stuck, steps)
 
-        def scaled_loss(position: jax.Array) -> jax.Array:
-            trial = new.base + matmul(new.metric, position)
-            return jnp.sum(residuals(trial, problem.ratios(trial)) ** 2) / (2 * new.size**2)
 
-        scaled_gradient = matmul(gradient, new.metric) / new.size**2
-        extras = {"value": loss / (2 * new.size**2), "grad": scaled_gradient, "value_fn": scaled_loss}
-        updates, state = transformation.update(scaled_gradient, new.state, new.position, **extras)
-        new = new._replace(position=new.position + updates, state=state)
-        going = (distance > optimiser.aim) & ~stalled & (previous.steps < optimiser.max_steps)
-        return Solution(vector, ratios, jacobian, distance, previous.steps + going), new, going
+def _as_pytree(function: Callable[[jax.Array], Output], example: jax.Array) -> Callable[[jax.Array], Output]:
+    """The function, traced once, with all the arrays that it closes over as its leaves."""
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(lambda x: function(x), example), eqx.is_array)
+    return jax.tree_util.Partial(lambda arrays, x: eqx.combine(arrays, rest)(x), arrays)
 
-    zero, count, infinity = jnp.zeros_like(start), whitening.shape[1], jnp.full((), jnp.inf, start.dtype)
-    empty = Solution(start, jnp.zeros(count), jnp.zeros((count, len(start))), infinity, jnp.zeros((), int))
-    first = _Round(start, jnp.eye(len(start)), infinity, zero, transformation.init(zero), infinity)
-    return jax.lax.while_loop(lambda carry: carry[2], step, (empty, first, jnp.array(True)))[0]
+
+def _linearised(
+    model: Residuals,
+    misfit: Residuals,
+    vector: jax.Array,
+    faster: Callable[[jax.Array], tuple[jax.Array, jax.Array]] | None = None,
+) -> Linearised:
+    def push(function: Residuals, point: jax.Array, moves: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.vmap(lambda move: jax.jvp(function, (point,), (move,)), 1, (None, 1))(moves)
+
+    predicted, slopes = faster(vector) if faster else push(model, vector, jnp.eye(len(vector), dtype=vector.dtype))
+    return Linearised(vector, *push(misfit, predicted, slopes), predicted)
+
+
+@jax.custom_jvp
+def _implicit(model: Residuals, misfit: Residuals, minimum: Linearised) -> Linearised:
+    """The minimum as it is, but with its derivative. That is traced and compiled only if it is asked for."""
+    return minimum
+
+
+@_implicit.defjvp
+def _implicit_jvp(
+    primals: tuple[Residuals, Residuals, Linearised], tangents: tuple[Residuals, Residuals, Linearised]
+) -> tuple[Linearised, Linearised]:
+    minimum = _implicit(*primals)  # so that higher derivatives are right too
+    functions, vector = primals[:2], minimum.vector
+
+    def gradient(model: Residuals, misfit: Residuals, vector: jax.Array) -> jax.Array:
+        at = _linearised(model, misfit, vector)
+        return matmul(at.residuals, at.jacobian)
+
+    hessian = jax.jacfwd(gradient, 2)(*functions, vector)
+    # The ridge holds still any combination of parameters that the data say nothing about.
+    ridge = 1e-3 + 4 * jnp.finfo(vector.dtype).eps * jnp.abs(jnp.diag(hessian))
+    change = jax.jvp(lambda model, misfit: gradient(model, misfit, vector), functions, tangents[:2])[1]
+    move = -solve(hessian + jnp.diag(ridge), change)
+    return minimum, jax.jvp(_linearised, (*functions, vector), (*tangents[:2], move))[1]

@@ -1,27 +1,43 @@
 """A fitted model with its errors."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.typing import ArrayLike
 
 from jaxfields.analysis.significance import p_value
-from jaxfields.analysis.variograms.observed import EmpiricalVariogram
-from jaxfields.analysis.variograms.weights import robust_weights
 from jaxfields.fitting.diagnosis import diagnose
+from jaxfields.fitting.errors import Errors, FitTest
 from jaxfields.fitting.minimise import Solution
-from jaxfields.fitting.problem import Problem
-from jaxfields.fitting.variograms.uncertainty import Errors
+from jaxfields.fitting.parametrisation import Parametrisation
+from jaxfields.fitting.propagation import propagate, standard_errors, without_derivative
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import VariogramModel
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul, to_host
+from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice
+from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.trees import leaf_names
+
+
+class Statistic(Protocol):
+    """All that a result asks of what was fitted, which is a pytree."""
+
+    def unit_length(self) -> jax.Array:
+        """The distance between neighbouring data."""
+
+    def describe_fit(self, optimal: bool) -> str:
+        """What follows "FBF fit to" in the summary, such as ``"98 lags with robust weights"``."""
+
+    def fit_notices(self, fitted: np.ndarray, nugget: float, rejected: bool) -> list[Notice]:
+        """Its own warnings about a fit, with the size of the misfit if the test of fit ``rejected`` the model."""
 
 
 class Interval(NamedTuple):
@@ -41,8 +57,8 @@ class FitResult(Printable):
         nugget: the variance of the white noise.
         converged: whether the optimiser reached a minimum. ``steps`` is how many it took.
         optimal: whether the weights were the optimal ones; if not, the errors come from blocks of the data.
-        observed: the variogram that was fitted.
-        fitted: the fit's values at the observed lags, with the nugget and the part set aside for a tilt.
+        observed: the statistic that was fitted.
+        fitted: the fit's values for its entries, with the nugget and any part set aside for a tilt.
     """
 
     model: VariogramModel
@@ -50,23 +66,27 @@ class FitResult(Printable):
     converged: jax.Array
     steps: jax.Array
     optimal: jax.Array
-    observed: EmpiricalVariogram
+    observed: Statistic
     fitted: jax.Array
     # Independent one-sigma moves of (model, nugget), on a last axis. Their squares could underflow in tiny units.
     _moves: tuple[VariogramModel, jax.Array]
     _error_dof: jax.Array
-    _test: tuple[jax.Array, ...]
+    _test: FitTest
+    _free_leaves: tuple[bool, ...] = eqx.field(static=True)
     _fits_nugget: bool = eqx.field(static=True)
-    _settings: Any = eqx.field(static=True)
+    _settings: Hashable = eqx.field(static=True, default=None)
 
     @property
     def stderr(self) -> VariogramModel:
-        """The standard errors, laid out like the model: ``result.stderr.hurst``. They are 0 for what was held."""
-        return jax.tree.map(_norm, self._moves[0])
+        """The standard errors, laid out like the model: ``result.stderr.hurst``. They are 0 for what was held.
+
+        A function of angle holds the errors of its coefficients, and called on angles it gives those of its values.
+        """
+        return standard_errors(self.model, without_derivative(self.model, self._moves[0]))
 
     @property
     def nugget_stderr(self) -> jax.Array:
-        return _norm(self._moves[1])
+        return standard_errors(self.nugget, without_derivative(self.nugget, self._moves[1]))
 
     @property
     def names(self) -> list[str]:
@@ -83,7 +103,8 @@ class FitResult(Printable):
     def covariance(self) -> jax.Array:
         """The covariance matrix of the free parameters. It allows for the correlation between lags."""
         batch = self.converged.shape
-        moves = jnp.concatenate([leaf.reshape(*batch, -1, leaf.shape[-1]) for leaf in self._free(*self._moves)], -2)
+        parts = self._free(*without_derivative((self.model, self.nugget), self._moves))
+        moves = jnp.concatenate([leaf.reshape(*batch, -1, leaf.shape[-1]) for leaf in parts], -2)
         return matmul(moves, jnp.swapaxes(moves, -1, -2))
 
     @property
@@ -92,19 +113,19 @@ class FitResult(Printable):
         return p_value(*self._test)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Notice, ...]:
         """What to know before trusting this fit, in plain sentences."""
-        self._check_single()
+        self.check_single()
         return diagnose(self)
 
-    def interval(self, quantity: Callable[[Any], AnyArray], level: float = 0.95) -> Interval:
+    def interval(self, quantity: Callable[[Any], ArrayLike], level: float = 0.95) -> Interval:
         """A pointwise confidence interval for any differentiable function of the model, by the delta method."""
-        self._check_single()
-        value, stderr = map(np.asarray, _propagate(quantity, self.model, self._moves[0]))
+        self.check_single()
+        value, stderr = map(np.asarray, propagate(quantity, self.model, self._moves[0]))
         half = stderr * scipy.special.stdtrit(float(self._error_dof), (1 + as_number("level", level, UNIT)) / 2)
         return Interval(value, stderr, value - half, value + half)
 
-    def band(self, name: str, theta: AnyArray, level: float = 0.95) -> Interval:
+    def band(self, name: str, theta: ArrayLike, level: float = 0.95) -> Interval:
         """A pointwise confidence band for ``"hurst"`` or ``"topothesy"`` at the angles ``theta``.
 
         The topothesy's band is symmetric on a log scale, so it stays positive.
@@ -118,15 +139,28 @@ class FitResult(Printable):
         factor = np.exp(np.minimum((band.high - band.value) / np.where(band.value > 0, band.value, 1), 30))
         return band._replace(low=band.value / factor, high=band.value * factor)
 
-    def _check_single(self) -> None:
+    @hook
+    def check_single(self) -> None:
+        """Refuse a batch of fits."""
         if self.converged.ndim:
             raise ValueError("this is a batch of fits; take one with jax.tree.map(lambda leaf: leaf[i], result)")
 
-    def _free(self, model: Any, nugget: Any) -> list[Any]:
-        pairs = zip(jax.tree.leaves(model), self._settings.free, strict=True)
+    @hook
+    def about(self, observed: Statistic, settings: Hashable = None) -> Self:
+        """This result with its statistic, which a compiled fit leaves out so as not to depend on the data's shape."""
+        return dataclasses.replace(self, observed=observed, _settings=settings)
+
+    @hook
+    def recipe(self) -> tuple[Hashable, jax.Array | None]:
+        """What it takes to repeat the fit: the settings given to `about`, and the nugget unless that was fitted."""
+        return self._settings, None if self._fits_nugget else self.nugget
+
+    def _free(self, model: object, nugget: object) -> list[Any]:
+        pairs = zip(jax.tree.leaves(model), self._free_leaves, strict=True)
         return [leaf for leaf, free in pairs if free] + [nugget] * self._fits_nugget
 
-    def _rows(self) -> list[tuple[str, float, float]]:
+    @hook
+    def rows(self) -> list[tuple[str, float, float]]:
         """The name, value and standard error of each free parameter."""
         values = np.concatenate([np.ravel(leaf) for leaf in to_host(self._free(self.model, self.nugget))])
         moves = np.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in to_host(self._free(*self._moves))])
@@ -137,9 +171,9 @@ class FitResult(Printable):
             return f"FitResult(model={self.model!r}, converged={describe(self.converged)})"
         width = max(map(len, self.names))
         lines = [
-            f"{type(self.model).__name__} fit to {len(self.fitted)} lags with "
-            f"{'optimal' if self.optimal else 'robust'} weights; goodness of fit p = {self.p_value:.2g}",
-            *(f"  {name:{width}}  {value:10.4g} ± {error:.2g}" for name, value, error in self._rows()),
+            f"{type(self.model).__name__} fit to {self.observed.describe_fit(bool(self.optimal))}; "
+            f"goodness of fit p = {self.p_value:.2g}",
+            *(f"  {name:{width}}  {value:10.4g} ± {error:.2g}" for name, value, error in self.rows()),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
         return "\n".join(lines)
@@ -151,43 +185,30 @@ _FUNCTIONS = {
 }
 
 
-def _norm(moves: jax.Array) -> jax.Array:
-    size = jnp.abs(moves).max(axis=-1)
-    return size * jnp.linalg.norm(moves / jnp.where(size == 0, 1, size)[..., None], axis=-1)
-
-
-@eqx.filter_jit
-def _propagate(quantity: Callable[[Any], AnyArray], model: Any, moves: Any) -> tuple[jax.Array, jax.Array]:
-    value, push = jax.linearize(quantity, model)
-    return value, _norm(jax.vmap(push, -1, -1)(moves))
-
-
 def conclude(
-    problem: Problem,
+    parametrisation: Parametrisation,
     solution: Solution,
     errors: Errors,
-    robust: jax.Array,
-    optimal: AnyArray,
-    settings: Any,
-    test: tuple[jax.Array, ...] | None = None,
+    observed: Statistic | None,
+    fitted: jax.Array,
+    *,
+    optimal: ArrayLike = True,
 ) -> FitResult:
-    """Gather a solution and its errors, in the user's units."""
-    (model, nugget), push = jax.linearize(problem.decode, solution.vector)
-    observed = problem.observed
-    # What the robust whitening leaves of the residuals is the part that a tilt cannot explain.
-    weights = robust_weights(observed)
-    left = matmul(robust, solution.ratios - 1) / jnp.where(weights > 0, weights, jnp.nan)
+    """Gather a solution and its errors, in the user's units. ``observed`` may be left for `FitResult.about`."""
+    errors = jax.lax.stop_gradient(errors)
+    push = jax.vmap(lambda move: jax.jvp(parametrisation.decode, (solution.vector,), (move,)), 1, (None, -1))
+    (model, nugget), moves = push(errors.factor)
     return FitResult(
         model=model,
         nugget=as_float(nugget),
         converged=solution.converged & model.is_valid(),
         steps=solution.steps,
         optimal=jnp.asarray(optimal),
-        observed=observed,
-        fitted=observed.values * (1 + left),
-        _moves=jax.vmap(push, 1, -1)(errors.factor),
+        observed=observed,  # type: ignore[arg-type]
+        fitted=fitted,
+        _moves=jax.lax.stop_gradient(moves),
         _error_dof=errors.error_dof,
-        _test=tuple(errors[1:]) if test is None else test,
-        _fits_nugget=problem.known_nugget is None,
-        _settings=settings,
+        _test=errors.test,
+        _free_leaves=parametrisation.free,
+        _fits_nugget=parametrisation.known_nugget is None,
     )

@@ -1,53 +1,73 @@
 """Where a fit starts, and in which family."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxfields.fitting.problem import Problem
+from jaxfields.fitting.parametrisation import Parametrisation
 from jaxfields.models.afbf import AFBF
-from jaxfields.models.angles.base import EVEN_ANGLES, Exp
+from jaxfields.models.angles.base import EVEN_ANGLES, AngleFunction, Exp
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import PiecewiseLinear, SmoothSteps
-from jaxfields.numerics.arrays import matmul
+from jaxfields.models.base import VariogramModel
+from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.trees import replace
 
+# A start is also read with its lengths in units of 1, 4 and 16 of the data's steps.
+_LADDER = np.log([1.0, 4.0, 16.0])
 
-def unit_free_family(model: Any, fixed: Sequence[str]) -> Any:
+
+def unit_free_family(model: VariogramModel, fixed: Sequence[str]) -> VariogramModel:
     """The model, with a smooth topothesy put on a log scale if h varies.
 
     A new unit of length adds a multiple of h(θ) to log c(θ). A series for log c can absorb that, but one for
     c cannot, and the fitted h would then depend on the unit. `Steps` and a constant h have no such trouble.
     """
-    if any(name == "hurst" or name.startswith("topothesy") for name in fixed):
+    if not isinstance(model, AFBF) or any(name == "hurst" or name.startswith("topothesy") for name in fixed):
         return model
-    smooth = isinstance(model, AFBF) and isinstance(model.topothesy, Fourier | PiecewiseLinear | SmoothSteps)
-    return replace(model, topothesy=_on_log_scale(model.topothesy)) if smooth and not model.hurst.is_constant else model
+    if model.hurst.is_constant or not isinstance(model.topothesy, Fourier | PiecewiseLinear | SmoothSteps):
+        return model
+    return replace(model, topothesy=_on_log_scale(model.topothesy))
 
 
 @jax.jit
-def _on_log_scale(function: Any) -> Exp:
-    floor = 1e-2 * function.evaluate(EVEN_ANGLES).max()
+def _on_log_scale(function: AngleFunction) -> Exp:
+    floor = 1e-2 * function.evaluate(EVEN_ANGLES).max()  # a start may touch zero, which has no log
     zero = function.times_exp(lambda theta: jnp.full(theta.shape, -jnp.inf))
     return Exp(zero.plus(lambda theta: jnp.log(jnp.maximum(function(theta), floor))))
 
 
-def best_start(problem: Problem, whitening: jax.Array) -> Problem:
-    """Try the model's starting points, read in the user's units and in the data's, each at its best gain."""
-    log_length, log_gain = problem.log_units()
-    candidates = [*problem.start.rescaled(-log_length, 0.0).starts(), *problem.start.starts()]
-    target = whitening.sum(axis=1)
+def best_start(
+    parametrisation: Parametrisation,
+    score: Callable[[VariogramModel], tuple[jax.Array, jax.Array]],
+    longest: jax.typing.ArrayLike = 64.0,
+) -> jax.Array:
+    """The best of the model's starting points, read in the user's units and in the data's, as a vector.
 
-    def scored(candidate: Any) -> tuple[jax.Array, jax.Array]:
-        ratios = problem.ratios_of(candidate.rescaled(log_length, log_gain))
-        size = jnp.where(problem.usable, ratios, 0).max()
-        predicted = matmul(whitening, ratios / size)
-        gain = jnp.maximum(matmul(predicted, target) / matmul(predicted, predicted), 1e-3)
-        return jnp.nan_to_num(jnp.sum((gain * predicted - target) ** 2), nan=jnp.inf), gain / size
+    ``score`` takes a model in the user's units. It gives the least loss that any multiple of that field has, and
+    the log of that multiple. No length starts below a quarter of a step or above ``longest`` steps, since the
+    data hardly change with it there and the optimiser would stay.
+    """
+    parametrisation = jax.lax.stop_gradient(parametrisation)
+    starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parametrisation.start.starts())
 
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *candidates)
-    losses, gains = jax.vmap(scored)(stacked)
-    best, gain = jax.tree.map(lambda leaf: leaf[jnp.argmin(losses)], (stacked, gains))
-    return replace(problem, origin=best.rescaled(0.0, jnp.log(gain) / 2).transformed(to_real=True))
+    def vectors(log_length: jax.Array, log_gain: jax.Array) -> jax.Array:
+        return jax.vmap(lambda start: parametrisation.vector(start.rescaled(log_length, log_gain).transformed(True)))(
+            starts
+        )
+
+    # One batch holds the readings, and a last row that shows how the vector moves with the gain.
+    log_lengths = jnp.concatenate([-parametrisation.log_length[None], as_float(np.append(_LADDER, 0))])
+    log_gains = as_float(np.append(np.zeros(len(_LADDER)), 1))
+    table = jax.vmap(vectors)(log_lengths, jnp.concatenate([-parametrisation.log_gain[None], log_gains]))
+    louder = table[-1, 0] - table[1, 0]
+    is_length = jnp.abs(table[2] - table[1] - _LADDER[1]) < 1e-3
+    table = jnp.where(is_length, jnp.clip(table, np.log(0.25), jnp.log(longest)), table)
+    candidates = table[:-1].reshape(-1, table.shape[-1])
+    # The user's scale may be in any unit, so every candidate first moves to where its own is about 1.
+    candidates -= louder * ((candidates * louder).sum(1, keepdims=True) / jnp.maximum((louder**2).sum(), 1e-6))
+    losses, log_gains = jax.lax.stop_gradient(jax.vmap(lambda v: score(parametrisation.decode(v)[0]))(candidates))
+    best = jnp.argmin(jnp.where(jnp.isfinite(losses + log_gains), losses, jnp.inf))
+    return candidates[best] + louder * log_gains[best]

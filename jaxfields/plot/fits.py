@@ -1,7 +1,5 @@
 """Plots of variograms, fitted functions of angle and power laws."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
@@ -26,9 +24,11 @@ def variogram(source: EmpiricalVariogram | FitResult, *, ax: Axes | None = None)
     'log'
     """
     if isinstance(source, FitResult):
-        source._check_single()
-    ax = axes_or_new(ax)
+        source.check_single()
     observed, fitted = (source.observed, np.asarray(source.fitted)) if isinstance(source, FitResult) else (source, None)
+    if not isinstance(observed, EmpiricalVariogram):
+        raise TypeError(f"source must be an empirical variogram, or a fit to one; got {type(observed).__name__}")
+    ax = axes_or_new(ax)
     lags, values = np.asarray(observed.lags, float), np.asarray(observed.values, float)
     lengths = np.linalg.norm(lags, axis=1)
     groups: list[tuple[np.ndarray, str, str | None]] = [(np.ones(len(lags), bool), "C0", None)]
@@ -47,18 +47,18 @@ def variogram(source: EmpiricalVariogram | FitResult, *, ax: Axes | None = None)
 
 def _by_direction(observed: EmpiricalVariogram, lags: np.ndarray) -> list[tuple[np.ndarray, str, str | None]]:
     """The lags along the first two axes and their diagonals; for bins, those within 15° of them."""
-    steps = lags / (1 if observed._layout is None else np.array(observed._layout.spacing))
+    steps = lags / (1 if observed.layout is None else np.array(observed.layout.spacing))
     degrees = np.where(steps[:, 2:].any(axis=1), np.nan, np.degrees(np.arctan2(steps[:, 1], steps[:, 0])))
     groups: list[tuple[np.ndarray, str, str | None]] = []
     for angle, colour in _DIRECTIONS.items():
-        chosen = np.abs((degrees - angle + 90) % 180 - 90) < (0.01 if observed._bin_lags is None else 15)
+        chosen = np.abs((degrees - angle + 90) % 180 - 90) < (15 if observed.is_binned() else 0.01)
         if chosen.any():
-            true = angle if observed._layout is None else np.degrees(np.arctan2(*lags[chosen][0, 1::-1]))
+            true = angle if observed.layout is None else np.degrees(np.arctan2(*lags[chosen][0, 1::-1]))
             groups.append((chosen, colour, f"lag at {true:.0f}°"))
     return groups
 
 
-def angle_function(source: Any, name: str = "hurst", *, ax: Axes | None = None) -> Axes:
+def angle_function(source: object, name: str = "hurst", *, ax: Axes | None = None) -> Axes:
     """``"hurst"`` or ``"topothesy"`` against the direction of frequency: of a model, or of a fit with its 95% band.
 
     >>> import jaxfields as jf

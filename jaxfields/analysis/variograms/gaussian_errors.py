@@ -13,15 +13,27 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.analysis.variograms.increments import COEFFICIENTS, Offsets, stencil
-from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.arrays import as_float, to_device
 
 # By dimension and order. With 2.5 for first-order increments in 2-D, the test of fit rejects twice too often.
 _REACH_IN_SPANS = {(1, 1): 16, (1, 2): 16, (2, 1): 4, (2, 2): 2.5, (3, 1): 2.5, (3, 2): 2.5}
+
+
+class Window(eqx.Module):
+    """A `GridLayout` whose sizes are leaves, so that one compiled program serves grids of any size and spacing."""
+
+    shape: jax.Array
+    spacing: jax.Array
+    repeats: jax.Array
+    offsets: Offsets = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    reach: tuple[int, ...] = eqx.field(static=True)
 
 
 class GridLayout(NamedTuple):
@@ -35,11 +47,19 @@ class GridLayout(NamedTuple):
 
     def reach(self) -> np.ndarray:
         span = self.order * np.abs(self.offsets).max()
-        return np.minimum(math.ceil(_REACH_IN_SPANS[len(self.shape), self.order] * span), np.array(self.shape))
+        # Small grids are rounded up to a power of two, so that few programs serve them all.
+        sizes = 2 ** np.ceil(np.log2(self.shape)).astype(int)
+        return np.minimum(math.ceil(_REACH_IN_SPANS[len(self.shape), self.order] * span), sizes)
+
+    def window(self) -> Window:
+        shape, spacing, repeats = (
+            to_device(np.array(part, float)) for part in (self.shape, self.spacing, self.repeats)
+        )
+        return Window(shape, spacing, repeats, self.offsets, self.order, tuple(self.reach().tolist()))
 
     def cost(self) -> float:
         """The number of terms in `relative_covariance`."""
-        return len(self.offsets) ** 2 * float(np.prod(2.0 * self.reach() + 1))
+        return len(self.offsets) ** 2 * float(np.prod(2.0 * np.minimum(self.reach(), self.shape) + 1))
 
     def full_counts(self) -> np.ndarray:
         return self.repeats * np.prod(np.array(self.shape) - self.order * np.abs(self.offsets), axis=1)
@@ -47,13 +67,18 @@ class GridLayout(NamedTuple):
 
 def relative_covariance(variogram: Callable[[jax.Array], jax.Array], layout: GridLayout) -> jax.Array:
     """``Cov(v̂(a), v̂(b)) / (E v̂(a) · E v̂(b))``, for a function that gives v at physical lags ``(n, d)``."""
-    offsets, order, reach = np.array(layout.offsets), layout.order, layout.reach()
+    return covariance_in(layout.window(), variogram)
+
+
+def covariance_in(layout: Window, variogram: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """`relative_covariance`, for a grid whose sizes may be traced."""
+    offsets, order, reach = np.array(layout.offsets), layout.order, np.array(layout.reach)
     points = np.stack(stencil(offsets, order), axis=1).astype(np.int32)  # (lag, point, axis)
     margin = np.abs(points).max(axis=(0, 1))
     box = 2 * (reach + 2 * margin) + 1
     lags = np.stack(np.unravel_index(np.arange(box.prod() // 2), box), axis=-1) - box // 2
-    half = variogram(as_float(lags * layout.spacing))
-    half = half / half.max()
+    half = variogram(as_float(lags) * layout.spacing)
+    half = half / jax.lax.stop_gradient(half.max())  # the scale cancels, and its square might overflow
     table = jnp.concatenate([half, jnp.zeros(1), half[::-1]]).reshape(box)
 
     def difference(array: jax.Array, corners: jax.Array, size: np.ndarray) -> jax.Array:
@@ -63,6 +88,7 @@ def relative_covariance(variogram: Callable[[jax.Array], jax.Array], layout: Gri
     along_b = jax.vmap(lambda corners: difference(table, corners, box - 2 * margin))(points + margin)
     centres, extents = as_float(order * offsets % 2 / 2), as_float(layout.shape - order * np.abs(offsets))
 
+    @jax.checkpoint
     def row(a: jax.Array) -> tuple[jax.Array, jax.Array]:
         corners = jnp.pad(margin - jnp.asarray(points)[a], ((0, 0), (1, 0)))
         covariance = difference(along_b, corners, np.append(len(offsets), 2 * reach + 1))
@@ -71,9 +97,8 @@ def relative_covariance(variogram: Callable[[jax.Array], jax.Array], layout: Gri
             gap = jnp.abs(np.arange(-reach[axis], reach[axis] + 1) + (centres - centres[a])[:, axis, None])
             own, other = extents[a, axis], extents[:, axis, None]
             pairs = jnp.clip((own + other) / 2 - gap, 0, jnp.minimum(own, other)) / (own * other)
-            if reach[axis] < layout.shape[axis]:
-                fade = jnp.clip(2 - 2 * gap / reach[axis], 0, 1)
-                pairs = pairs * fade**3 * (10 + fade * (6 * fade - 15))
+            fade = jnp.where(reach[axis] < layout.shape[axis], jnp.clip(2 - 2 * gap / reach[axis], 0, 1), 1)
+            pairs = pairs * fade**3 * (10 + fade * (6 * fade - 15))
             total = jnp.einsum("b...z,bz->b...", total, pairs, precision="highest")
         return total / (2 * layout.repeats), -covariance[(a, *reach)] / 2
 

@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
-from jaxfields.analysis.variograms.weights import robust_whitening
-from jaxfields.fitting.fit import Settings, as_nugget, can_ignore_tilt, check_observed, choose_weighting, whitening_at
-from jaxfields.fitting.minimise import Solution, choose_optimiser, minimise
-from jaxfields.fitting.problem import Problem, free_leaves
+from jaxfields.fitting.errors import Errors
+from jaxfields.fitting.minimise import Optimiser, Solution, minimise
+from jaxfields.fitting.parametrisation import Parametrisation, as_nugget, free_leaves
 from jaxfields.fitting.result import FitResult, conclude
-from jaxfields.fitting.start import best_start
+from jaxfields.fitting.variograms.passes import can_ignore_tilt, check_observed, choose_weighting
+from jaxfields.fitting.variograms.target import Target, as_target
 from jaxfields.fitting.variograms.uncertainty import block_errors, gaussian_errors
 from jaxfields.models.afbf import AFBF
 from jaxfields.models.angles.base import Exp
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Steps
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul
+from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_device
 from jaxfields.numerics.checks import POSITIVE, as_count, as_number, check_choice, check_size
 
 _DEFAULT_SIZE = {"steps": 32, "fourier": 8}
@@ -48,7 +49,7 @@ def fit_flexible(
     *,
     size: int | None = None,
     penalty: float | None = None,
-    nugget: bool | AnyArray = False,
+    nugget: bool | ArrayLike = False,
 ) -> FitResult:
     """Fit an `AFBF` whose h and log c are as detailed as the data support.
 
@@ -77,43 +78,41 @@ def fit_flexible(
     else:
         model = AFBF(Fourier(0.5, np.zeros(size)), Exp(Fourier(0.0, np.zeros(size))))
     check_observed(observed, model)
-    if not is_concrete(observed):
-        raise TypeError("fit_flexible chooses its penalty on the host, so observed cannot be traced")
+    if not is_concrete(observed, nugget):
+        raise TypeError("fit_flexible chooses its penalty on the host, so it cannot be traced or differentiated")
     path = _PATH if penalty is None else np.append(_PATH[as_number("penalty", penalty, POSITIVE) < _PATH], penalty)
-    weighting = choose_weighting("auto", observed, _AFFORDABLE_TERMS)
-    settings = Settings(
-        free_leaves(model, ()), weighting, can_ignore_tilt(model, observed, 6), choose_optimiser(), True
-    )
-    problem, robust = _set_up(model, observed, as_nugget(nugget), settings)
+    optimal = choose_weighting("auto", observed, _AFFORDABLE_TERMS) != "robust"
+    # The penalty leaves about six parameters free: the mean and first harmonics of each function.
+    target = as_target(observed, can_ignore_tilt(model, observed, 6), optimal)
+    parametrisation, start = _begin(target, model, free_leaves(model, ()), as_nugget(nugget))
 
-    stages, whitening, optimal = [], robust, weighting != "robust"
+    def follow(whitening: jax.Array, weights: np.ndarray) -> list[_Stage]:
+        stages: list[_Stage] = []
+        for weight in weights:
+            vector = stages[-1].solution.vector if stages else start
+            stages.append(_stage(target, parametrisation, vector, whitening, as_float(weight)))
+        return stages
+
     if optimal:
-        pilot = _follow(problem, robust, _PILOT_PATH)[-1]
-        whitening = _reweigh(problem, pilot.solution, robust)
-        stages = _follow(problem, whitening, path)
-        finest = _errors(problem, stages[-1].solution, whitening, True)
-        optimal = bool(finest.statistic < _TOLERATED_MISFIT * finest.test_dof)
+        whitening = _reweigh(target, parametrisation, follow(target.robust, _PILOT_PATH)[-1].solution)
+        stages = follow(whitening, path)
+        finest = _errors(target, parametrisation, stages[-1].solution, whitening, True).test
+        optimal = float(finest.statistic) < _TOLERATED_MISFIT * float(finest.dof)
     if not optimal:
-        stages, whitening = _follow(problem, robust, path), robust
+        stages, whitening = follow(target.robust, path), target.robust
     misfits, counts = (np.array([getattr(stage, name) for stage in stages]) for name in ("misfit", "parameters"))
     if not optimal:
         # Robust residuals have no known scale, and are so correlated that a parameter absorbs several lags' worth.
         misfits *= max(len(observed.lags) - counts[-1], 1) / (_ROBUST_CORRELATION * misfits[-1])
     chosen = stages[-1 if penalty is not None else int(np.nanargmin(misfits + _PRICE * counts))].solution
-    chosen = chosen._replace(steps=jnp.stack([stage.solution.steps for stage in stages]).sum())
-    return _conclude(problem, chosen, _errors(problem, chosen, whitening, optimal), robust, optimal, settings)
+    chosen = chosen._replace(steps=to_device(sum(int(stage.solution.steps) for stage in stages)))
+    errors = _errors(target, parametrisation, chosen, whitening, optimal)
+    return _conclude(target, parametrisation, chosen, errors, optimal).about(observed)
 
 
-def _follow(problem: Problem, whitening: jax.Array, path: np.ndarray) -> list[_Stage]:
-    stages = [_stage(problem, problem.vector(), whitening, as_float(path[0]))]
-    for weight in path[1:]:
-        stages.append(_stage(problem, stages[-1].solution.vector, whitening, as_float(weight)))
-    return stages
-
-
-def _changes(problem: Problem, vector: jax.Array) -> jax.Array:
+def _changes(parametrisation: Parametrisation, vector: jax.Array) -> jax.Array:
     """What the penalty shrinks, for h and for log c in the data's own units: jumps, or harmonics times k²."""
-    model: Any = problem.unit_model(vector)
+    model: Any = parametrisation.unit_model(vector)
     if isinstance(model.hurst, Steps):
         parts = [values - jnp.roll(values, 1) for values in (model.hurst.values, jnp.log(model.topothesy.values))]
     else:
@@ -122,41 +121,57 @@ def _changes(problem: Problem, vector: jax.Array) -> jax.Array:
     return jnp.concatenate([parts[0], parts[1] / _LOG_TOPOTHESY_UNIT])
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _set_up(model: AFBF, observed: EmpiricalVariogram, nugget: Any, settings: Settings) -> tuple[Problem, jax.Array]:
-    robust = robust_whitening(observed, settings.ignore_tilt)
-    return best_start(Problem(observed, model, model, nugget, settings.free), robust), robust
+_begin = jax.jit(Target.begin, static_argnums=2)
+_reweigh = jax.jit(Target.whitening_at)
+
+
+def _steps_in(parametrisation: Parametrisation) -> int:
+    """How many steps h has, or 0 for a series."""
+    hurst = getattr(parametrisation.start, "hurst", None)
+    return len(hurst.values) if isinstance(hurst, Steps) else 0
 
 
 @jax.jit
-def _stage(problem: Problem, start: jax.Array, whitening: jax.Array, weight: jax.Array) -> _Stage:
+def _stage(
+    target: Target, parametrisation: Parametrisation, start: jax.Array, whitening: jax.Array, weight: jax.Array
+) -> _Stage:
+    count = len(whitening)
+
     def penalty(vector: jax.Array) -> jax.Array:
-        changes = _changes(problem, vector)
-        if isinstance(problem.start.hurst, Steps):  # type: ignore[attr-defined]
+        changes = _changes(parametrisation, vector)
+        if _steps_in(parametrisation):
             # Squared, this is weight × |change|, rounded off near 0.
             return changes * jnp.sqrt(weight) * (changes**2 + 0.01**2) ** -0.25
         return changes * weight
 
-    solution = minimise(problem, start, whitening, choose_optimiser()._replace(aim=0.1), penalty)
-    slopes = matmul(whitening, solution.jacobian)
-    basis = jnp.linalg.qr(jnp.concatenate([slopes, jax.jacfwd(penalty)(solution.vector)]))[0]
-    return _Stage(solution, _misfit(solution, whitening), jnp.sum(basis[: len(slopes)] ** 2))
+    def linearise(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ratios, slopes = target.linearise(parametrisation, vector)
+        return jnp.append(ratios, penalty(vector)), jnp.concatenate([slopes, jax.jacfwd(penalty)(vector)])
 
-
-@jax.jit
-def _misfit(solution: Solution, whitening: jax.Array) -> jax.Array:
-    return jnp.sum(matmul(whitening, solution.ratios - 1) ** 2)
+    whole = minimise(
+        lambda predicted: jnp.append(matmul(whitening, predicted[:count] - 1), predicted[count:]),
+        start,
+        Optimiser(aim=0.1),
+        predict=lambda vector: jnp.append(target.ratios(*parametrisation.decode(vector)), penalty(vector)),
+        linearise=linearise,
+    )
+    solution = whole._replace(
+        residuals=whole.residuals[:count], jacobian=whole.jacobian[:count], predicted=whole.predicted[:count]
+    )
+    return _Stage(solution, jnp.sum(solution.residuals**2), jnp.sum(jnp.linalg.qr(whole.jacobian)[0][:count] ** 2))
 
 
 @functools.partial(jax.jit, static_argnames="optimal")
-def _errors(problem: Problem, solution: Solution, whitening: jax.Array, optimal: bool) -> Any:
-    hurst = problem.start.hurst  # type: ignore[attr-defined]
-    change = _PRIOR_CHANGE * (32 / len(hurst.values)) ** 0.5 if isinstance(hurst, Steps) else _PRIOR_CHANGE
-    prior = jax.jacfwd(lambda vector: _changes(problem, vector))(solution.vector) / change
-    if optimal:
-        return gaussian_errors(solution, whitening, prior)
-    return block_errors(solution, whitening, problem.observed, prior)
+def _errors(
+    target: Target, parametrisation: Parametrisation, solution: Solution, whitening: jax.Array, optimal: bool
+) -> Errors:
+    change = _PRIOR_CHANGE * (32 / (_steps_in(parametrisation) or 32)) ** 0.5
+    prior = jax.jacfwd(lambda vector: _changes(parametrisation, vector))(solution.vector) / change
+    return gaussian_errors(solution, whitening, prior) if optimal else block_errors(solution, whitening, target, prior)
 
 
-_reweigh = jax.jit(whitening_at)
-_conclude = jax.jit(conclude, static_argnums=5)
+@jax.jit
+def _conclude(
+    target: Target, parametrisation: Parametrisation, solution: Solution, errors: Errors, optimal: bool
+) -> FitResult:
+    return conclude(parametrisation, solution, errors, None, target.fitted(solution.predicted), optimal=optimal)
