@@ -8,10 +8,14 @@ import typer
 import jaxfields as jf
 from jaxfields.cli.running import Method, Shape, Spacing, numbers, one_or_each, progress_bar
 
+# JAX ends every process this long after the first has exited. With its own 300 s, a host that stopped on an error
+# would kill those that are drawing its share. A host that dies outright is still noticed, by its heartbeat.
+_WAIT_AT_EXIT = 7 * 24 * 3600
+
 
 def ensemble(
     model: Annotated[pathlib.Path, typer.Argument(help="A saved model (.json).")],
-    output: Annotated[pathlib.Path, typer.Argument(help="The Zarr store to write, resume or extend.")],
+    output: Annotated[str, typer.Argument(help="The Zarr store to write, resume or extend: a folder or a URL.")],
     n: Annotated[int, typer.Option("-n", help="How many fields.")],
     shape: Shape = None,
     spacing: Spacing = None,
@@ -49,8 +53,7 @@ def ensemble(
     where = recipe.grid if recipe.method == "auto" else jf.plan(law, recipe.grid, method=recipe.method)
     with progress_bar("Drawing") as progress:
         jf.write_ensemble(output, law, where, n, seed=seed, vary=ranges, chunk_size=chunk_size, progress=progress)
-    share = "this process's share of " if distributed else ""
-    typer.echo(f"{output} has {share}fields 0 to {n - 1}, each of {'×'.join(map(str, recipe.grid.shape))}")
+    typer.echo(f"{output} has fields 0 to {n - 1}, each of {'×'.join(map(str, recipe.grid.shape))}")
 
 
 def _join_cluster() -> None:
@@ -63,7 +66,11 @@ def _join_cluster() -> None:
     # The processes exchange no arrays, so CPUs need open no sockets for that.
     jax.config.update("jax_cpu_collectives_implementation", None)
     try:
-        jax.distributed.initialize(num_processes=count and int(count), process_id=index and int(index))  # type: ignore
+        jax.distributed.initialize(
+            num_processes=int(count) if count else None,
+            process_id=int(index) if index else None,
+            shutdown_timeout_seconds=_WAIT_AT_EXIT,
+        )
     except ValueError as error:
         raise ValueError(
             f"--distributed found no cluster ({error}); "

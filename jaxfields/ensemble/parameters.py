@@ -1,21 +1,29 @@
 """Drawing each field's own parameters."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfields.models.base import Model
+from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.checks import REAL, as_parameter
+from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.trees import PytreeFunction, leaf_names
 
-Ranges = Mapping[str, tuple[Any, Any]]
-Vary = Ranges | Callable[[jax.Array], Mapping[str, Any]] | None
-_ENDS = (1 - 1e-4, 1e-4)  # just inside a range, whose own ends may be forbidden
+Parameters = Mapping[str, ArrayLike]
+Prior = Callable[[jax.Array], Parameters]
+Ranges = Mapping[str, tuple[ArrayLike, ArrayLike]]
+Vary = Ranges | Prior | None
+
+_INSET = 1e-4  # the share of a range that is left out at an end that the model forbids, such as H = 0
+_MOST_CORNERS = 64  # all those of six numbers; with more numbers, a random choice
+_TRIAL_DRAWS = 256  # of a user's function, to learn its reach
+_MOST_PROBES = 16  # models at which a plan is measured, each at about the cost of a draw
 
 
 def parameter_names(model: Model) -> list[str]:
@@ -23,7 +31,7 @@ def parameter_names(model: Model) -> list[str]:
     return [name.removesuffix(".values") for name in leaf_names(model)]
 
 
-def with_parameters(model: Model, parameters: Mapping[str, Any]) -> Model:
+def with_parameters(model: Model, parameters: Parameters) -> Model:
     """The model with some leaves replaced, by name."""
     leaves, structure = jax.tree.flatten(model)
     for name, value in parameters.items():
@@ -42,17 +50,26 @@ def _index(model: Model, name: str) -> int:
 
 
 @jax.jit
-def _is_valid(model: Model) -> jax.Array:
+def is_valid(model: Model) -> jax.Array:
     return model.is_valid()
+
+
+def spell(parameters: Parameters) -> str:
+    """Values for a message, such as ``hurst = 0.25``."""
+    with np.printoptions(formatter={"all": "{:.4g}".format}, threshold=8):
+        return ", ".join(f"{name} = {np.array2string(np.asarray(value))}" for name, value in parameters.items())
 
 
 class Uniform(eqx.Module):
     """Independent uniform draws of whole leaves."""
 
-    ranges: dict[str, tuple[Any, Any]]
+    ranges: dict[str, tuple[np.ndarray, np.ndarray]]
+    inset: float = eqx.field(static=True)
 
     def __init__(self, model: Model, ranges: Ranges) -> None:
         self.ranges = {}
+        if len({_index(model, name) for name in ranges}) < len(ranges):
+            raise ValueError(f"vary names a parameter twice, in {', '.join(ranges)}")
         for name, ends in sorted(ranges.items()):
             shape = np.shape(jax.tree.leaves(model)[_index(model, name)])
             if not hasattr(ends, "__len__") or len(ends) != 2 or any(np.shape(end) not in ((), shape) for end in ends):
@@ -63,35 +80,69 @@ class Uniform(eqx.Module):
             if (low > high).any():
                 raise ValueError(f"the range of {name} must have low ≤ high; got {ends!r}")
             self.ranges[name] = low, high
-        for share in _ENDS:
-            corner = self._at([share] * len(self.ranges))
-            if not _is_valid(with_parameters(model, corner)):
-                values = ", ".join(f"{name} = {value.round(3)}" for name, value in corner.items())
-                raise ValueError(f"vary reaches parameters that are out of range for the model: {values}")
+        # The models' conditions are convex, or nearly so. So a box whose corners are valid is valid throughout.
+        for inset in (0.0, _INSET):
+            invalid = [corner for corner in self.corners(inset) if not is_valid(with_parameters(model, corner))]
+            if not invalid:
+                self.inset = inset
+                return
+        cause = f"vary reaches parameters that are out of range for the model: {spell(invalid[0])}"
+        raise Refusal("out-of-range", cause, "narrow the ranges")
 
-    def _at(self, shares: Sequence[float]) -> dict[str, np.ndarray]:
-        pairs = zip(self.ranges.items(), shares, strict=True)
-        return {name: low + share * (high - low) for (name, (low, high)), share in pairs}
+    def corners(self, inset: float) -> list[Parameters]:
+        """The corners of the box of ranges, the highest and the lowest first, moved inward by a share of each."""
+        count = sum(low.size for low, _ in self.ranges.values())
+        if 2**count <= _MOST_CORNERS:
+            mixed = np.array(list(itertools.product((1, 0), repeat=count)))[1:-1]
+        else:
+            mixed = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS - 2, count))
+        corners = np.concatenate([np.ones((1, count)), np.zeros((1, count)), mixed])
+        return [self.at(shares) for shares in np.clip(corners, inset, 1 - inset)]
 
-    def extremes(self, model: Model) -> list[Model]:
-        """The valid models at the corners of the ranges; if those are many, at the highest and lowest only."""
-        count = len(self.ranges)
-        corners = itertools.product(_ENDS, repeat=count) if count <= 4 else ([share] * count for share in _ENDS)
-        return list(filter(_is_valid, (with_parameters(model, self._at(shares)) for shares in corners)))
+    def at(self, shares: np.ndarray | float) -> Parameters:
+        """The parameters that lie these shares of the way along their ranges, one share for each number."""
+        ends = np.cumsum([low.size for low, _ in self.ranges.values()])
+        pairs = zip(self.ranges.items(), np.split(np.broadcast_to(shares, ends[-1]), ends[:-1]), strict=True)
+        return {name: low + part.reshape(low.shape) * (high - low) for (name, (low, high)), part in pairs}
 
-    def __call__(self, key: jax.Array) -> dict[str, jax.Array]:
-        return {
-            name: jax.random.uniform(jax.random.fold_in(key, index), low.shape, minval=low, maxval=high)
-            for index, (name, (low, high)) in enumerate(self.ranges.items())
-        }
+    def __call__(self, key: jax.Array) -> Parameters:
+        drawn = {}
+        for index, (name, (low, high)) in enumerate(self.ranges.items()):
+            value = jax.random.uniform(jax.random.fold_in(key, index), low.shape, minval=low, maxval=high)
+            margin = self.inset * (high - low)
+            drawn[name] = jnp.clip(value, low + margin, high - margin)
+        return drawn
 
 
-def as_prior(model: Model, vary: Vary) -> Callable[[jax.Array], Mapping[str, Any]] | None:
+def probes(model: Model, prior: Prior) -> list[Parameters]:
+    """Valid parameters that span a prior. They do not depend on the ensemble's key, so neither does its plan."""
+    if isinstance(prior, Uniform):
+        # The middle too: the corners of a range of angles may all lie along the grid's axes.
+        chosen = [*prior.corners(prior.inset)[: _MOST_PROBES - 2], prior.at(0.5), prior.at(0.19)]
+    else:
+        drawn = jax.tree.map(np.asarray, _trial_draws(prior))
+        columns = np.concatenate([part.reshape(_TRIAL_DRAWS, -1) for part in drawn.values()], axis=1)
+        extreme = np.stack([columns.argmax(axis=0), columns.argmin(axis=0)], axis=1).ravel()
+        rows = list(dict.fromkeys([*extreme[: _MOST_PROBES - 2], 0, 1]))
+        chosen = [{name: part[row] for name, part in drawn.items()} for row in rows]
+    return [parameters for parameters in chosen if is_valid(with_parameters(model, parameters))]
+
+
+@jax.jit
+def _trial_draws(prior: Prior) -> Parameters:
+    # One at a time, since a user's function may call back to the host, which `vmap` refuses.
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _TRIAL_DRAWS)
+    return jax.lax.map(lambda key: {name: as_float(value) for name, value in prior(key).items()}, keys)
+
+
+def as_prior(model: Model, vary: Vary) -> Prior | None:
     """A pytree function from a key to new parameter values, or ``None`` if nothing varies."""
     if vary is None or isinstance(vary, Mapping):
         return Uniform(model, vary) if vary else None
     if not callable(vary):
         raise TypeError(f"vary must map names to ranges, or be a function of a key; got {type(vary).__name__}")
-    if not isinstance(jax.eval_shape(vary, jax.random.key(0)), Mapping):
+    prior = PytreeFunction(vary)
+    returned = jax.eval_shape(lambda key: prior(key), jax.random.key(0))
+    if not isinstance(returned, Mapping):
         raise TypeError("the function in vary must return a dict from parameter names to values")
-    return PytreeFunction(vary)
+    return prior if returned else None

@@ -1,123 +1,168 @@
 """The Zarr store of an ensemble. docs/ensembles.md gives the format.
 
 Every write replaces a whole file, and a chunk is marked as done after its data. So a run may stop anywhere.
+A chunk's files hold all its fields, even those past the arrays' end. So runs with different n write the same
+bytes, and may work on one store at once.
 """
 
-import pathlib
-import shutil
-from collections.abc import Mapping
-from typing import Any
+import os
+import warnings
 
 import numpy as np
+import zarr
+import zarr.errors
 
 from jaxfields.domains import Grid
+from jaxfields.ensemble import places
 from jaxfields.ensemble.generator import Batch
-from jaxfields.io.atomic import temporary_beside
+from jaxfields.ensemble.identity import Attributes, draws_alike
+from jaxfields.io.atomic import Path
+from jaxfields.numerics.notices import Notice
 
-FORMAT, VERSION = "jaxfields-ensemble", 1
-_IDENTITY = ("model", "vary", "seed", "grid", "dtype", "stream")
-
-
-def _zarr() -> Any:
-    try:
-        import zarr
-    except ImportError:
-        raise ImportError('ensembles need Zarr: run  pip install ".[ensemble]"  in the clone') from None
-    return zarr
-
-
-def _array_name(parameter: str) -> str:
-    return parameter.replace(".", "_")
+_FLAGS_AT_ONCE = 2**8  # chunks of `done` in one read, which an object store serves side by side
 
 
 class Store:
     """Opens the store at ``path`` if it matches ``attributes``, or creates it; then makes room for ``n`` fields."""
 
-    def __init__(
-        self, path: pathlib.Path, attributes: Mapping[str, Any], grid: Grid, example: Batch, n: int, chunk: int
-    ) -> None:
-        self.path = path
-        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-            _create(path, attributes, grid, example, n, chunk)
-        _check_identity(path, attributes)
-        group = _zarr().open_group(path, mode="r+")
-        self.fields, self.done = group["field"], group["done"]
-        self.parameters = {name: group[_array_name(name)] for name in example.parameters}
-        self.chunk: int = self.fields.chunks[0]
-        arrays = [self.fields, *self.parameters.values(), self.done]
-        self.size: int = max(n, *(array.shape[0] for array in arrays))
-        for array in arrays:
-            if array.shape[0] < self.size:
-                array.resize((self.size, *array.shape[1:]))
+    def __init__(self, path: Path, attributes: Attributes, grid: Grid, example: Batch, n: int) -> None:
+        self.name, self.place, self.attributes = os.fspath(path), places.open_place(path), attributes
+        self.size = n
+        if not places.is_vacant(self.place):
+            self._check()  # before the lock, which leaves a file behind
+        with places.metadata_lock(self.place):
+            if self._group() is None:
+                self._claim()
+            self._check()
+            self.names = self._require_arrays(grid, example)
+        self.size = self.grow()
+        self.chunk: int = self._array("field").chunks[0]
+        self.chunks = -(-self.size // self.chunk)
+        self.arrays = {name: _with_length(self._array(name), self.chunks * self.chunk) for name in self.names}
 
-    def span(self, chunk: int) -> slice:
-        return slice(chunk * self.chunk, min((chunk + 1) * self.chunk, self.size))
-
-    def is_done(self, chunk: int) -> bool:
-        return bool(self.done[self.span(chunk)].all())
-
-    def write(self, chunk: int, batch: Batch) -> None:
-        span = self.span(chunk)
-        size = span.stop - span.start
-        self.fields[span] = batch.fields[:size]
-        for name, array in self.parameters.items():
-            array[span] = batch.parameters[name][:size]
-        self.done[span] = 1
-
-    def sweep(self, chunk: int) -> None:
-        """Remove what an interrupted write of this chunk's fields left behind."""
-        for leftover in (self.path / "field" / "c" / str(chunk)).rglob("*.partial"):
-            leftover.unlink(missing_ok=True)
-
-
-def _create(path: pathlib.Path, attributes: Mapping[str, Any], grid: Grid, example: Batch, n: int, chunk: int) -> None:
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"the folder {path.parent} does not exist")
-    axes = [f"axis_{axis}" for axis in range(grid.ndim)]
-    arrays = {"field": (example.fields, axes)}
-    for name, values in example.parameters.items():
-        arrays[_array_name(name)] = values, [f"{_array_name(name)}_{axis}" for axis in range(values.ndim - 1)]
-    draft = temporary_beside(path)
-    try:
-        group = _zarr().create_group(draft, attributes={"format": FORMAT, "version": VERSION, **attributes})
-        for name, (values, names) in arrays.items():
-            shape = values.shape[1:]
-            # Noise hardly compresses, and trying would halve the throughput.
-            group.create_array(
-                name,
-                shape=(n, *shape),
-                chunks=(chunk, *shape),
-                dtype=values.dtype,
-                fill_value=np.nan,
-                compressors=None,
-                dimension_names=["sample", *names],
-            )
-        group.create_array("done", shape=(n,), chunks=(chunk,), dtype="uint8", fill_value=0, dimension_names=["sample"])
-        for name, coordinates in zip(axes, grid.axes(), strict=True):
-            group.create_array(name, data=coordinates, dimension_names=[name])
+    def _group(self) -> zarr.Group | None:
+        # Consolidated metadata may be stale, and resizing from a stale shape would delete chunks.
         try:
-            draft.rename(path)
-        except OSError:
-            if not (path / "zarr.json").exists():  # otherwise another host got there first
-                raise
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+            return zarr.open_group(self.place, mode="r", use_consolidated=False, zarr_format=3)
+        except (FileNotFoundError, ValueError):
+            return None
 
+    def _array(self, name: str) -> zarr.Array:
+        return zarr.open_array(self.place, path=name, mode="r+", zarr_format=3)
 
-def _check_identity(path: pathlib.Path, wanted: Mapping[str, Any]) -> None:
-    try:
-        found = dict(_zarr().open_group(path, mode="r").attrs) if (path / "zarr.json").is_file() else {}
-    except ValueError:
-        found = {}
-    if found.get("format") != FORMAT:
-        raise FileExistsError(f"{path} exists and is not a jaxfields ensemble; it was left untouched")
-    if found.get("version") != VERSION:
-        raise ValueError(f"{path} has format version {found.get('version')!r}, and this release writes {VERSION}")
-    different = [name for name in _IDENTITY if found.get(name) != wanted[name]]
-    if not different:
-        # The same settings must also give the same numbers: a user's function or a sampler may have changed.
-        ours, theirs = np.array(wanted["fingerprint"]), np.array(found.get("fingerprint", []))
-        if ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-3, atol=1e-3):
+    def _check(self) -> bool:
+        group = self._group()
+        return draws_alike(self.name, {} if group is None else dict(group.attrs), self.attributes)
+
+    def _claim(self) -> None:
+        try:
+            zarr.create_group(self.place, attributes=dict(self.attributes), zarr_format=3)
+        except zarr.errors.ContainsGroupError:  # another host got there first
             return
-    reason = ", ".join(different) or "random stream or function of parameters"
-    raise ValueError(f"{path} was made with another {reason}; it was left untouched. Write to a new path")
+
+    def _require_arrays(self, grid: Grid, example: Batch) -> list[str]:
+        """Create the arrays that are missing, and name those along the samples, ``done`` last."""
+        axes = [f"axis_{axis}" for axis in range(grid.ndim)]
+        rows = _rows(example) | {"done": np.zeros(0, np.uint8)}
+        for name, values in rows.items():
+            others = axes if name == "field" else [f"{name}_{axis}" for axis in range(values.ndim - 1)]
+            chunk = len(values) if name == "field" else self._array("field").chunks[0]
+            self._require(name, (self.size, *values.shape[1:]), chunk, values.dtype, ["sample", *others])
+        for name, coordinates in zip(axes, grid.axes(), strict=True):
+            self._require(name, coordinates.shape, len(coordinates), coordinates.dtype, [name])
+            if not np.array_equal(self._array(name)[:], coordinates):
+                self._array(name)[:] = coordinates
+        return list(rows)
+
+    def _require(self, name: str, shape: tuple[int, ...], chunk: int, dtype: np.dtype, axes: list[str]) -> None:
+        try:
+            zarr.create_array(
+                self.place,
+                name=name,
+                shape=shape,
+                chunks=(chunk, *shape[1:]),
+                dtype=dtype,
+                fill_value=0 if name == "done" else np.nan,
+                compressors=None,  # noise hardly compresses, and trying would halve the throughput
+                dimension_names=axes,
+                zarr_format=3,
+            )
+        except zarr.errors.ContainsArrayError:
+            return
+
+    def grow(self) -> int:
+        """Lengthen the arrays to the longest of them, or to ``size``, and give that length.
+
+        A run calls it again at its end: an object store has no lock, so another run may have set a smaller shape.
+        """
+        with places.metadata_lock(self.place):
+            self._check()
+            arrays = [self._array(name) for name in self.names]
+            longest = max(self.size, *(array.shape[0] for array in arrays))
+            for array in arrays:
+                if array.shape[0] < longest:
+                    array.resize((longest, *array.shape[1:]))
+            self._refresh_consolidated(longest)
+        return longest
+
+    def _refresh_consolidated(self, length: int) -> None:
+        """Readers trust consolidated metadata, and would miss the new fields."""
+        listed = zarr.open_group(self.place, mode="r+", zarr_format=3).metadata.consolidated_metadata
+        if listed and any(getattr(listed.metadata.get(name), "shape", [0])[0] != length for name in self.names):
+            with warnings.catch_warnings(action="ignore", category=zarr.errors.ZarrUserWarning):
+                zarr.consolidate_metadata(self.place)
+
+    def take_over(self) -> Notice | None:
+        """If another release drew the store's fields with other numbers, record that this one draws the rest."""
+        with places.metadata_lock(self.place):
+            if self._check() or not (missing := self.pending(range(self.chunks))):
+                return None
+            first = missing[0] * self.chunk + int(np.argmin(self._flags(missing[0], 1)))
+            group = zarr.open_group(self.place, mode="r+", zarr_format=3)
+            found: Attributes = dict(group.attrs)
+            record = {name: self.attributes[name] for name in ("release", "stream", "fingerprint")} | {"first": first}
+            group.attrs["continued"] = [*found.get("continued", []), record]
+        return Notice(
+            "other-release",
+            f"{self.name} was begun by a release that drew other numbers from this seed ({found['stream']}). Its "
+            f"finished fields are kept. The rest, from field {first}, are independent draws of the same model "
+            f"({record['stream']}). For a store that this release can reproduce whole, write to a new path",
+        )
+
+    def _flags(self, chunk: int, count: int) -> np.ndarray:
+        flags = self.arrays["done"][chunk * self.chunk : (chunk + count) * self.chunk]
+        return np.asarray(flags, bool).reshape(-1, self.chunk)
+
+    def wanted(self, chunk: int) -> int:
+        """How many of a chunk's fields lie within the store."""
+        return min(self.chunk, self.size - chunk * self.chunk)
+
+    def pending(self, chunks: range) -> list[int]:
+        """Those of the chunks that have a field to draw."""
+        found = []
+        for first in range(chunks.start, chunks.stop, _FLAGS_AT_ONCE):
+            for chunk, flags in enumerate(self._flags(first, min(_FLAGS_AT_ONCE, chunks.stop - first)), first):
+                if chunk in chunks and not flags[: self.wanted(chunk)].all():
+                    found.append(chunk)
+        return found
+
+    def write(self, chunk: int, batch: Batch, sound: np.ndarray) -> None:
+        """Store a whole chunk, and mark its ``sound`` fields as done. Fields that were done keep their values."""
+        span, kept = slice(chunk * self.chunk, (chunk + 1) * self.chunk), self._flags(chunk, 1)[0]
+        for name, values in _rows(batch).items():
+            if kept.any():
+                values = np.where(kept.reshape(-1, *[1] * (values.ndim - 1)), self.arrays[name][span], values)
+            self.arrays[name][span] = values
+        places.sweep(self.place, f"field/c/{chunk}")
+        self.arrays["done"][span] = (sound | kept).astype(np.uint8)
+
+
+def _rows(batch: Batch) -> dict[str, np.ndarray]:
+    """A batch's arrays, by their names in the store."""
+    parameters = {name.replace(".", "_"): np.asarray(values) for name, values in batch.parameters.items()}
+    return {"field": np.asarray(batch.fields), **parameters}
+
+
+def _with_length(array: zarr.Array, length: int) -> zarr.Array:
+    """The same array as this process alone sees it, with another length. The stored shape stays."""
+    return zarr.Array.from_dict(array.store_path, {**array.metadata.to_dict(), "shape": (length, *array.shape[1:])})

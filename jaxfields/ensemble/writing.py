@@ -1,51 +1,59 @@
 """Streaming an ensemble to disk."""
 
-import itertools
-import json
-import pathlib
+import importlib.util
+import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jaxfields.domains import Grid
 from jaxfields.ensemble.generator import MAX_FIELDS, Batch, Generator, one_ahead
-from jaxfields.ensemble.parameters import Uniform, Vary
-from jaxfields.ensemble.store import Store
+from jaxfields.ensemble.identity import describe
+from jaxfields.ensemble.parameters import Vary
 from jaxfields.io.atomic import Path
 from jaxfields.io.models import document
 from jaxfields.models.base import Model
 from jaxfields.numerics.checks import as_count, check_size
-from jaxfields.numerics.white_noise import STREAM, seed_key
+from jaxfields.numerics.notices import warn
+from jaxfields.numerics.white_noise import seed_key
+from jaxfields.samplers.base import Plan
 
-_VALUES_IN_CHUNK = 2**21
-_MOST_IN_CHUNK = 4096
+if TYPE_CHECKING:
+    from jaxfields.ensemble.store import Store
+
+_VALUES_IN_CHUNK = 2**21  # 8 MB, which suits both a disk and an object store
+_MOST_IN_CHUNK = 4096  # so that a few short paths do not cost a whole 8 MB
+# One chunk would leave an accelerator mostly idle. This is 256 MB, of which the host holds two for each device.
+_VALUES_ON_ACCELERATOR = 2**26
+_PATIENCE = 600.0  # seconds without a new chunk, after which another host is taken to have stopped
 
 
 def write_ensemble(
     path: Path,
     model: Model,
-    where: Any,
+    where: Plan | Grid,
     n: int,
     *,
     seed: int = 0,
     vary: Vary = None,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> None:
     """Draw ``n`` fields into a Zarr store that xarray opens, in flat memory.
 
     Call it again to resume an interrupted run, or with a larger ``n`` to extend the store. A store made with other
     settings is refused and left untouched. After ``jax.distributed.initialize`` every process makes the same call,
-    on a shared file system, and returns once it has written its own share.
+    writes its own share, and returns when the store is complete.
 
     Args:
+        path: a folder, or the URL of an object store that fsspec knows, such as ``"gs://bucket/fields.zarr"``.
         where: a `Grid`, or a `Plan` on one.
         seed: field i is that of ``batches(jax.random.key(seed), ...)``, whatever the chunks, devices and hosts.
         vary: parameters to draw anew for each field, as for `batches`. They are stored beside the fields.
-        chunk_size: how many fields a file of a new store holds, and a device draws at once; by default 8 MB.
+        chunk_size: how many fields a file of a new store holds; by default 8 MB of them.
         devices: by default all those of this process.
         progress: called with how many of this process's chunks are done, and how many it has.
 
@@ -56,68 +64,93 @@ def write_ensemble(
     True
     """
     check_size("n", as_count("n", n), MAX_FIELDS)
-    described = document(model)
+    if not all(map(importlib.util.find_spec, ("zarr", "fsspec", "filelock"))):
+        raise ImportError('ensembles need Zarr, fsspec and filelock: run  pip install ".[ensemble]"  in the clone')
+    from jaxfields.ensemble.store import Store
+
+    document(model)  # a model that cannot be saved is refused before any work
     generator = Generator(seed_key(seed), model, where, vary)
     grid = generator.plan.domain
     if not isinstance(grid, Grid):
         raise TypeError(f"where must be a Grid, or a plan on one; got {grid!r}")
     if chunk_size is None:
         chunk_size = int(np.clip(_VALUES_IN_CHUNK // grid.size, 1, _MOST_IN_CHUNK))
+    chunk_size = as_count("chunk_size", chunk_size)
     devices = list(jax.local_devices() if devices is None else devices)
+    if not devices:
+        raise ValueError("devices must hold at least one device")
 
-    def compute(chunks: Sequence[int], size: int) -> Iterator[tuple[int, Batch]]:
-        batch = generator.on_devices(devices, size * np.resize(chunks, len(devices)), size)
-        return ((chunk, _shard(batch, device)) for chunk, device in zip(chunks, devices, strict=False))
+    def draw(chunks: Sequence[int], size: int, total: int) -> Iterator[tuple[int, Batch, np.ndarray]]:
+        each = chunks_at_once(devices[0].platform, size * grid.size, -(-total // (size * len(devices))))
+        return _draw_chunks(generator, devices, each, chunks, size, total)
 
-    _, first = next(compute([0], as_count("chunk_size", chunk_size)))
-    _check_finite(first, min(n, chunk_size))
-    store = Store(pathlib.Path(path), _attributes(generator, described, seed, first), grid, first, n, chunk_size)
-    own = range(jax.process_index(), -(-n // store.chunk), jax.process_count())
-    pending = (chunk for chunk in own if not store.is_done(chunk))
-    rounds = iter(lambda: list(itertools.islice(pending, len(devices))), [])
-    for chunk, batch in itertools.chain.from_iterable(one_ahead(compute(chunks, store.chunk) for chunks in rounds)):
-        _check_finite(batch, store.size - store.span(chunk).start)
-        store.sweep(chunk)
-        try:
-            store.write(chunk, batch)
-        except OSError as error:
-            store.sweep(chunk)
-            raise OSError(f"{path}: {error}. The finished chunks are safe; run the same again to resume") from error
-        if progress is not None:
-            progress(own.index(chunk) + 1, len(own))
+    _, first, _ = next(draw([0], chunk_size, n))
+    store = Store(path, describe(generator, grid, seed, first), grid, first, n)
+    if notice := store.take_over():
+        warn(notice)
+
+    def write(chunks: Sequence[int], report: Callable[[int], None]) -> None:
+        for chunk, batch, sound in draw(chunks, store.chunk, store.size):
+            try:
+                store.write(chunk, batch, sound)
+            except OSError as error:
+                raise OSError(f"{path}: {error}. The finished chunks are safe; run the same again to resume") from error
+            report(chunk)
+
+    own = range(jax.process_index(), store.chunks, jax.process_count())
+    write(store.pending(own), lambda chunk: progress(own.index(chunk) + 1, len(own)) if progress else None)
+    if jax.distributed.is_initialized():
+        write(wait_for_others(store), lambda chunk: None)
+    store.grow()
 
 
-def _shard(batch: Batch, device: Any) -> Batch:
-    """One device's part, on the host."""
+def chunks_at_once(platform: str, values: int, most: int) -> int:
+    """How many chunks, of so many values each, one device draws in one call."""
+    return 1 if platform == "cpu" else int(np.clip(_VALUES_ON_ACCELERATOR // values, 1, most))
+
+
+def _draw_chunks(
+    generator: Generator, devices: Sequence[jax.Device], each: int, chunks: Sequence[int], size: int, total: int
+) -> Iterator[tuple[int, Batch, np.ndarray]]:
+    """Each chunk's number, its ``size`` fields on the host, and which are sound: all of those below ``total``."""
+    step = len(devices) * each
+    rounds = (chunks[first : first + step] for first in range(0, len(chunks), step))
+    # A short last round is padded with repeats, so that nothing compiles again.
+    launched = (
+        (part, generator.on_devices(devices, size * np.resize(part, (len(devices), each)), size)) for part in rounds
+    )
+    for part, results in one_ahead(launched):
+        for place, chunk in enumerate(part):
+            batch, sound = _rows_of(
+                results, devices[place // each], slice(place % each * size, (place % each + 1) * size)
+            )
+            for row in np.flatnonzero(~sound).tolist():
+                batch, sound = batch._replace(fields=batch.fields.copy()), sound.copy()
+                try:
+                    batch.fields[row], sound[row] = generator.redraw(batch, row), True
+                except ValueError:
+                    if batch.indices[row] < total:
+                        raise
+            yield chunk, batch, sound
+
+
+def _rows_of(results: tuple[Batch, jax.Array], device: jax.Device, rows: slice) -> tuple[Batch, np.ndarray]:
+    """Some rows of one device's part, on the host."""
     return jax.tree.map(
-        lambda part: next(np.asarray(s.data) for s in part.addressable_shards if s.device == device), batch
+        lambda part: next(np.asarray(s.data)[rows] for s in part.addressable_shards if s.device == device), results
     )
 
 
-def _check_finite(batch: Batch, count: int) -> None:
-    # A bad parameter makes the whole field NaN, so one value tells.
-    bad = np.flatnonzero(~np.isfinite(batch.fields.reshape(len(batch.fields), -1)[:count, -1]))
-    if len(bad):
-        values = ", ".join(f"{name} = {part[bad[0]]}" for name, part in batch.parameters.items()) or "the model's"
-        raise ValueError(
-            f"field {batch.indices[bad[0]]} has parameters that are out of range, or beyond the plan: {values}"
-        )
+def wait_for_others(store: "Store") -> list[int]:
+    """Wait while other hosts are still writing, and give the chunks that they leave.
 
-
-def _attributes(generator: Generator, described: dict[str, Any], seed: int, first: Batch) -> dict[str, Any]:
-    grid, prior = generator.plan.domain, generator.prior
-    assert isinstance(grid, Grid)
-    vary = jax.tree.map(lambda end: end.tolist(), prior.ranges) if isinstance(prior, Uniform) else prior and "function"
-    field = first.fields[0].ravel().astype(np.float64)
-    probes = field[np.linspace(0, len(field) - 1, 16).astype(int)] / (np.abs(field).max() or 1)
-    drawn = [np.log(np.abs(part[0].ravel()[:16]) + 1e-30) for part in first.parameters.values()]
-    attributes = {
-        "model": described,
-        "vary": vary,
-        "seed": int(seed),
-        "grid": {"shape": grid.shape, "spacing": grid.spacing, "origin": grid.origin},
-        "dtype": str(first.fields.dtype),
-        "stream": f"{STREAM}: {generator.plan.method}, {generator.plan.details()}",
-        "fingerprint": np.concatenate([probes, *drawn]).tolist(),
-    }
-    return json.loads(json.dumps(attributes))
+    JAX ends all processes 300 s after the first has exited, so a host that left early would kill a slow one.
+    The store is the meeting place, since the processes may have no way to exchange arrays.
+    """
+    for chunk in store.pending(range(store.chunks)):
+        began = time.monotonic()
+        while store.pending(range(chunk, chunk + 1)):
+            if (waited := time.monotonic() - began) > _PATIENCE:
+                return store.pending(range(store.chunks))
+            time.sleep(min(0.05 + waited / 4, 10))  # ever rarer, since each look at an object store is paid for
+    return []

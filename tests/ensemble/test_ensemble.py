@@ -1,3 +1,5 @@
+import concurrent.futures
+import json
 import os
 import pathlib
 import shutil
@@ -6,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+import uuid
 
 import jax
 import numpy as np
@@ -15,6 +18,8 @@ import xarray
 import zarr
 
 import jaxfields as jf
+from jaxfields.ensemble import writing
+from jaxfields.numerics.notices import FieldWarning
 
 KEY, MODEL, GRID = jax.random.key(3), jf.FBF(0.5), jf.Grid(32, 0.5)
 VARY = {"hurst": (0.2, 0.8)}
@@ -42,11 +47,11 @@ def assert_complete(path, reference, n):
     np.testing.assert_allclose(data.hurst, reference.parameters["hurst"][:n], rtol=1e-6)
 
 
-def command(tmp_path, n, *options, **environment):
+def command(tmp_path, n, *options, start=("-m", "jaxfields"), **environment):
     if not (tmp_path / "model.json").exists():
         jf.save_model(tmp_path / "model.json", MODEL)
     arguments = ["--shape", "32", "--spacing", "0.5", "--seed", "3", "--vary", "hurst=0.2:0.8", "--chunk-size", "4"]
-    line = [sys.executable, "-m", "jaxfields", "ensemble", "model.json", "out.zarr", "-n", str(n), *arguments, *options]
+    line = [sys.executable, *start, "ensemble", "model.json", "out.zarr", "-n", str(n), *arguments, *options]
     return subprocess.Popen(line, cwd=tmp_path, env=os.environ | environment)
 
 
@@ -94,7 +99,7 @@ def test_another_ensemble_is_refused_and_left_untouched(change, message, tmp_pat
     shutil.copytree(RELEASED, tmp_path / "out.zarr")
     before, arguments = contents(tmp_path), {"model": MODEL, **SETTINGS, **change}
     if "stream" in arguments:
-        monkeypatch.setattr("jaxfields.ensemble.writing.STREAM", arguments.pop("stream"))
+        monkeypatch.setattr("jaxfields.ensemble.identity.STREAM", arguments.pop("stream"))
     with pytest.raises(ValueError, match=message):
         jf.write_ensemble(tmp_path / "out.zarr", where=GRID, n=20, **arguments)
     assert contents(tmp_path) == before
@@ -144,13 +149,35 @@ def test_a_killed_run_on_three_devices_resumes_on_one(tmp_path, reference):
     assert_complete(tmp_path / "out.zarr", reference, 600)
 
 
-def test_two_processes_share_the_work(tmp_path, reference):
+# The command, with JAX's wait at exit cut to 3 s, and with host 1 stalling for longer once host 0 has done its share.
+SLOW_HOST = """
+import os, pathlib, sys, time
+from jaxfields import cli
+from jaxfields.ensemble.store import Store
+sys.modules["jaxfields.cli.ensemble"]._WAIT_AT_EXIT = 3
+def write(store, chunk, *rest, usual=Store.write):
+    if chunk == 7:
+        while not pathlib.Path("out.zarr/done/c/6").exists():
+            time.sleep(0.05)
+        time.sleep(5)
+    assert chunk % 2 == int(os.environ["JAX_PROCESS_ID"])
+    usual(store, chunk, *rest)
+Store.write = write
+cli.main()
+"""
+
+
+def test_two_processes_share_the_work_and_the_slow_one_is_waited_for(tmp_path, reference):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     cluster = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
-    cluster |= {"JAX_NUM_CPU_DEVICES": "2", "no_proxy": "127.0.0.1"}
-    processes = [command(tmp_path, 30, "--distributed", JAX_PROCESS_ID=str(index), **cluster) for index in (0, 1)]
+    # With every setting given, JAX looks for no cluster.
+    cluster |= {"JAX_NUM_CPU_DEVICES": "2", "JAX_LOCAL_DEVICE_IDS": "0", "no_proxy": "127.0.0.1"}
+    processes = [
+        command(tmp_path, 30, "--distributed", start=("-c", SLOW_HOST), JAX_PROCESS_ID=str(index), **cluster)
+        for index in (0, 1)
+    ]
     try:
         assert [process.wait(240) for process in processes] == [0, 0]
     finally:
@@ -184,13 +211,121 @@ def test_another_folder_is_not_taken_over(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
 
 
-@pytest.mark.parametrize("vary", [{"length": (2, 16)}, lambda key: {"scale": 1 + jax.random.uniform(key)}])
-def test_the_plan_serves_a_long_covariance(vary):
-    batch = next(jf.batches(KEY, jf.Gaussian(16.0), jf.Grid((32, 32)), 8, n=8, vary=vary))
-    assert np.isfinite(batch.fields).all()
+def test_the_share_of_a_host_that_has_stopped_is_taken_over(tmp_path, reference, monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(writing, "_PATIENCE", 0.1)
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 14, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 14)
 
 
-def test_a_plan_that_falls_short_of_the_ranges_is_refused():
-    plan = jf.plan(jf.Gaussian(2.0), jf.Grid((32, 32)))
-    with pytest.raises(ValueError, match="build a plan for the longest"):
-        jf.batches(KEY, jf.Gaussian(2.0), plan, 8, vary={"length": (2, 16)})
+@pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+def test_a_consolidated_store_never_shrinks_and_its_readers_see_it_grow(tmp_path, reference):
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 4, **SETTINGS)
+    zarr.consolidate_metadata(tmp_path / "out.zarr")
+    stale = (tmp_path / "out.zarr/zarr.json").read_bytes()
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 12, **SETTINGS)
+    assert xarray.open_zarr(tmp_path / "out.zarr", consolidated=True).sizes["sample"] == 12
+    (tmp_path / "out.zarr/zarr.json").write_bytes(stale)  # as release 0.1.0 left it
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 8, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 12)
+    assert xarray.open_zarr(tmp_path / "out.zarr", consolidated=True).sizes["sample"] == 12
+
+
+@pytest.fixture(params=["folder", "file", "memory"])
+def place(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder = tmp_path / "out.zarr"
+    yield {"folder": folder, "file": f"file://{folder}", "memory": f"memory://{uuid.uuid4().hex}/out.zarr"}[
+        request.param
+    ]
+    assert [path.name for path in tmp_path.iterdir()] == ([] if request.param == "memory" else ["out.zarr"])
+
+
+def test_any_place_is_extended_and_guarded(place, reference):
+    for n in (6, 13, 5):
+        jf.write_ensemble(place, MODEL, GRID, n, **SETTINGS)
+    with pytest.raises(ValueError, match="another seed"):
+        jf.write_ensemble(place, MODEL, GRID, 20, **SETTINGS | {"seed": 4})
+    assert_complete(place, reference, 13)
+
+
+def test_a_slow_short_run_spoils_nothing_that_a_longer_one_wrote_meanwhile(place, reference):
+    def interrupt(done, total):
+        if done == 1:
+            jf.write_ensemble(place, MODEL, GRID, 19, **SETTINGS)
+
+    jf.write_ensemble(place, MODEL, GRID, 10, progress=interrupt, **SETTINGS)
+    assert_complete(place, reference, 19)
+
+
+def test_runs_that_start_together_on_one_folder_are_safe(tmp_path, reference):
+    def run(n):
+        jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, n, **SETTINGS)
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        list(pool.map(run, (9, 30, 22, 3)))
+    assert_complete(tmp_path / "out.zarr", reference, 30)
+
+
+def test_other_data_at_a_url_is_not_taken_over():
+    url = f"memory://{uuid.uuid4().hex}"
+    zarr.create_array(url, name="mine", data=np.arange(3))
+    with pytest.raises(FileExistsError, match="not a jaxfields ensemble"):
+        jf.write_ensemble(url, MODEL, GRID, 4, **SETTINGS)
+    assert list(zarr.open_group(url)) == ["mine"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows flushes no folder")
+def test_data_and_their_names_are_flushed_before_done_is_written(tmp_path, monkeypatch):
+    store, flushed, sync = tmp_path / "out.zarr", set(), os.fsync
+
+    def record(descriptor):
+        sync(descriptor)
+        if not (store / "done/c/0").exists():
+            flushed.add(os.fstat(descriptor).st_ino)
+
+    monkeypatch.setattr(os, "fsync", record)
+    jf.write_ensemble(store, MODEL, GRID, 4, **SETTINGS)
+    needed = ["field/c/0/0", "field/c/0", "field/c", "field", "hurst/c/0", "hurst/c", "zarr.json", ".", ".."]
+    assert [name for name in needed if (store / name).stat().st_ino not in flushed] == []
+
+
+def test_a_store_of_a_release_with_other_numbers_keeps_them_and_says_so(tmp_path, reference):
+    store = shutil.copytree(RELEASED, tmp_path / "out.zarr")
+    group = zarr.open_group(store)
+    marks = group.attrs["fingerprint"]
+    group["field"][:] = theirs = -group["field"][:]  # another draw of the same law
+    group.attrs.update(stream="threefry-box-muller-1: older", fingerprint=[-x for x in marks[:16]] + marks[16:])
+    jf.write_ensemble(store, MODEL, GRID, 6, **SETTINGS)  # nothing to add, so nothing to say
+    with pytest.warns(FieldWarning, match="from field 6") as caught:
+        jf.write_ensemble(store, MODEL, GRID, 9, **SETTINGS)
+    assert caught[0].message.kind == "other-release"
+    jf.write_ensemble(store, MODEL, GRID, 14, **SETTINGS)
+    data = load(store)
+    np.testing.assert_array_equal(data.field[:6], theirs)
+    np.testing.assert_allclose(data.field[6:], reference.fields[6:14], atol=1e-4)
+    np.testing.assert_allclose(data.hurst, reference.parameters["hurst"][:14], rtol=1e-6)
+    assert [record["first"] for record in data.attrs["continued"]] == [6]
+
+
+def test_other_numbers_from_this_release_are_refused(tmp_path):
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 4, **SETTINGS)
+    metadata = json.loads((tmp_path / "out.zarr/zarr.json").read_text())
+    metadata["attributes"]["fingerprint"][3] += 0.5
+    (tmp_path / "out.zarr/zarr.json").write_text(json.dumps(metadata))
+    with pytest.raises(ValueError, match="another random stream"):
+        jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 8, **SETTINGS)
+
+
+def test_an_accelerator_draws_many_chunks_at_once_to_the_same_store(tmp_path, reference, monkeypatch):
+    rule = writing.chunks_at_once
+    assert (rule("cpu", 2**21, 100), rule("gpu", 2**21, 100), rule("tpu", 2**21, 3), rule("gpu", 2**28, 9)) == (
+        1,
+        32,
+        3,
+        1,
+    )
+    monkeypatch.setattr(writing, "chunks_at_once", lambda platform, values, most: rule("gpu", 2**26 // 3, most))
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 30, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 30)

@@ -1,0 +1,122 @@
+"""Where an ensemble lives: a folder whose files reach the device before a write returns, or an object store."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import pathlib
+import re
+import urllib.parse
+import uuid
+from collections.abc import Iterator
+
+import filelock
+import fsspec
+import zarr.abc.store
+import zarr.storage
+from zarr.core.buffer import Buffer
+from zarr.core.sync import sync
+
+from jaxfields.io.atomic import Path
+
+_URL = re.compile(r"([\w+.-]+::)*[\w+.-]{2,}://")  # one letter is a Windows drive
+_DRAFT = ".partial"  # as Zarr names its own drafts
+# The lock is inside an array's folder, since Zarr warns of a stray file beside the arrays.
+_LOCK_FOLDER, _LOCK = "done", ".lock"
+
+
+class DurableFolder(zarr.storage.LocalStore):
+    """Zarr's own folder store never flushes, so after a power cut ``done`` could be there without its fields."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(self._replace, key, value)
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        if not await self.exists(key):  # only metadata come here, under the lock
+            await self.set(key, value)
+
+    def set_sync(self, key: str, value: Buffer) -> None:
+        self._replace(key, value)
+
+    def _replace(self, key: str, value: Buffer) -> None:
+        target = self.root / key
+        changed = [target.parent, *(folder.parent for folder in target.parents if not folder.exists())]
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f"{target.name}.{uuid.uuid4().hex}{_DRAFT}")
+        try:
+            with draft.open("xb") as file:
+                file.write(value.as_numpy_array().data)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        except FileNotFoundError:
+            if not target.exists():  # otherwise another run wrote this chunk, and swept our draft away
+                raise
+        finally:
+            draft.unlink(missing_ok=True)
+        for folder in changed:
+            _flush_names(folder)
+
+
+def _flush_names(folder: pathlib.Path) -> None:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems flush no folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def open_place(path: Path) -> zarr.abc.store.Store:
+    """The Zarr store of a folder or a URL. Nothing is written yet."""
+    text = os.fspath(path)
+    if text.startswith(("file://", "local://")):
+        text = fsspec.core.strip_protocol(text)
+        if not pathlib.Path(text).parent.exists():
+            text = urllib.parse.unquote(text)  # as `pathlib.Path.as_uri` gives it
+    elif _URL.match(text):
+        return zarr.storage.FsspecStore.from_url(text)
+    folder = pathlib.Path(text)
+    if not folder.parent.is_dir():
+        mangled = folder.parts[0].endswith(":")
+        raise FileNotFoundError(f"the folder {folder.parent} does not exist{'; give a URL as a str' * mangled}")
+    if folder.is_file():
+        raise FileExistsError(f"{path} exists and is not a jaxfields ensemble; it was left untouched")
+    return DurableFolder(folder)
+
+
+def is_vacant(place: zarr.abc.store.Store) -> bool:
+    """Whether the place holds nothing, or only what a run makes before it has claimed the place."""
+
+    async def names(prefix: str) -> set[str]:
+        return {name async for name in place.list_dir(prefix) if not name.endswith(_DRAFT)}
+
+    found = sync(names(""))
+    if found == {_LOCK_FOLDER}:
+        return not sync(place.exists(_LOCK_FOLDER)) and sync(names(_LOCK_FOLDER)) <= {_LOCK}
+    return not found
+
+
+@contextlib.contextmanager
+def metadata_lock(place: zarr.abc.store.Store) -> Iterator[None]:
+    """Keep other runs from changing a folder's metadata. The system frees the lock of a run that is killed."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(place, DurableFolder):
+            (place.root / _LOCK_FOLDER).mkdir(parents=True, exist_ok=True)
+            _flush_names(place.root.parent)
+            # A cluster's file system may have no locks. It is then as safe as an object store.
+            with contextlib.suppress(NotImplementedError):
+                stack.enter_context(filelock.FileLock(place.root / _LOCK_FOLDER / _LOCK))
+        yield
+
+
+def sweep(place: zarr.abc.store.Store, prefix: str) -> None:
+    """Remove the drafts that killed runs left under ``prefix``. An upload to an object store leaves none."""
+    if isinstance(place, DurableFolder):
+        for draft in (place.root / prefix).rglob(f"*{_DRAFT}"):
+            draft.unlink(missing_ok=True)
