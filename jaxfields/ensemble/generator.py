@@ -46,14 +46,6 @@ class Generator(eqx.Module):
     plan: Plan
     plan_is_given: bool = eqx.field(static=True)
 
-    def __init__(self, key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, vary: Vary) -> None:
-        check_key(key)
-        check_model(model)
-        self.key, self.model, self.plan_is_given = key, model, isinstance(where, Plan)
-        with jax.core.eval_context():  # ranges are checked now, even under a caller's `jit`
-            self.prior = as_prior(model, vary)
-        self.plan = shared_plan(model, self.prior, where)
-
     def draw(self, indices: jax.Array) -> Batch:
         if (prior := self.prior) is None:
             return Batch(sample_indices(self.key, self.model, self.plan, indices), {}, indices)
@@ -90,6 +82,15 @@ class Generator(eqx.Module):
             "give a Grid in place of the plan, or rescale" if self.plan_is_given else "rescale the model or the grid"
         )
         raise Refusal("not-finite", f"{named} is beyond the plan or beyond {batch.fields.dtype}", advice)
+
+
+def make_generator(key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, vary: Vary) -> Generator:
+    """Check the arguments of `batches`, and choose the plan."""
+    check_key(key)
+    check_model(model)
+    with jax.core.eval_context():  # ranges are checked now, even under a caller's `jit`
+        prior = as_prior(model, vary)
+    return Generator(key, model, prior, shared_plan(model, prior, where), isinstance(where, Plan))
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "count"))
@@ -138,7 +139,7 @@ def batches(
     batch_size, start = as_count("batch_size", batch_size), as_count("start", start, least=0)
     end = MAX_FIELDS if n is None else start + as_count("n", n)
     check_size("start + n", max(end, start), MAX_FIELDS)
-    generator, devices = Generator(key, model, where, vary), list(jax.devices() if devices is None else devices)
+    generator, devices = make_generator(key, model, where, vary), list(jax.devices() if devices is None else devices)
     count = -(-batch_size // len(devices))
     check_size("batch_size × points", batch_size * generator.plan.domain.size, MAX_VALUES)
 

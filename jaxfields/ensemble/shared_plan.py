@@ -57,7 +57,7 @@ def shared_plan(model: Model, prior: Prior | None, where: Plan | Domain | ArrayL
             f"at {spell(verdict.worst)} the fields' variogram is off by up to {verdict.error:.2%}, above the "
             f"tolerance of {DEFAULT_TOLERANCE:.1%}. Narrow the ranges in vary, or pass a finer plan"
         )
-        warn(Notice("tolerance", text), stacklevel=5)
+        warn(Notice("tolerance", text), stacklevel=4)
     return verdict.plan
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxfields.domains import Grid
-from jaxfields.ensemble.generator import MAX_FIELDS, Batch, Generator, one_ahead
+from jaxfields.ensemble.generator import MAX_FIELDS, Batch, Generator, make_generator, one_ahead
 from jaxfields.ensemble.identity import describe
 from jaxfields.ensemble.parameters import Vary
 from jaxfields.io.atomic import Path
@@ -69,7 +69,7 @@ def write_ensemble(
     from jaxfields.ensemble.store import Store
 
     document(model)  # a model that cannot be saved is refused before any work
-    generator = Generator(seed_key(seed), model, where, vary)
+    generator = make_generator(seed_key(seed), model, where, vary)
     grid = generator.plan.domain
     if not isinstance(grid, Grid):
         raise TypeError(f"where must be a Grid, or a plan on one; got {grid!r}")

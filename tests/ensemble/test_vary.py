@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfields as jf
-from jaxfields.ensemble.generator import Generator
+from jaxfields.ensemble.generator import make_generator
 from jaxfields.ensemble.parameters import as_prior
 from jaxfields.numerics.notices import FieldWarning, Refusal
 
@@ -33,14 +33,14 @@ def middling(key):
 
 @pytest.mark.parametrize("vary", [{"hurst": (0.4, 0.6)}, pytest.param(middling, marks=pytest.mark.slow)])
 def test_a_peaked_topothesy_keeps_its_tolerance(vary):
-    plan = Generator(KEY, peaked(100.0), jf.Grid((48, 48)), vary).plan
+    plan = make_generator(KEY, peaked(100.0), jf.Grid((48, 48)), vary).plan
     assert max(jf.variogram_error(peaked(100.0, hurst), plan).max for hurst in (0.42, 0.53, 0.59)) < 5e-3
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("half_width", [0.03, 0.3])
 def test_a_turning_cone_keeps_its_tolerance(half_width):
-    plan = Generator(KEY, jf.Elementary(0.5, 0.0, half_width), jf.Grid((48, 48)), {"angle": (-1.5, 1.5)}).plan
+    plan = make_generator(KEY, jf.Elementary(0.5, 0.0, half_width), jf.Grid((48, 48)), {"angle": (-1.5, 1.5)}).plan
     errors = [
         jf.variogram_error(jf.Elementary(0.5, angle, half_width), plan).max for angle in np.linspace(-1.4, 1.3, 9)
     ]
