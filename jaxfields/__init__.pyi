@@ -43,6 +43,10 @@ from .models.local.warped import Warped as Warped
 from .models.operator_scaling import OperatorScaling as OperatorScaling
 from .models.poisson import FractionalPoisson as FractionalPoisson
 from .models.sheet import BrownianSheet as BrownianSheet
+from .models.spectra.custom import Spectral as Spectral
+from .models.spectra.detail import Detail as Detail
+from .models.spectra.detail import Grooves as Grooves
+from .models.spectra.self_affine import SelfAffine as SelfAffine
 from .models.stationary import Exponential as Exponential
 from .models.stationary import Gaussian as Gaussian
 from .models.stationary import Matern as Matern

@@ -43,6 +43,7 @@ class Model(Storable):
         check_single(self)
         first = as_vectors("x", x, self.ndim)
         second = as_vectors("y", y, first.shape[-1])
+        self.check_dimension(first.shape[-1])
         if self.is_stationary() and is_concrete(x, y):
             # Map coordinates are in the millions, and float32 would round their differences away.
             first, second = as_vectors("x", np.subtract(x, y, dtype=np.float64), None), jnp.zeros(first.shape[-1])
@@ -80,6 +81,10 @@ class Model(Storable):
                 raise ValueError(f"the parameters of this model are out of range: {self}")
 
     @hook
+    def check_dimension(self, ndim: int) -> None:
+        """Raise ``ValueError`` if a model that has no ``ndim`` of its own is no law in this dimension."""
+
+    @hook
     def is_gaussian(self) -> bool:
         """Whether the covariance is the whole law, so that Cholesky and conditional simulation may serve it."""
         return True
@@ -107,7 +112,9 @@ class VariogramModel(Model):
         2.5
         """
         check_single(self)
-        return _variogram(self, as_vectors("lags", lags, self.ndim))
+        lags = as_vectors("lags", lags, self.ndim)
+        self.check_dimension(lags.shape[-1])
+        return _variogram(self, lags)
 
     @hook
     def has_variogram(self) -> bool:

@@ -49,6 +49,10 @@ class Sum(DensityModel):
     def is_stationary(self) -> bool:
         return all(model.is_stationary() for model in self.models)
 
+    def check_dimension(self, ndim: int) -> None:
+        for model in self.models:
+            model.check_dimension(ndim)
+
     def check(self) -> None:
         for model in self.models:
             model.check()

@@ -36,6 +36,10 @@ def rays(ndim: int, count: int) -> tuple[np.ndarray, float]:
     if ndim == 3:
         height, turn = (index + 0.5) / count, index * math.pi * (3 - math.sqrt(5))  # Fibonacci's spiral
         units = np.stack([np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn), height], axis=1)
+        # Half a spiral is lopsided by 1 / count, which a smooth field would show. Stretching it evens that out.
+        for _ in range(8 * (count > 3)):
+            units = units @ (1.5 * np.eye(3) - 1.5 * units.T @ units / count)
+            units /= np.linalg.norm(units, axis=1, keepdims=True)
     else:
         # A ray square to a lag errs upward, and one half a step away errs downward; a sixth of a step errs least.
         turn = math.pi * (index + 1 / 6) / count

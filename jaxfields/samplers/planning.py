@@ -84,6 +84,7 @@ def _candidates(model: Model, domain: Domain, method: str, periodic: bool) -> li
     name = type(model).__name__
     if model.ndim not in (None, domain.ndim):
         raise ValueError(f"this {name} lives in {model.ndim}-D; got {domain!r}")
+    model.check_dimension(domain.ndim)
     able = [row for row in table.SAMPLERS if row.serves(model, domain) and periodic in row.periodic]
     if periodic and not able:
         raise ValueError(f"a periodic field needs a Grid and a model with a spectral density; got {name} on {domain!r}")

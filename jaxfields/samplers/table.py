@@ -3,7 +3,7 @@
 from jaxfields.domains import Grid, Points
 from jaxfields.models.afbf import AngularModel
 from jaxfields.models.afbf3d import AFBF3D
-from jaxfields.models.base import Model
+from jaxfields.models.base import DensityModel, Model
 from jaxfields.models.fbf import FBF, FGN
 from jaxfields.models.local.anisotropic import GAFBF, LAFBF
 from jaxfields.models.local.base import LocalModel
@@ -12,6 +12,7 @@ from jaxfields.models.local.warped import Warped
 from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.models.poisson import FractionalPoisson
 from jaxfields.models.sheet import BrownianSheet
+from jaxfields.models.spectra.base import SpectrumModel
 from jaxfields.models.stationary import StationaryModel
 from jaxfields.models.sums import Sum
 from jaxfields.samplers import cholesky, poisson, sums
@@ -19,6 +20,8 @@ from jaxfields.samplers.bands import grid as grid_bands
 from jaxfields.samplers.bands import points as point_bands
 from jaxfields.samplers.base import Sampler
 from jaxfields.samplers.circulant import fbm, scaling, sheet, stationary, stein
+from jaxfields.samplers.density import periodic
+from jaxfields.samplers.density import plan as density
 from jaxfields.samplers.local import bands as local_bands
 from jaxfields.samplers.local import exact, kriging, warped
 from jaxfields.samplers.local.isotropic import BandLevels, CirculantLevels, SpectralLevels
@@ -38,7 +41,9 @@ SAMPLERS = (
     Sampler("circulant", (OperatorScaling,), Grid, (2, 3), scaling.ScalingPlan, scaling.build),
     Sampler("circulant", (StationaryModel,), Grid, (1, 2, 3), stationary.StationaryPlan, stationary.build),
     Sampler("circulant", (BrownianSheet,), Grid, (1, 2, 3), sheet.SheetPlan, sheet.build),
-    Sampler("sum", (Sum,), _ANYWHERE, (1, 2, 3), sums.SumPlan, sums.build),
+    Sampler("sum", (Sum,), _ANYWHERE, (1, 2, 3), sums.SumPlan, sums.build, periodic=(False, True)),
+    Sampler("spectral", (SpectrumModel,), Grid, (1, 2, 3), density.DensityPlan, density.build),
+    Sampler("spectral", (DensityModel,), Grid, (1, 2, 3), periodic.PeriodicPlan, periodic.build, periodic=(True,)),
     Sampler("poisson", (FractionalPoisson,), Grid, (1, 2), poisson.GridPlan, poisson.build_grid),
     Sampler("poisson", (FractionalPoisson,), Points, (1, 2), poisson.ScatteredPlan, poisson.build_scattered),
     # Ahead of the bands on points, so that "auto" is exact on a few of them.

@@ -18,6 +18,10 @@ GRID = jf.Grid((2, 3), (0.5, 0.25), origin=(1, 0))
 CONE = jf.Elementary(0.3, 1.2, 0.4, 2.0)
 # Each has a file of format version 1, which every release must read as this model. Never rewrite those files.
 MODELS = {
+    "self-affine": jf.SelfAffine(1.2, 0.5, roll_off=64.0, cut_off=4.0, blur=0.5, knee="sharp"),
+    "self-affine-detail": jf.SelfAffine(
+        0.7, cut_off=(2, 2), detail=jf.Detail((64, 2), [[0, 1], [1, 0.5]], jf.Grooves((32, 4), [3, 1], 1.5, 40))
+    ),
     "fbf": jf.FBF(0.3, 1e-9),
     "fgn": jf.FGN(0.7, 2.0, step=0.5),
     "elementary": CONE,
@@ -56,10 +60,11 @@ def test_models_round_trip_and_released_files_open(name, tmp_path):
 
 def test_every_type_has_a_file_and_every_model_a_type():
     own = [name for name, kind in stored_types().items() if kind.__module__.startswith("jaxfields.")]
+    own = [name for name in own if name != "Warp"]  # the base of the warps
     text = "".join(path.read_text() for path in FIXTURES.iterdir())
     assert [name for name in own if f'"type": "{name}"' not in text] == []
     models = {name for name in jf.__all__ if isinstance(kind := getattr(jf, name), type) and issubclass(kind, jf.Model)}
-    assert models - set(own) == {"Model", "Stationary"}
+    assert models - set(own) == {"Model", "Stationary", "Spectral"}
 
 
 @given(st.floats(1e-6, 1 - 1e-6), st.floats(1e-100, 1e100))

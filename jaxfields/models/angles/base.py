@@ -98,6 +98,13 @@ class Levels(AngleFunction):
         return replace(self, values=self.values + self._at_levels(term))
 
 
+def _as_number(operation: str) -> Callable[["Constant", object], AnyArray]:
+    def method(self: "Constant", other: object) -> AnyArray:
+        return getattr(self.values, f"__{operation}__")(other.values if isinstance(other, Constant) else other)
+
+    return method
+
+
 class Constant(Levels):
     """What a plain number becomes."""
 
@@ -117,6 +124,17 @@ class Constant(Levels):
 
     def __float__(self) -> float:
         return float(self.values)
+
+    # A model wraps the number that it was given, and the wrapper should still serve as that number.
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype)
+
+    def __format__(self, style: str) -> str:
+        return format(self.values, style) if style else repr(self)
+
+    __add__, __radd__, __sub__, __rsub__ = map(_as_number, ("add", "radd", "sub", "rsub"))
+    __mul__, __rmul__, __truediv__, __rtruediv__ = map(_as_number, ("mul", "rmul", "truediv", "rtruediv"))
+    __lt__, __le__, __gt__, __ge__ = map(_as_number, ("lt", "le", "gt", "ge"))
 
     def __repr__(self) -> str:
         return describe(self.values)
@@ -178,6 +196,10 @@ class Exp(AngleFunction):
 
     def __init__(self, log: AngleLike) -> None:
         self.log = as_angle_function("log", log)
+
+    @property
+    def is_constant(self) -> bool:  # type: ignore[override]
+        return self.log.is_constant
 
     def evaluate(self, theta: AnyArray) -> AnyArray:
         values = self.log.evaluate(theta)

@@ -1,0 +1,1 @@
+"""Models that are given by their spectral density, and what sampling on a grid does to a density."""

@@ -1,0 +1,147 @@
+"""Sampling any density on a grid: the long waves one by one, and the rest, with its aliases, on a larger torus."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxfields.domains import Grid
+from jaxfields.models.base import VariogramModel
+from jaxfields.models.spectra.base import SpectrumModel
+from jaxfields.models.spectra.folding import Folding, folded_density, folding_for
+from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
+from jaxfields.numerics.trees import replace
+from jaxfields.numerics.white_noise import Noise
+from jaxfields.samplers.base import Declined, Plan, Remark, Request, cached_plan
+from jaxfields.samplers.density.long_waves import LongWaves, Variances, deviations, low_window
+from jaxfields.samplers.density.periodic import check_on_grid, log_step_variance, on_grid, torus_axes, torus_variogram
+from jaxfields.samplers.pinning import Pin
+from jaxfields.samplers.probing import largest_error
+
+MAX_TORUS = 2**28
+
+
+class Tuning(NamedTuple):
+    """The sizes that trade time for accuracy."""
+
+    padding: float  # of the torus, as a fraction of the grid's mean side
+    cycles: float  # the long waves' top frequency times the padding: how fully the torus's covariance dies out
+    growth: float  # of the long waves' frequencies near 0, from one to the next
+
+
+# By dimension, from the first choice for a smooth density to the last resort. A line is cheap, and a volume is dear.
+_TUNINGS = {
+    1: (Tuning(1.0, 60, 0.1), Tuning(1.0, 120, 0.05), Tuning(7.0, 240, 0.02)),
+    2: (Tuning(0.25, 32, 0.3), Tuning(0.5, 72, 0.12), Tuning(1.5, 160, 0.05)),
+    3: (Tuning(0.5, 30, 0.45), Tuning(0.6, 36, 0.35), Tuning(1.5, 60, 0.25)),
+}
+_SMOOTH_ERROR = 1e-3  # the most that the first tuning misses a smooth isotropic density by; see the study
+_RIDGE_LENGTHS = 3.5  # grooves' covariance is down to 0.2% after this many of their lengths
+
+
+class Prepared(NamedTuple):
+    amplitudes: jax.Array
+    waves: Variances
+    pinned: AnyArray  # 1 if the field is 0 at the origin, and 0 if it is stationary
+    regression: tuple[jax.Array, jax.Array] | None
+
+
+class DensityPlan(Plan):
+    method: ClassVar[str] = "spectral"
+    domain: Grid
+    torus: tuple[int, ...] = eqx.field(static=True)
+    folding: Folding
+    waves: LongWaves
+    pin: Pin
+    ridge_length: float = eqx.field(static=True)
+
+    @property
+    def _torus_pairs(self) -> int:
+        return math.prod(half_spectrum_shape(self.torus))
+
+    @property
+    def noise_pairs(self) -> int:
+        return self._torus_pairs + self.waves.pairs + 1
+
+    def details(self) -> str:
+        return f"a {'×'.join(map(str, self.torus))} torus and {self.waves.pairs:,} waves"
+
+    def check(self, model: SpectrumModel) -> None:
+        if model.outline().ridge_length > self.ridge_length:
+            raise ValueError(f"this plan has room for grooves of length {self.ridge_length:g} only; build another")
+
+    def _variances(self, model: SpectrumModel) -> tuple[jax.Array, Variances, jax.Array]:
+        """On the torus, of the long waves, and the log of their unit."""
+        log_unit, axes = log_step_variance(model, self.folding), torus_axes(self.torus)
+        ratios = self.folding.ratios
+        softness = (2 * math.pi / (np.array(self.torus) * ratios)).max()
+        density = folded_density(model, self.folding, axes, softness, log_unit, self._torus_share)
+        cell = (2 * math.pi) ** len(self.torus) / math.prod(self.torus)
+        return density * cell, self.waves.variances(model, log_unit), log_unit
+
+    def _torus_share(self, frequencies: jax.Array) -> jax.Array:
+        radii = jnp.sqrt(sum(along**2 for along in jnp.unstack(frequencies, axis=-1)))
+        return low_window(radii, self.waves.top)[1]
+
+    def prepare(self, model: SpectrumModel) -> Prepared:
+        on_torus, waves, log_unit = self._variances(model)
+        factor, stationary = jnp.exp(log_unit / 2), model.has_variance(self.domain.ndim)
+        pinned = None if stationary is True else jnp.where(stationary, 0.0, 1.0)
+        regression = None if pinned is None else self.pin.regression(model)
+        return Prepared(safe.sqrt(on_torus) * factor, deviations(waves, factor), pinned, regression)
+
+    def draw(self, prepared: Prepared, noise: Noise) -> jax.Array:
+        field = torus_field(prepared.amplitudes, noise, 0, self.torus)[tuple(map(slice, self.domain.shape))]
+        field += self.waves.draw(prepared.waves, noise, self._torus_pairs)
+        if prepared.pinned is None:
+            return field
+        pinned = self.pin.apply(field, prepared.regression, noise.pairs(self.noise_pairs - 1, ()).real)
+        return jnp.where(prepared.pinned > 0, pinned, field)
+
+    def check_lags(self, lags: ArrayLike) -> None:
+        check_on_grid(self.domain, lags, wraps=False)
+
+    def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
+        assert isinstance(model, SpectrumModel)
+        on_torus, waves, log_unit = self._variances(model)
+        steps, inside = on_grid(self.domain, lags.reshape(-1, self.domain.ndim), wraps=False)
+        total = torus_variogram(on_torus, self.torus, steps) + self.waves.variogram(waves, steps * self.folding.ratios)
+        return jnp.where(inside, total * jnp.exp(log_unit), jnp.nan).reshape(lags.shape[:-1])
+
+
+@cached_plan
+def _tuned(grid: Grid, tuning: Tuning, smooth: bool, ridge_length: float) -> DensityPlan:
+    steps = np.array(grid.spacing) / min(grid.spacing)
+    sides = steps * grid.shape
+    # The long waves must end below Nyquist; and along a thin strip they must not grow too many.
+    side = max(sides.prod() ** (1 / grid.ndim), sides.max() / 8)
+    padding = max(tuning.padding * side, tuning.cycles * steps.max() / 3)
+    periods = sides + max(padding, _RIDGE_LENGTHS * ridge_length / min(grid.spacing))
+    if (size := (periods / steps).prod()) > MAX_TORUS:
+        raise Declined(f"its torus would have {size:,.0f} points, past the limit of {MAX_TORUS:,}")
+    torus = tuple(fast_even_size(period / step) for period, step in zip(periods, steps, strict=True))
+    waves = LongWaves(grid, periods, tuning.cycles / padding, tuning.growth)
+    return DensityPlan(grid, torus, folding_for(grid.spacing, smooth), waves, Pin(grid), ridge_length)
+
+
+def build(model: SpectrumModel, grid: Grid, request: Request) -> DensityPlan:
+    """The first choice follows the model's structure, so one key gives one field with and without ``jit``."""
+    outline, tolerance = model.outline(), request.tolerance
+    plain = outline.smooth and outline.isotropic
+    error = None
+    for tuning in _TUNINGS[grid.ndim][0 if outline.smooth else 1 :]:
+        plan = _tuned(grid, tuning, outline.smooth, outline.ridge_length)
+        if tolerance is None or (plain and tolerance >= _SMOOTH_ERROR):
+            return plan
+        error = largest_error(model, plan)
+        if error is None:
+            return replace(plan, remark=Remark("judged by structure, as the parameters are traced"))
+        if error <= tolerance:
+            return replace(plan, remark=Remark(f"largest error measured {error:.1g}"))
+    raise Declined(f"its variogram error is {error:.2g}, so pass a larger tolerance to jaxfields.plan")
