@@ -74,12 +74,12 @@ def host_data(
     return Data(values, gain, rounding, steps, precision, flipped)
 
 
-def as_data(
-    data: DataLike, spacing: Spacing | None = None, ndim: int | None = None, name: str = "data"
-) -> Data[jax.Array]:
-    """As `host_data`, but on the device in the working precision, and for traced data too."""
+def host_or_traced(data: DataLike, spacing: Spacing | None = None, ndim: int | None = None, name: str = "data") -> Data:
+    """As `host_data`, for results in the working precision; but traced data stay traced."""
     if is_concrete(data):
-        return on_device(host_data(data, spacing, ndim, name), name)
+        checked = host_data(data, spacing, ndim, name)
+        _check_float_range(name, float(checked.gain))
+        return checked
     steps = _spacing(data, spacing, ndim, name)
     values = as_float(unwrap(data))
     values = values - jnp.nan_to_num(jnp.nanmean(values, tuple(range(-len(steps), 0)), keepdims=True))
@@ -88,17 +88,18 @@ def as_data(
     return Data(values / gain, gain, 0.0, steps)
 
 
-def on_device(data: Data[np.ndarray], name: str = "data") -> Data[jax.Array]:
-    check_float_range(name, data.gain)
-    values = to_device(data.values)
-    precision = data.precision + 8 * float(np.finfo(values.dtype).eps)
-    return Data(values, data.gain, data.rounding, data.spacing, precision, data.flipped)
+def as_data(
+    data: DataLike, spacing: Spacing | None = None, ndim: int | None = None, name: str = "data"
+) -> Data[jax.Array]:
+    """As `host_data`, but on the device in the working precision, and for traced data too."""
+    checked = host_or_traced(data, spacing, ndim, name)
+    return checked._replace(values=to_device(checked.values)) if is_concrete(checked) else checked
 
 
-def check_float_range(name: str, gain: float | jax.Array) -> None:
+def _check_float_range(name: str, gain: float) -> None:
     """For results that hold squares of the data in the working precision."""
     # Squares from 1e-29 to 1e34 leave float32 room for increments far smaller than the range, and for their sums.
-    if is_concrete(gain) and float_dtype() == np.float32 and not 1e-14 < 2 * gain < 2e17:
+    if float_dtype() == np.float32 and not 1e-14 < 2 * gain < 2e17:
         raise ValueError(f"{name} spans {2 * gain:.1g}, whose square is beyond float32; change its unit, or enable x64")
 
 
@@ -107,10 +108,11 @@ def check_not_planar(name: str, data: Data) -> None:
     if not is_concrete(data):
         return
     values = np.asarray(data.values)
+    precision = data.precision + 8 * float(np.finfo(values.dtype).eps)
     for axis in range(-len(data.shape), 0):
         # A corner settles it for nearly all data, and spares them a pass over the whole.
         corner, whole = values[(slice(32),) * values.ndim], values
-        if _bends(corner, axis, data.precision) or _bends(whole, axis, data.precision) is not False:
+        if _bends(corner, axis, precision) or _bends(whole, axis, precision) is not False:
             return
     raise ValueError(f"{name} is a pure tilt, to within rounding, so it has no roughness to measure")
 
@@ -128,7 +130,7 @@ def plane_slope(values: np.ndarray, spacing: Sequence[float]) -> list[float]:
 def host_values(name: str, data: DataLike, ndim: int) -> np.ndarray:
     """Float64 values less their mean over the last ``ndim`` axes, if the working precision holds their squares."""
     values = as_host_values(name, unwrap(data))
-    check_float_range(name, _centre(name, values, ndim)[0])
+    _check_float_range(name, _centre(name, values, ndim)[0])
     return values
 
 

@@ -1,22 +1,25 @@
 """Readying an image for filters: its holes, its edges and its tilt; and local means that skip what is missing."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.sparse.linalg import cg
 
-from jaxfields.analysis.data import Data, as_data, check_not_planar
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul
+from jaxfields.analysis.data import Data, DataLike, Spacing, check_not_planar, host_or_traced
+from jaxfields.analysis.stacks import warn_if_stack
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, matmul, namespace
 from jaxfields.numerics.checks import Bounds, as_number
 from jaxfields.numerics.missing import unwrap
 
-LEAST_SIDE = 8
-_FILLING_STEPS = 200
-_LEAST_SHARE = 1e-3  # of the fullest window's weight
-_BLOCK = 128
+LEAST_SIDE = 8  # one wave of the finest band that is not aliased
+_FILLING_STEPS = 200  # each reaches one pixel further into a hole
+_FILLING_TOLERANCE = 1e-5  # near float32's rounding
+_LEAST_SHARE = 1e-3  # of the fullest window's weight: below it a mean rests on a few pixels in the window's tail
+_BLOCK = 128  # pixels: the width of an accelerator's matrix unit
 
 
 class Layout(NamedTuple):
@@ -32,16 +35,18 @@ class Layout(NamedTuple):
         return cls(tuple(step / max(data.spacing) for step in data.spacing), bool(periodic), bool(holes))
 
 
-def as_image(image: Any, spacing: Any) -> Data:
-    shape = np.shape(image if hasattr(image, "shape") else unwrap(image))
+def as_image(image: DataLike, spacing: Spacing | None) -> Data:
+    """A checked image: on the host in the working precision, unless it is traced."""
+    shape = np.shape(unwrap(image))
     if len(shape) != 2 or min(shape) < LEAST_SIDE:
         raise ValueError(f"image must be 2-D, with at least {LEAST_SIDE} pixels on each side; got shape {shape}")
-    data = as_data(image, spacing, 2, "image")
+    data = host_or_traced(image, spacing, 2, "image")
     check_not_planar("image", data)
-    return data
+    warn_if_stack(data, spacing, "If they are one image, give a spacing for each axis.")
+    return data._replace(values=data.values.astype(float_dtype()))
 
 
-def window_in_pixels(window: Any, data: Data, default: float) -> tuple[float, ...]:
+def window_in_pixels(window: float | None, data: Data, default: float) -> tuple[float, ...]:
     """A Gaussian window's standard deviation along each axis. ``default`` is in pixels of the coarsest axis."""
     pixel = max(data.spacing)
     if window is None:
@@ -52,29 +57,58 @@ def window_in_pixels(window: Any, data: Data, default: float) -> tuple[float, ..
     return tuple(window / step for step in data.spacing)
 
 
-def _laplacian(values: jax.Array) -> jax.Array:
+def _laplacian(values: AnyArray) -> AnyArray:
     """Over the neighbours that lie inside the image."""
-    down, across = jnp.pad(jnp.diff(values, axis=0), ((1, 1), (0, 0))), jnp.pad(jnp.diff(values), ((0, 0), (1, 1)))
-    return jnp.diff(down, axis=0) + jnp.diff(across)
+    xp = namespace(values)
+    down, across = xp.pad(xp.diff(values, axis=0), ((1, 1), (0, 0))), xp.pad(xp.diff(values), ((0, 0), (1, 1)))
+    return xp.diff(down, axis=0) + xp.diff(across)
 
 
-def _without_tilt(values: jax.Array, holes: bool) -> jax.Array:
+def _without_tilt(values: AnyArray, holes: bool) -> AnyArray:
     """Less the plane that has the mean slope along each axis."""
-    steps = jnp.stack([jnp.diff(values, axis=0)[:, 1:], jnp.diff(values)[1:]]).reshape(2, -1)
-    slopes = jnp.nan_to_num(jnp.nanmean(steps, 1)) if holes else steps.mean(1)
-    rows, columns = (as_float(np.arange(size) - size / 2) for size in values.shape)
-    return values - slopes[0] * rows[:, None] - slopes[1] * columns[None]
+    xp = namespace(values)
+    for axis, steps in enumerate([xp.diff(values, axis=0)[:, 1:], xp.diff(values)[1:]]):
+        slope = xp.nansum(steps) / (steps == steps).sum().clip(1).astype(steps.dtype) if holes else steps.mean()
+        places = (np.arange(values.shape[axis]) - values.shape[axis] / 2).astype(values.dtype)
+        values = values - slope * np.expand_dims(places, 1 - axis)
+    return values
 
 
-def _filled(values: jax.Array) -> jax.Array:
+def _filled(values: AnyArray) -> AnyArray:
     """Holes spanned by a membrane. It converges from the rim inward, and only the rim is ever weighed."""
-    missing = jnp.isnan(values)
-    known = jnp.where(missing, 0, values)
-    patch, _ = cg(lambda u: -_laplacian(u * missing) * missing, _laplacian(known) * missing, maxiter=_FILLING_STEPS)
+    xp = namespace(values)
+    missing = xp.isnan(values)
+    known = xp.where(missing, 0, values)
+    pull = _laplacian(known) * missing
+    if xp is np:
+        membrane = _membrane(missing, values.dtype)
+        known[missing] = scipy.sparse.linalg.cg(
+            membrane, pull[missing], rtol=_FILLING_TOLERANCE, maxiter=_FILLING_STEPS
+        )[0]
+        return known
+    patch, _ = cg(lambda u: -_laplacian(u * missing) * missing, pull, tol=_FILLING_TOLERANCE, maxiter=_FILLING_STEPS)
     return jnp.where(missing, patch, known)
 
 
-def periodic_spectrum(values: jax.Array, layout: Layout) -> jax.Array:
+def _membrane(missing: np.ndarray, dtype: np.dtype) -> "scipy.sparse.csr_array":
+    """Minus `_laplacian`, among the missing pixels alone: the host need not pass over the rest at every step."""
+    known, outside = -1, -2
+    numbers = np.full(missing.shape, known, np.int32)
+    numbers[missing] = np.arange(count := np.count_nonzero(missing))
+    numbers, (i, j) = np.pad(numbers, 1, constant_values=outside), np.nonzero(missing)
+    near = np.stack([numbers[i + 1 + a, j + 1 + b] for a, b in ((0, 0), (-1, 0), (0, -1), (0, 1), (1, 0))], axis=1)
+    entries = np.full(near.shape, -1, dtype)
+    entries[:, 0] = (near[:, 1:] != outside).sum(1)
+    starts = np.append(0, (near >= 0).sum(1).cumsum()).astype(np.int32)
+    return scipy.sparse.csr_array((entries[near >= 0], near[near >= 0], starts), (count, count))
+
+
+def half_spectrum(values: AnyArray) -> AnyArray:
+    """``rfft2``, on the host or on the device."""
+    return scipy.fft.rfft2(values, workers=-1) if namespace(values) is np else jnp.fft.rfft2(values)
+
+
+def periodic_spectrum(values: AnyArray, layout: Layout) -> AnyArray:
     """The ``rfft2`` of the image with its holes filled; unless it is periodic, of its periodic component.
 
     An FFT sees the jumps between opposite edges as strong features along the axes. The periodic component
@@ -83,14 +117,14 @@ def periodic_spectrum(values: jax.Array, layout: Layout) -> jax.Array:
     values = values if layout.periodic else _without_tilt(values, layout.holes)
     values = _filled(values) if layout.holes else values
     if layout.periodic:
-        return jnp.fft.rfft2(values)
-    rows, columns = values.shape
-    symbol = as_float(4 * np.sin(np.pi * np.fft.fftfreq(rows)) ** 2)[:, None]
-    symbol = symbol + as_float(4 * np.sin(np.pi * np.fft.rfftfreq(columns)) ** 2)[None]
-    return jnp.fft.rfft2(_laplacian(values)) * jnp.where(symbol > 0, -1 / symbol, 0)
+        return half_spectrum(values)
+    xp, (rows, columns) = namespace(values), values.shape
+    down, across = (4 * np.sin(np.pi * cycles) ** 2 for cycles in (np.fft.fftfreq(rows), np.fft.rfftfreq(columns)))
+    symbol = xp.asarray(down, values.dtype)[:, None] + xp.asarray(across, values.dtype)[None]
+    return half_spectrum(_laplacian(values)) * (-1 / xp.where(symbol > 0, symbol, np.inf))
 
 
-def local_means(sums: jax.Array, weights: AnyArray, window: tuple[float, ...], periodic: bool = False) -> jax.Array:
+def local_means(sums: jax.Array, weights: jax.Array, window: tuple[float, ...], periodic: bool = False) -> jax.Array:
     """``(G ∗ sums) / (G ∗ weights)`` over the last axes, for a Gaussian G; NaN where the window holds no data.
 
     The window is applied to each axis in turn, by a direct sum: an FFT's rounding error would swamp the

@@ -1,11 +1,12 @@
 """Pictures of fields."""
 
-from typing import Any
-
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, Normalize
+from numpy.typing import ArrayLike
 
+from jaxfields.analysis.data import Spacing
 from jaxfields.domains import per_axis
 from jaxfields.numerics.checks import POSITIVE
 from jaxfields.numerics.missing import as_host_values
@@ -21,15 +22,16 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def show_image(values: np.ndarray, spacing: tuple[float, ...], ax: Axes | None, **style: Any) -> Axes:
+def show_image(values: np.ndarray, spacing: tuple[float, ...], ax: Axes | None, colours: Colormap | str, limits: tuple[float, float]) -> Axes:
     """``imshow`` in physical units: axis 0 runs down and axis 1 across."""
     ax = axes_or_new(ax)
     (rows, columns), (down, across) = values.shape, spacing
-    ax.imshow(values, extent=(-across / 2, (columns - 0.5) * across, (rows - 0.5) * down, -down / 2), **style)
+    extent = -across / 2, (columns - 0.5) * across, (rows - 0.5) * down, -down / 2
+    ax.imshow(values, colours, Normalize(*limits), extent=extent)
     return ax
 
 
-def field(values: Any, *, spacing: Any = 1.0, points: Any = None, ax: Axes | None = None) -> Axes:
+def field(values: ArrayLike, *, spacing: Spacing = 1.0, points: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """A series as a curve, an image in grey, a volume by its middle slice, or values ``(n,)`` at ``points``.
 
     The grey scale leaves out the darkest and the brightest half per cent. Missing data are pale blue.
@@ -42,16 +44,16 @@ def field(values: Any, *, spacing: Any = 1.0, points: Any = None, ax: Axes | Non
         raise ValueError(f"values must be a series, image or volume with some data; got shape {values.shape}")
     steps = per_axis("spacing", spacing, values.ndim, POSITIVE)
     low, high = np.nanpercentile(values, [0.5, 99.5])
-    style = {"cmap": GREY, "vmin": low, "vmax": high}
     if points is not None:
         points = np.reshape(points, (len(values), -1))
         if points.shape[1] == 1:
             ax.plot(points[:, 0], values, ".", markersize=2)
         else:
-            ax.scatter(points[:, 0], points[:, 1], np.clip(5e4 / len(values), 1, 30), values, linewidths=0, **style)
+            area = np.clip(5e4 / len(values), 1, 30)  # so that the dots about cover the axes
+            ax.scatter(points[:, 0], points[:, 1], area, values, cmap=GREY, vmin=low, vmax=high, linewidths=0)
             ax.set_aspect("equal")
     elif values.ndim == 1:
         ax.plot(steps[0] * np.arange(len(values)), values, linewidth=0.7)
     else:
-        show_image(values if values.ndim == 2 else values[len(values) // 2], steps[-2:], ax, **style)
+        show_image(values if values.ndim == 2 else values[len(values) // 2], steps[-2:], ax, GREY, (low, high))
     return ax

@@ -2,17 +2,19 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
+from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.images import Layout, as_image
 from jaxfields.analysis.orientation.riesz import Frame, as_wavelengths, octaves
 from jaxfields.analysis.orientation.tensor import unaliased
 from jaxfields.models.afbf import HALF_WIDTH
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, nan_unless
+from jaxfields.numerics.arrays import as_float, matmul, nan_unless
 from jaxfields.numerics.checks import REAL, as_parameter
 from jaxfields.numerics.special import horner
 
@@ -26,7 +28,7 @@ class ConeEstimate(NamedTuple):
     half_width: jax.Array
 
 
-def angle_density(theta: AnyArray, angle: AnyArray, half_width: AnyArray) -> jax.Array:
+def angle_density(theta: ArrayLike, angle: ArrayLike, half_width: ArrayLike) -> jax.Array:
     """The density, over a half turn, of the angle θ of a Riesz coefficient of `Elementary`, at any scale and H.
 
         √(1 − χ²) / (π (1 − χ cos 2(θ − angle))),   χ = sin 2δ / 2δ,   δ = half_width.
@@ -44,7 +46,7 @@ def angle_density(theta: AnyArray, angle: AnyArray, half_width: AnyArray) -> jax
     return nan_unless(HALF_WIDTH.contains(half_width), jnp.sqrt(loss * (2 - loss)) / (math.pi * spread))
 
 
-def estimate_cone(image: Any, *, spacing: Any = None, wavelengths: Any = None, periodic: bool = False) -> ConeEstimate:
+def estimate_cone(image: DataLike, *, spacing: Spacing | None = None, wavelengths: ArrayLike | None = None, periodic: bool = False) -> ConeEstimate:
     """The angle and the half-width that maximise the likelihood of `angle_density` over the Riesz coefficients.
 
     It uses each coefficient's angle and not its size, so a few strong features cannot sway it. The coefficients

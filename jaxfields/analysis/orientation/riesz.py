@@ -2,15 +2,17 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
+from numpy.typing import ArrayLike
 
-from jaxfields.analysis.data import Data
-from jaxfields.analysis.images import Layout, as_image, periodic_spectrum
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.analysis.data import Data, DataLike, Spacing
+from jaxfields.analysis.images import Layout, as_image, half_spectrum, periodic_spectrum
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace
 from jaxfields.numerics.checks import Bounds, as_count, as_parameter
 from jaxfields.numerics.special import small_sin
 
@@ -29,7 +31,7 @@ class RieszTransform(NamedTuple):
 
 
 def riesz_transform(
-    image: Any, *, spacing: Any = None, count: int | None = None, periodic: bool = False
+    image: DataLike, *, spacing: Spacing | None = None, count: int | None = None, periodic: bool = False
 ) -> RieszTransform:
     """The monogenic wavelet coefficients of an image, at wavelengths of 4, 8, 16, … pixels.
 
@@ -53,7 +55,9 @@ def riesz_transform(
         wavelengths = FINEST * 2.0 ** np.arange(count)
     bands, riesz, weights, high, low = _transform(data.values, wavelengths, Layout.of(data, periodic))
     gain = as_float(data.gain)
-    return RieszTransform(as_float(pixel * wavelengths), gain * bands, gain * riesz, weights, gain * high, gain * low)
+    bands, weights, high, low = map(data.as_given, (gain * bands, weights, gain * high, gain * low))
+    riesz = jnp.moveaxis(data.as_given(gain * riesz), 1, -1)
+    return RieszTransform(as_float(pixel * wavelengths), bands, riesz, weights, high, low)
 
 
 def _extents(data: Data) -> np.ndarray:
@@ -67,7 +71,7 @@ def octaves(data: Data, first: float, most: int = 32) -> np.ndarray:
     return FINEST * 2.0 ** np.arange(first_octave, last + 1)[:most]
 
 
-def as_wavelengths(wavelengths: Any, data: Data, default: np.ndarray) -> np.ndarray:
+def as_wavelengths(wavelengths: ArrayLike | None, data: Data, default: np.ndarray) -> np.ndarray:
     """A user's wavelengths, in pixels."""
     if wavelengths is None:
         return default
@@ -82,46 +86,103 @@ def as_wavelengths(wavelengths: Any, data: Data, default: np.ndarray) -> np.ndar
     return np.unique(values) / pixel
 
 
+def _bump(ratio: AnyArray, low: float = -1, high: float = 1) -> AnyArray:
+    """``cos(π/2 · log₂ ratio)``, held constant beyond the octaves ``low`` and ``high``."""
+    xp = namespace(ratio)
+    return (np.sin if xp is np else small_sin)(math.pi / 2 * (1 - abs(xp.clip(xp.log2(ratio), low, high))))
+
+
 class Frame:
-    """The filters of one image, for use inside a traced function. Lengths are in pixels."""
+    """The filters of one image: in NumPy, or inside a traced function. Lengths are in pixels."""
 
-    def __init__(self, values: jax.Array, layout: Layout) -> None:
-        self.shape, self.layout = values.shape, layout
-        self.known = as_float(~jnp.isnan(values))
+    def __init__(self, values: np.ndarray | jax.Array, layout: Layout) -> None:
+        self.xp = xp = namespace(values)
+        self.shape, self.dtype, self.layout = values.shape, values.dtype, layout
+        self.known = (~xp.isnan(values)).astype(self.dtype)
         self.spectrum = periodic_spectrum(values, layout)
-        self.holes = jnp.fft.rfft2(1 - self.known)
+        self.holes = half_spectrum(1 - self.known) if layout.holes else self.spectrum[:0]
         self.cycles = (
-            as_float(np.fft.fftfreq(self.shape[0], layout.steps[0]))[:, None],
-            as_float(np.fft.rfftfreq(self.shape[1], layout.steps[1]))[None],
+            xp.asarray(np.fft.fftfreq(self.shape[0], layout.steps[0]), self.dtype)[:, None],
+            xp.asarray(np.fft.rfftfreq(self.shape[1], layout.steps[1]), self.dtype)[None],
         )
-        self.radius = jnp.maximum(jnp.sqrt(self.cycles[0] ** 2 + self.cycles[1] ** 2), 1e-12)
+        self.radius = xp.maximum(xp.sqrt(self.cycles[0] ** 2 + self.cycles[1] ** 2), 1e-12)
 
-    def profile(self, wavelength: AnyArray, low: float = -1, high: float = 1) -> jax.Array:
+    def _band(self, wavelength: float | jax.Array) -> tuple[slice, slice]:
+        """The columns of the spectrum that reach up to the band's top. The host skips the rest, which hold zeros."""
+        top = None if self.xp is jnp else math.ceil(2 / wavelength * self.shape[1] * self.layout.steps[1]) + 1
+        return slice(None), slice(top)
+
+    def _inverse(self, spectrum: AnyArray) -> AnyArray:
+        if self.xp is jnp:
+            return jnp.fft.irfft2(spectrum, self.shape)
+        return scipy.fft.irfft(scipy.fft.ifft(spectrum, axis=0), self.shape[1], workers=-1)
+
+    def profile(self, wavelength: float | jax.Array, low: float = -1, high: float = 1) -> AnyArray:
         """The band's filter. With ``low = 0`` it stays 1 below the centre, and with ``high = 0`` above it."""
-        octave = jnp.clip(jnp.log2(self.radius * wavelength), low, high)
-        return small_sin(math.pi / 2 * (1 - jnp.abs(octave)))
+        return _bump((self.radius[self._band(wavelength)] if high else self.radius) * wavelength, low, high)
 
-    def filtered(self, response: jax.Array) -> jax.Array:
-        return jnp.fft.irfft2(self.spectrum * response, self.shape)
+    def filtered(self, response: AnyArray) -> AnyArray:
+        return self._inverse(self.spectrum[:, : response.shape[1]] * response)
 
-    def riesz(self, wavelength: AnyArray) -> tuple[jax.Array, jax.Array]:
-        response = self.profile(wavelength) / self.radius
-        return self.filtered(-1j * (self.cycles[0] * response)), self.filtered(-1j * (self.cycles[1] * response))
+    def riesz(self, wavelength: float | jax.Array) -> tuple[AnyArray, AnyArray]:
+        band = self._band(wavelength)
+        response = self.profile(wavelength) / self.radius[band]
+        first, second = (self.filtered(-1j * (cycles[band] * response)) for cycles in self.cycles)
+        return first, second
 
-    def weights(self, wavelength: AnyArray) -> jax.Array:
+    def weights(self, wavelength: float | jax.Array) -> AnyArray:
         """How far each coefficient can be trusted: they feel holes and edges for about a wavelength."""
-        weights = self.known
+        xp, weights, band = self.xp, self.known, self._band(wavelength)
         if self.layout.holes:
-            blur = jnp.exp(-2 * (math.pi * self.radius * wavelength / 2) ** 2)
-            weights = weights * jnp.clip(1 - jnp.fft.irfft2(self.holes * blur, self.shape), 0, 1) ** 4
-        if self.layout.periodic:
-            return weights
-        for axis, (size, step) in enumerate(zip(self.shape, self.layout.steps, strict=True)):
-            to_edge = as_float(step * (np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5))
-            weights = weights * jnp.expand_dims(jnp.minimum(to_edge / wavelength, 1) ** 2, 1 - axis)
-        return weights
+            # The floor keeps float32 from subnormal numbers, on which a CPU is very slow.
+            blur = xp.exp(xp.maximum(-2 * (math.pi * self.radius[band] * wavelength / 2) ** 2, -40))
+            weights = weights * xp.square(xp.square(xp.clip(1 - self._inverse(self.holes[band] * blur), 0, 1)))
+        return weights if self.layout.periodic else weights * xp.outer(*self._fades(wavelength))
 
-    def products(self, wavelength: AnyArray) -> jax.Array:
+    def _fades(self, wavelength: float | jax.Array) -> list[AnyArray]:
+        """The factor on the weights that each axis's ends give."""
+        fades = []
+        for size, step in zip(self.shape, self.layout.steps, strict=True):
+            to_edge = step * (np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5)
+            fades.append(self.xp.minimum(self.xp.asarray(to_edge, self.dtype) / wavelength, 1) ** 2)
+        return fades
+
+    def totals(self, wavelength: float | jax.Array) -> AnyArray:
+        """The weighted sums of the last three `products`, and the sum of the weights."""
+        coarse = self._coarse(float(wavelength)) if self.xp is np and not self.layout.holes else None
+        weights, r0, r1 = coarse or (self.weights(wavelength), *self.riesz(wavelength))
+        # NumPy's einsum needs no array for the products; by rows, float32 keeps its digits.
+        first, second, cross = (
+            (np.einsum("ij,ij,ij->i", weights, a, b) if self.xp is np else weights * a * b).sum()
+            for a, b in ((r0, r0), (r1, r1), (r0, r1))
+        )
+        return self.xp.stack([first + second, first - second, 2 * cross, weights.sum()])
+
+    def _coarse(self, wavelength: float) -> tuple[np.ndarray, ...] | None:
+        """Weights and Riesz coefficients on a smaller grid that gives the same `totals`, if there is one.
+
+        A band up to frequency K has squares up to 2K, which feel only the weights' frequencies up to 2K. The
+        product of those goes up to 4K, so 4K + 1 samples sum it exactly.
+        """
+        tops = [math.ceil(2 / wavelength * n * step) for n, step in zip(self.shape, self.layout.steps, strict=True)]
+        sizes = [scipy.fft.next_fast_len(4 * top + 1, real=True) for top in tops]
+        if not np.less(sizes, self.shape).all():
+            return None
+        rows, columns = np.r_[: tops[0] + 1, -tops[0] : 0], slice(tops[1] + 1)
+        band = (
+            self.spectrum[rows, columns] * _bump(self.radius[rows, columns] * wavelength) / self.radius[rows, columns]
+        )
+        spectra = np.zeros((2, sizes[0], tops[1] + 1), band.dtype)
+        spectra[:, rows] = band * self.cycles[0][rows], band * self.cycles[1][:, columns]
+        r0, r1 = scipy.fft.irfft2(spectra * (-1j * math.prod(sizes) / math.prod(self.shape)), sizes)
+        fades = [np.ones(size, self.dtype) for size in self.shape] if self.layout.periodic else self._fades(wavelength)
+        down, across = (
+            scipy.fft.irfft(scipy.fft.rfft(fade)[: 2 * top + 1], size)
+            for fade, top, size in zip(fades, tops, sizes, strict=True)
+        )
+        return np.outer(down, across), r0, r1
+
+    def products(self, wavelength: jax.Array) -> jax.Array:
         """``(4, rows, columns)``: the weights, then |z|², Re z² and Im z² for the Riesz vector z = r₀ + i·r₁.
 
         They are the structure tensor's trace, and the rest of it.
@@ -131,11 +192,11 @@ class Frame:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _transform(values: jax.Array, wavelengths: jax.Array, layout: Layout) -> Any:
+def _transform(values: jax.Array, wavelengths: jax.Array, layout: Layout) -> tuple[jax.Array, ...]:
     frame = Frame(values, layout)
 
     def band(wavelength: jax.Array) -> tuple[jax.Array, ...]:
-        riesz = jnp.stack(frame.riesz(wavelength), axis=-1)
+        riesz = jnp.stack(frame.riesz(wavelength))
         return frame.filtered(frame.profile(wavelength)), riesz, frame.weights(wavelength)
 
     residuals = frame.profile(wavelengths[0] / 2, high=0), frame.profile(2 * wavelengths[-1], low=0)

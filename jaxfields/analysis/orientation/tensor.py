@@ -2,15 +2,19 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxfields.analysis.blocks import product
+from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.images import Layout, as_image, local_means, window_in_pixels
 from jaxfields.analysis.orientation.riesz import Frame, as_wavelengths, octaves
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, matmul
+from jaxfields.numerics.arrays import AnyArray, namespace, to_device
 
 
 class Orientation(NamedTuple):
@@ -31,7 +35,7 @@ class LocalOrientation(NamedTuple):
 
 
 def estimate_orientation(
-    image: Any, *, spacing: Any = None, wavelengths: Any = None, periodic: bool = False
+    image: DataLike, *, spacing: Spacing | None = None, wavelengths: ArrayLike | None = None, periodic: bool = False
 ) -> Orientation:
     """The dominant direction of frequency of an image, its coherency, and the Hurst index across scales.
 
@@ -53,11 +57,16 @@ def estimate_orientation(
     """
     data = as_image(image, spacing)
     pixels = as_wavelengths(wavelengths, data, octaves(data, 8))
-    return _estimate(data.values, pixels, data.gain, max(data.spacing), Layout.of(data, periodic))
+    layout = Layout.of(data, periodic)
+    if not isinstance(data.values, np.ndarray):
+        return _traced(data.values, pixels, data.gain, max(data.spacing), layout)
+    totals = np.array(list(map(Frame(data.values, layout).totals, pixels.tolist())), np.float64)
+    with np.errstate(divide="ignore", invalid="ignore"):  # what a band cannot tell is NaN, as on the device
+        return Orientation(*map(to_device, _combined(totals.T, pixels, data.gain, max(data.spacing))))
 
 
 def local_orientation(
-    image: Any, *, spacing: Any = None, window: float | None = None, wavelengths: Any = None, periodic: bool = False
+    image: DataLike, *, spacing: Spacing | None = None, window: float | None = None, wavelengths: ArrayLike | None = None, periodic: bool = False
 ) -> LocalOrientation:
     """Maps of the angle and the coherency, from the structure tensor in a Gaussian window.
 
@@ -76,7 +85,7 @@ def local_orientation(
     return LocalOrientation(*map(data.as_given, maps))
 
 
-def unaliased(wavelengths: jax.Array, coherency: AnyArray) -> jax.Array:
+def unaliased(wavelengths: AnyArray, coherency: AnyArray) -> AnyArray:
     """How far to trust each band's coherency, given a first estimate of it. Wavelengths are in pixels.
 
     Sampling folds a rough field's highest frequencies into the finest bands, as nearly white noise. That hardly
@@ -85,38 +94,39 @@ def unaliased(wavelengths: jax.Array, coherency: AnyArray) -> jax.Array:
     return 1 / (1 + ((8 + 18 * coherency**2) / wavelengths) ** 8)
 
 
-def _modulus(cos: jax.Array, sin: jax.Array) -> jax.Array:
-    return safe.sqrt(cos**2 + sin**2)
+def _modulus(cos: AnyArray, sin: AnyArray) -> AnyArray:
+    return np.hypot(cos, sin) if namespace(cos) is np else safe.sqrt(cos**2 + sin**2)
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _estimate(values: jax.Array, wavelengths: jax.Array, gain: AnyArray, pixel: float, layout: Layout) -> Orientation:
-    frame = Frame(values, layout)
+def _traced(values: jax.Array, wavelengths: jax.Array, gain: jax.Array, pixel: float, layout: Layout) -> Orientation:
+    return _combined(jax.lax.map(Frame(values, layout).totals, wavelengths).T, wavelengths, gain, pixel)
 
-    def sums(wavelength: jax.Array) -> jax.Array:
-        products = frame.products(wavelength).reshape(4, -1)
-        return jnp.append(matmul(products[1:], products[0]), products[0].sum())
 
-    totals = jax.lax.map(sums, wavelengths).T
+def _combined(totals: AnyArray, wavelengths: AnyArray, gain: float | jax.Array, pixel: float) -> Orientation:
+    """From `Frame.totals` of each band, as columns."""
+    xp = namespace(totals)
     energy, cos, sin = means = totals[:3] / totals[3]
+    finer = np.tri(len(energy), dtype=bool)
     # A band that a narrow spectrum leaves empty holds only leakage, so it must not count like the rest.
-    counts = totals[3] / wavelengths**2 * energy / (energy + 1e-2 * jax.lax.cummax(energy) + 1e-4 * energy.max())
-    whole, *moments = matmul(means / energy, counts)
+    leakage = 1e-2 * (finer * energy).max(1) + 1e-4 * energy.max()
+    counts = totals[3] / wavelengths**2 * energy / (energy + leakage)
+    whole, *moments = product(means / energy, counts)
     # A band that stands well above all coarser ones holds real stripes, however fine they are.
-    coarser = jnp.append(jax.lax.cummax(energy, reverse=True)[1:], energy[-1])
-    trust = jnp.maximum(unaliased(wavelengths, _modulus(*moments) / whole), 1 / (1 + (4 * coarser / energy) ** 8))
-    clean_whole, *clean = matmul(means / energy, counts * trust)
+    coarser = xp.append((~finer * energy).max(1)[:-1], energy[-1])
+    trust = xp.maximum(unaliased(wavelengths, _modulus(*moments) / whole), 1 / (1 + (4 * coarser / energy) ** 8))
+    clean_whole, *clean = product(means / energy, counts * trust)
     # The variance of a band's angle goes as (1 − χ²) / χ² over its count, and its moments already carry one χ.
     coherencies = _modulus(cos, sin) / energy
-    _, along, across = matmul(means / energy, counts * coherencies / (1.1 - coherencies**2))
-    powers = jnp.log(jnp.stack([jnp.full_like(energy, math.e), wavelengths / wavelengths[0], energy]))
-    (n, x, y), (_, xx, xy) = matmul(powers[:2] * (counts * unaliased(wavelengths, 0.5))[None], powers.T)
+    _, along, across = product(means / energy, counts * coherencies / (1.1 - coherencies**2))
+    powers = xp.log(xp.stack([xp.full_like(energy, math.e), wavelengths / wavelengths[0], energy]))
+    (n, x, y), (_, xx, xy) = product(powers[:2] * (counts * unaliased(wavelengths, 0.5))[None], powers.T)
     return Orientation(
-        angle=jnp.arctan2(across, along) / 2,
+        angle=xp.arctan2(across, along) / 2,
         coherency=_modulus(*clean) / clean_whole,
         hurst=(n * xy - x * y) / (n * xx - x * x) / 2,
         wavelengths=wavelengths * pixel,
-        tensors=jnp.stack([energy + cos, sin, sin, energy - cos], axis=-1).reshape(-1, 2, 2) * gain**2 / 2,
+        tensors=xp.stack([energy + cos, sin, sin, energy - cos], axis=-1).reshape(-1, 2, 2) * gain**2 / 2,
     )
 
 

@@ -3,33 +3,32 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxfields.analysis.data import as_data, check_not_planar, host_values
+from jaxfields.analysis.data import DataLike, Spacing, check_not_planar, host_or_traced
 from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
 from jaxfields.analysis.roughness.variations import regress_variations
 from jaxfields.analysis.roughness.whittle import whittle
+from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.analysis.variograms.increments import Offsets
 from jaxfields.numerics.arrays import as_float, is_concrete, namespace, to_device
 from jaxfields.numerics.checks import as_count, check_choice
-from jaxfields.numerics.missing import unwrap
 from jaxfields.numerics.notices import warn
 
-_DEFAULT_SCALES = 4
-_LONGEST_SHOWN = 256
+_DEFAULT_SCALES = 4  # longer ones add little precision, and meet the end of a power law sooner
+_LONGEST_SHOWN = 256  # steps: enough to show where a power law ends, and each octave costs a pass over the data
 
 
 def estimate_hurst(
-    data: Any,
+    data: DataLike,
     axis: int | Sequence[int] | None = None,
     kind: str = "path",
     method: str = "variations",
     *,
     order: int = 2,
     scales: Sequence[int] | None = None,
-    spacing: Any = None,
+    spacing: Spacing | None = None,
     ndim: int | None = None,
 ) -> HurstEstimate:
     """Estimate H, with its standard error, from ``mean (increment at scale s)² ∝ s^2H``.
@@ -47,7 +46,8 @@ def estimate_hurst(
         order: of the increments, 1 or 2.
         scales: at least two increasing whole numbers of steps; by default 1, 2, 4 and 8.
         spacing: a number, or one for each axis. It only sets ``.step``.
-        ndim: how many of the last axes are space. The others are a stack, which is pooled.
+        ndim: how many of the last axes are space. The others are a stack, which is pooled: its error
+            includes the scatter between its members.
 
     >>> import jax, jaxfields as jf
     >>> estimate = estimate_hurst(jf.sample(jax.random.key(0), jf.FBF(0.3), jf.Grid(4096)))
@@ -57,7 +57,7 @@ def estimate_hurst(
     check_choice("kind", kind, ("path", "noise"))
     check_choice("method", method, ("variations", "whittle"))
     check_choice("order", order, (1, 2))
-    grid = as_data(data, spacing, ndim)
+    grid = host_or_traced(data, spacing, ndim)
     check_not_planar("data", grid)
     directions = _directions(axis, grid.shape)
     room = min(
@@ -74,11 +74,9 @@ def estimate_hurst(
         if not is_concrete(found) or np.abs(directions).sum() > len(directions) or scales is not None:
             raise ValueError("method='whittle' works along axes, at all scales, and on data that are not traced")
         axes = np.abs(directions).argmax(axis=1).tolist()
-        hurst, stderr = whittle(
-            host_values("data", unwrap(data), len(grid.shape)), len(grid.shape), axes, kind == "noise"
-        )
-        slope = 2 * (hurst - float(found.hurst)) * np.log(np.divide(shown, shown[0]))
-        found = found._replace(hurst=hurst, stderr=stderr, log_fitted=found.log_fitted + slope)
+        likeliest, error = whittle(grid.values, len(grid.shape), axes, kind == "noise")
+        slope = 2 * (likeliest - float(found.hurst)) * np.log(np.divide(shown, shown[0]))
+        found = found._replace(hurst=likeliest, stderr=error, log_fitted=found.log_fitted + slope)
 
     step = math.prod(math.hypot(*np.multiply(way, grid.spacing)) for way in directions) ** (1 / len(directions))
     rounding = grid.rounding * (2 * order - 1 if kind == "path" else order * used[0] / 2)
@@ -86,15 +84,19 @@ def estimate_hurst(
     variations, fitted = (xp.exp(logs) * grid.gain**2 for logs in (found.log_values, found.log_fitted))
     share = rounding * xp.exp(-found.log_values[shown.index(used[0])])
     arrays = found.hurst, found.stderr, variations, fitted, found.log_stderr, share, found.concentration
-    fields: list[Any] = [*map(to_device if xp is np else as_float, arrays), shown, used, step, order, kind]
-    estimate = HurstEstimate(*fields)
-    if is_concrete(estimate):
-        for notice in estimate.kind_notices():
-            warn(notice)
+    hurst, stderr, variations, fitted, log_stderr, share, concentration = map(
+        to_device if xp is np else as_float, arrays
+    )
+    notices = warn_if_stack(grid, spacing) if ndim is None and axis is None else ()
+    estimate = HurstEstimate(
+        hurst, stderr, variations, fitted, log_stderr, share, concentration, shown, used, step, order, kind, notices
+    )
+    for notice in estimate.kind_notices() if xp is np else ():
+        warn(notice)
     return estimate
 
 
-def _directions(axis: Any, shape: tuple[int, ...]) -> Offsets:
+def _directions(axis: int | Sequence[int] | None, shape: tuple[int, ...]) -> Offsets:
     ndim = len(shape)
     units = np.eye(ndim, dtype=int)
     if axis is None:

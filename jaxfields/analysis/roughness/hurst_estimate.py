@@ -40,6 +40,7 @@ class HurstEstimate(Printable):
     step: float = eqx.field(static=True)
     order: int = eqx.field(static=True)
     kind: str = eqx.field(static=True)
+    _notices: tuple[Notice, ...] = eqx.field(static=True)  # about the data, which are not kept
 
     @property
     def in_range(self) -> jax.Array:
@@ -90,7 +91,7 @@ class HurstEstimate(Printable):
                 "At this H first-order increments have long memory, so the error is understated: use order=2."
             )
         others = (Notice(kind, text) for kind, text in texts.items())
-        return (*self.kind_notices(), *others, *rounding_warning(float(self._rounding_share)))
+        return (*self._notices, *self.kind_notices(), *others, *rounding_warning(float(self._rounding_share)))
 
     @hook
     def local_slopes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,6 +108,8 @@ class HurstEstimate(Printable):
     def kind_notices(self) -> list[Notice]:
         """``"looks-like-noise"`` or ``"looks-like-path"``, if the data seem to be of the other ``kind``."""
         hurst, stderr = float(self.hurst), float(self.stderr)
+        if any(notice.kind == "looks-like-stack" for notice in self._notices):
+            return []  # which explains it
         # Taken for a path, a noise gives about 0, or a little more if its H is high. Few paths are that rough.
         if self.kind == "path" and hurst < min(0.13 + stderr, 0.3):
             text = (

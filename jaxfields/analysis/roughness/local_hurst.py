@@ -2,20 +2,22 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxfields.analysis.data import as_data, check_not_planar
+from jaxfields.analysis.data import DataLike, Spacing, as_data, check_not_planar
 from jaxfields.analysis.images import LEAST_SIDE, local_means, window_in_pixels
+from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.numerics.checks import as_count
 
 _DIRECTIONS = {1: ((1,),), 2: ((1, 0), (0, 1), (1, 1), (1, -1))}
-_DEFAULT_WINDOW = {1: 128, 2: 12}  # in pixels
+_DEFAULT_WINDOW = {1: 128, 2: 12}  # pixels: each leaves an error of about 0.05 in H
 
 
-def local_hurst(data: Any, *, spacing: Any = None, window: float | None = None, lag: int = 1) -> jax.Array:
+def local_hurst(
+    data: DataLike, *, spacing: Spacing | None = None, window: float | None = None, lag: int = 1
+) -> jax.Array:
     """The Hurst index round each point of a series or an image; NaN where the data are missing.
 
     The mean square of ``X(x + h) − 2 X(x) + X(x − h)`` grows by ``4^H`` when h doubles. That holds at the pixel
@@ -43,6 +45,9 @@ def local_hurst(data: Any, *, spacing: Any = None, window: float | None = None, 
             f"got shape {checked.values.shape}"
         )
     check_not_planar("data", checked)
+    warn_if_stack(
+        checked, spacing, "Use jax.vmap for a map of each; if they are one image, give a spacing for each axis."
+    )
     pixels = window_in_pixels(window, checked, lag * _DEFAULT_WINDOW[len(checked.shape)])
     return checked.as_given(_local_hurst(checked.values, pixels, int(lag)))
 

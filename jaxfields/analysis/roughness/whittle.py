@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxfields.analysis.blocks import Blocks, block_sides, sum_blocks
+from jaxfields.analysis.blocks import Blocks, block_sides, sum_blocks, widening
 
-_INSIDE = (0.005, 0.995)
+_INSIDE = (0.005, 0.995)  # at 0 and 1 the covariance is singular
 _SHORT_SERIES = 2**13  # up to here there are too few blocks, and the error comes from the Fisher information
 
 
-class Lines(NamedTuple):
+class LineSpectra(NamedTuple):
     axis: int
     increments: np.ndarray  # with the axis last, and 0 where missing
     known: np.ndarray
@@ -49,7 +49,7 @@ class Lines(NamedTuple):
         return self.average(self.periodogram * np.exp(-self.log_shape(hurst)))
 
 
-def _lines(values: np.ndarray, axis: int, ndim: int, noise: bool) -> Lines:
+def _lines(values: np.ndarray, axis: int, ndim: int, noise: bool) -> LineSpectra:
     increments = np.moveaxis(values if noise else np.diff(values, axis=axis), axis, -1)
     known, count = ~np.isnan(increments), increments.shape[-1]
     if count < 8 or not known.any():
@@ -58,7 +58,7 @@ def _lines(values: np.ndarray, axis: int, ndim: int, noise: bool) -> Lines:
     periodogram = (np.abs(np.fft.rfft(increments.reshape(-1, count))) ** 2).sum(0)[1:]
     overlap = np.fft.irfft((np.abs(np.fft.rfft(known.reshape(-1, count), 2 * count)) ** 2).sum(0))[:count]
     weights = np.sin(np.pi * np.fft.rfftfreq(count)[1:]) ** (ndim - 1)
-    lines = Lines(axis, increments, known, periodogram, weights, overlap)
+    lines = LineSpectra(axis, increments, known, periodogram, weights, overlap)
     return lines._replace(weights=weights / lines.average(np.ones(len(weights))))
 
 
@@ -85,5 +85,7 @@ def whittle(values: np.ndarray, ndim: int, axes: Sequence[int], noise: bool) -> 
         terms = lines.increments * filtered * (lines.known.sum() / (2 * lines.level(hurst)))
         np.moveaxis(score, lines.axis, -1)[..., :count] += terms
     sides = block_sides(values.shape[-ndim:], 8)
-    blocks = Blocks(*(sum_blocks(terms, sides)[None] for terms in (score, ~np.isnan(values) * 1.0)))
-    return hurst, np.linalg.norm(blocks.deviations()) * blocks.counts.sum() / information * blocks.widening()
+    stacks = (terms.reshape(1, -1, *values.shape[-ndim:]) for terms in (score, ~np.isnan(values)))
+    blocks = Blocks.pooled(*(sum_blocks(terms, sides) for terms in stacks))
+    error, dof = blocks.error(np.ones(1))
+    return hurst, error * blocks.counts.sum() / information * widening(dof)

@@ -2,19 +2,20 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfields.analysis.blocks import Blocks, block_sides
-from jaxfields.analysis.data import as_data
+from jaxfields.analysis.data import DataLike, Spacing, host_or_traced
+from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.analysis.variograms.gaussian_errors import GridLayout
 from jaxfields.analysis.variograms.increments import increment_blocks
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
+from jaxfields.analysis.variograms.robust import trimmed_squares
 from jaxfields.analysis.variograms.scattered import scattered_variogram
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.numerics.arrays import as_float, is_concrete, to_device
 from jaxfields.numerics.checks import POSITIVE, REAL, as_number, as_parameter, check_choice, check_size
 
 MAX_LAGS = 2**16
@@ -23,16 +24,17 @@ _DEFAULT_RADIUS = {(1, 1): 32, (1, 2): 24, (2, 1): 8, (2, 2): 6, (3, 1): 3, (3, 
 
 
 def empirical_variogram(
-    data: Any,
+    data: DataLike,
     *,
-    spacing: Any = None,
-    lags: AnyArray | None = None,
+    spacing: Spacing | None = None,
+    lags: ArrayLike | None = None,
     radius: float | None = None,
     order: int = 1,
     ndim: int | None = None,
-    points: AnyArray | None = None,
-    bins: AnyArray | int | None = None,
+    points: ArrayLike | None = None,
+    bins: ArrayLike | None = None,
     directions: int | None = None,
+    robust: bool = False,
 ) -> EmpiricalVariogram:
     """``½ mean (X(x + lag) − X(x))²``, or for ``order=2``, ``½ mean (X(x + lag) − 2 X(x) + X(x − lag))²``.
 
@@ -46,12 +48,14 @@ def empirical_variogram(
         radius: instead, measure all lags up to this physical length, one of each pair ±lag. The default is
             32, 8 or 3 pixels in 1, 2 or 3 dimensions (24, 6 or 2 for ``order=2``).
         order: 1 or 2. Second-order increments ignore a tilt.
-        ndim: how many of the last axes are space. The others are a stack, which is pooled; use ``jax.vmap``
-            for one variogram each.
+        ndim: how many of the last axes are space. The others are a stack, which is pooled, and whose scatter
+            enters a fit's errors; use ``jax.vmap`` for one variogram each.
         points: the positions ``(n, d)`` of scattered data.
         bins: for scattered data, the edges of distance bins ``[low, high)``, or how many. Empty ones are skipped.
         directions: for scattered data in 2-D, split each bin into this many sectors, centred on multiples
             of ``π / directions``.
+        robust: leave out increments beyond 3.5 standard deviations, so that spikes and scars do not count. It
+            is unbiased for Gaussian data, and too low for data whose own tails are heavy. It cannot be traced.
 
     >>> observed = empirical_variogram(np.arange(10.0), spacing=0.5, lags=[[0.5], [1.0]])
     >>> observed.values.round(3).tolist(), observed.counts.tolist()
@@ -62,15 +66,17 @@ def empirical_variogram(
     if points is not None:
         if order != 1 or any(option is not None for option in (spacing, lags, radius, ndim)):
             raise ValueError("spacing, lags, radius, order and ndim are for grids; scattered data take bins")
-        return scattered_variogram(data, points, bins, directions)
+        return scattered_variogram(data, points, bins, directions, robust)
     if bins is not None or directions is not None:
         raise ValueError("bins and directions are for scattered data, so give points too")
     if lags is not None and radius is not None:
         raise ValueError("give lags or radius, not both")
     if ndim is None and lags is not None and np.ndim(lags) == 2:
         ndim = np.shape(lags)[1]
+    if robust and not is_concrete(data):
+        raise TypeError("a robust variogram is measured on the host, so the data cannot be traced")
 
-    grid = as_data(data, spacing, ndim)
+    grid = host_or_traced(data, spacing, ndim)
     longest = (np.array(grid.shape) - 1) // order
     if lags is not None:
         offsets = _chosen(lags, grid.spacing, longest)
@@ -78,28 +84,46 @@ def empirical_variogram(
         offsets = default_offsets(grid.shape, order) if radius is None else _within(radius, grid.spacing, longest)
     repeats = grid.values.size // math.prod(grid.shape)
     layout = GridLayout(grid.shape, grid.spacing, tuple(map(tuple, offsets.tolist())), order, repeats)
-    observed = measure_layout(grid.values, grid.gain, grid.rounding, layout)
-    if is_concrete(observed) and not np.asarray(observed.counts).any():
+    if not is_concrete(grid):
+        return measure_layout(grid.values, grid.gain, grid.rounding, layout)
+    if ndim is None:
+        warn_if_stack(grid, spacing)
+    noise = 2 * (2 * order - 1) * grid.rounding
+    square = functools.partial(trimmed_squares, least_variance=noise) if robust else None
+    blocks = increment_blocks(grid.values, offsets, order, _sides(grid.shape, offsets, order), square)
+    if not blocks.counts.any():
         raise ValueError("no increment has all its points: too much of the data is missing for these lags")
-    return observed
+    return _assembled(blocks, grid.gain, grid.rounding, layout)
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def measure_layout(values: jax.Array, gain: AnyArray, rounding: AnyArray, layout: GridLayout) -> EmpiricalVariogram:
+def measure_layout(
+    values: jax.Array, gain: float | jax.Array, rounding: float | jax.Array, layout: GridLayout
+) -> EmpiricalVariogram:
+    """The variogram of ``gain · values``, which may be traced, at the layout's offsets."""
     offsets = np.array(layout.offsets)
-    sides = block_sides(layout.shape, layout.order * int(np.abs(offsets).max()))
-    blocks = increment_blocks(values, offsets, layout.order, sides)
+    blocks = increment_blocks(values, offsets, layout.order, _sides(layout.shape, offsets, layout.order))
+    return _assembled(blocks, gain, rounding, layout)
+
+
+def _sides(shape: tuple[int, ...], offsets: np.ndarray, order: int) -> tuple[int, ...]:
+    return block_sides(shape, order * int(np.abs(offsets).max()))
+
+
+def _assembled(
+    blocks: Blocks, gain: float | jax.Array, rounding: float | jax.Array, layout: GridLayout
+) -> EmpiricalVariogram:
     means, counts = blocks.totals()
-    unit = jnp.where(means > 0, means, 1).reshape(-1, *(1,) * len(layout.shape))
+    place = to_device if isinstance(means, np.ndarray) else as_float
     return EmpiricalVariogram(
-        as_float(offsets * layout.spacing),
-        means * gain**2,
-        counts,
+        place(np.multiply(layout.offsets, layout.spacing)),
+        place(means * gain**2),
+        to_device(counts) if isinstance(counts, np.ndarray) else counts,
         layout.order,
-        _blocks=jax.lax.stop_gradient(Blocks(blocks.sums / unit, blocks.counts)),
+        _blocks=jax.tree.map(place, blocks.relative()),
         _layout=layout,
-        _resolution=as_float(math.prod(layout.spacing) ** (1 / len(layout.shape))),
-        _rounding=as_float(rounding * gain**2),
+        _resolution=place(math.prod(layout.spacing) ** (1 / len(layout.shape))),
+        _rounding=place(rounding * gain**2),
     )
 
 
@@ -130,7 +154,7 @@ def _ellipse(semi_axes: np.ndarray, longest: np.ndarray) -> np.ndarray:
     return box[np.argsort(lengths, kind="stable")[: (lengths <= 1).sum()]]
 
 
-def _chosen(lags: AnyArray, spacing: tuple[float, ...], longest: np.ndarray) -> np.ndarray:
+def _chosen(lags: ArrayLike, spacing: tuple[float, ...], longest: np.ndarray) -> np.ndarray:
     if not is_concrete(lags):
         raise TypeError("lags fix the structure of the computation, so they cannot be traced")
     lags = np.asarray(as_parameter("lags", np.asarray(lags), ndim=None))

@@ -1,23 +1,16 @@
 """Testing whether a texture has any preferred direction."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxfields.analysis.data import DataLike, Spacing, host_data
 from jaxfields.analysis.significance import p_value
+from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.analysis.variograms.gridded import empirical_variogram
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
-from jaxfields.analysis.variograms.weights import (
-    hotelling,
-    orthonormal,
-    robust_weights,
-    tilt_effects,
-    usable_lags,
-    without,
-)
-from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import is_concrete
+from jaxfields.analysis.variograms.weights import orthonormal, robust_weights, tilt_effects, usable_lags, without
+from jaxfields.numerics.arrays import is_concrete, to_host
 
 
 class IsotropyTest(NamedTuple):
@@ -28,7 +21,7 @@ class IsotropyTest(NamedTuple):
     p_value: float
 
 
-def isotropy_test(data: Any, *, spacing: Any = None) -> IsotropyTest:
+def isotropy_test(data: DataLike | EmpiricalVariogram, *, spacing: Spacing | None = None) -> IsotropyTest:
     """Test that the variogram at short lags depends on distance alone.
 
     ``log v̂`` is regressed on a polynomial in ``log r``, which any isotropic field fits, and on cos 2θ, sin 2θ,
@@ -42,34 +35,45 @@ def isotropy_test(data: Any, *, spacing: Any = None) -> IsotropyTest:
     >>> isotropy_test(stripes).p_value < 0.001
     True
     """
-    observed = data if isinstance(data, EmpiricalVariogram) else empirical_variogram(data, spacing=spacing, order=2)
+    if not is_concrete(data):
+        raise TypeError("isotropy_test finds its p-value on the host, so data cannot be traced")
+    observed = data if isinstance(data, EmpiricalVariogram) else _measured(data, spacing)
     if observed.lags.shape[1:] != (2,):
         raise ValueError(f"isotropy_test needs data in 2-D; got lags of shape {observed.lags.shape}")
-    if not is_concrete(observed):
-        raise TypeError("isotropy_test finds its p-value on the host, so data cannot be traced")
-    if observed._blocks is None:
+    observed = to_host(observed)
+    if observed.blocks is None:
         raise ValueError("isotropy_test needs a variogram that empirical_variogram measured")
-    statistic, dof, error_dof = map(float, _statistic(observed))
-    if dof == 0:
+    contrasts, usable = _contrasts(observed), usable_lags(observed)
+    if not contrasts.size:
         raise ValueError("the variogram has too few directions and lengths to test; for scattered data give directions")
-    return IsotropyTest(statistic, int(dof), float(p_value(statistic, dof, error_dof)))
+    found = contrasts @ np.log(np.where(usable, observed.values / observed.values[usable.argmax()], 1))
+    scatter = contrasts @ observed.blocks.deviations()
+    statistic = float(np.sum(np.linalg.lstsq(scatter, found, rcond=None)[0] ** 2))
+    return IsotropyTest(
+        statistic, len(found), float(p_value(statistic, len(found), observed.blocks.degrees_of_freedom()))
+    )
 
 
-@jax.jit
-def _statistic(observed: EmpiricalVariogram) -> tuple[jax.Array, jax.Array, jax.Array]:
-    assert observed._blocks is not None
-    lags = observed.lags / observed._unit_length()
-    scale, theta = jnp.log(safe.norm(lags)), jnp.arctan2(lags[:, 1], lags[:, 0])
-    weights = robust_weights(observed)[:, None] / safe.norm(lags)[:, None].clip(1)
-    radial = [(scale - 1) ** power for power in range(6)]
-    nuisance = jnp.stack(radial, axis=1)
+def _measured(data: DataLike, spacing: Spacing | None) -> EmpiricalVariogram:
+    grid = host_data(data, spacing)
+    warn_if_stack(grid, spacing, "If they are one image, give a spacing for each axis.")
+    # The test depends on neither unit, so float32's range need not limit it.
+    return empirical_variogram(grid._replace(gain=1.0), spacing=np.divide(grid.spacing, max(grid.spacing)), order=2)
+
+
+def _contrasts(observed: EmpiricalVariogram) -> np.ndarray:
+    """Rows of weights on log values. They give 0 for any smooth function of distance, and for a tilt."""
+    lags = observed.lags / observed.unit_length()
+    lengths, theta = np.linalg.norm(lags, axis=1), np.arctan2(lags[:, 1], lags[:, 0])
+    # Long lags repeat each other, and their blocks are the least sure, so they weigh less than in a fit.
+    weights = robust_weights(observed)[:, None] / lengths[:, None].clip(1)
+    radial = [(np.log(lengths) - 1) ** power for power in range(6)]
+    nuisance = np.stack(radial, axis=1)
     if observed.order == 1:
         tilts = tilt_effects(observed)
-        nuisance = jnp.concatenate([nuisance, tilts / tilts.max()], axis=1)
-    waves = [wave(2 * theta) * factor for wave in (jnp.cos, jnp.sin) for factor in radial[:2]]
-    angular = jnp.stack([*waves, jnp.cos(4 * theta), jnp.sin(4 * theta)], axis=1)
-    floor = 1e-3 * jnp.linalg.norm(weights)
-    contrasts = orthonormal(without(orthonormal(weights * nuisance), weights * angular), floor)
-    usable = usable_lags(observed)
-    logs = jnp.log(jnp.where(usable, observed.values / observed.values[jnp.argmax(usable)], 1))
-    return *hotelling(weights * contrasts, logs, observed._blocks.deviations()), observed._blocks.degrees_of_freedom()
+        nuisance = np.concatenate([nuisance, tilts / tilts.max()], axis=1)
+    waves = [wave(2 * theta) * factor for wave in (np.cos, np.sin) for factor in radial[:2]]
+    angular = np.stack([*waves, np.cos(4 * theta), np.sin(4 * theta)], axis=1)
+    floor = 1e-3 * float(np.linalg.norm(weights))  # of a pattern that the nuisance all but explains
+    contrasts = np.asarray(weights * orthonormal(without(orthonormal(weights * nuisance), weights * angular), floor))
+    return contrasts.T[contrasts.any(0)]

@@ -7,28 +7,29 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any
 
+import jax
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from jaxfields.analysis.blocks import BLOCKS_PER_AXIS, Blocks
-from jaxfields.analysis.data import host_values, rounding_variance
+from jaxfields.analysis.data import DataLike, host_values, rounding_variance
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
+from jaxfields.analysis.variograms.robust import KEPT_VARIANCE, TRIM, typical_deviations
 from jaxfields.domains import Points
 from jaxfields.numerics.arrays import is_concrete, to_device
 from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_parameter, check_size
-from jaxfields.numerics.missing import unwrap
 
 MAX_PAIRS = 2**33
 MAX_BINS = 4096
-_TILE = 512
+_TILE = 512  # points, whose pairs with another tile fit a core's cache
 
 
-def scattered_variogram(data: Any, points: Any, bins: Any, directions: int | None) -> EmpiricalVariogram:
+def scattered_variogram(data: DataLike, points: ArrayLike, bins: ArrayLike | None, directions: int | None, robust: bool) -> EmpiricalVariogram:
     if not is_concrete(data):
         raise TypeError("the variogram of scattered data is measured on the host, so the values cannot be traced")
-    values = host_values("data", unwrap(data), 1)
+    values = host_values("data", data, 1)
     positions = Points(np.reshape(points, (-1, 1)) if np.ndim(points) == 1 else points).points()
     if positions.ndim != 2 or values.shape != positions.shape[:1]:
         raise ValueError(f"data and points must have shapes (n,) and (n, d); got {values.shape} and {positions.shape}")
@@ -48,19 +49,33 @@ def scattered_variogram(data: Any, points: Any, bins: Any, directions: int | Non
     side = BLOCKS_PER_AXIS[ndim]
     cells = (positions - positions.min(0)) / (np.ptp(positions, axis=0) * (1 + 1e-9) + 1e-300) * side
     block = np.ravel_multi_index(tuple(cells.astype(int).T), (side,) * ndim)
+
+    def binned() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]]:
+        """For batches of pairs: each one's bin, block and increment, and the powers of its distance and turn."""
+        for first, second, lags, distances in _pairs(positions, edges[0], edges[-1]):
+            index = (np.searchsorted(edges, distances, side="right") - 1) * sectors
+            terms = [distances, distances**2]
+            if sectors > 1:
+                turns = np.arctan2(lags[1], lags[0]) * (sectors / np.pi)
+                sector = np.floor(turns + 0.5 + 1e-9)  # a pair on a boundary goes the same way in either order
+                index += sector.astype(int) % sectors
+                terms += [turns - sector, (turns - sector) ** 2]
+            # Giving each pair to one of its ends, by parity, centres the blocks on average.
+            yield index, block[np.where((first + second) & 1, first, second)], values[first] - values[second], terms
+
+    rounding, limits = rounding_variance(values), None
+    if robust:
+        batches = ((index, increments) for index, _, increments, _ in binned())
+        limits = TRIM * np.maximum(typical_deviations(batches, size, np.ptp(values)), math.sqrt(2 * rounding))
     sums, counts, moments = np.zeros(size * side**ndim), np.zeros(size * side**ndim), np.zeros((4, size))
-    for first, second, lags, distances in _pairs(positions, edges[0], edges[-1]):
-        index = (np.searchsorted(edges, distances, side="right") - 1) * sectors
-        terms = [distances, distances**2]
-        if sectors > 1:
-            turns = np.arctan2(lags[1], lags[0]) * (sectors / np.pi)
-            sector = np.floor(turns + 0.5 + 1e-9)  # a pair on a boundary goes the same way in either order
-            index += sector.astype(int) % sectors
-            terms += [turns - sector, (turns - sector) ** 2]
+    for index, place, increments, terms in binned():
+        if limits is not None:
+            kept = np.abs(increments) <= limits[index]
+            index, place, increments, *terms = (array[kept] for array in (index, place, increments, *terms))
+            increments /= math.sqrt(KEPT_VARIANCE)
         moments[: len(terms)] += [np.bincount(index, term, size) for term in terms]
-        # Giving each pair to one of its ends, by parity, centres the blocks on average.
-        slot = index * side**ndim + block[np.where((first + second) & 1, first, second)]
-        sums += np.bincount(slot, (values[first] - values[second]) ** 2 / 2, len(sums))
+        slot = index * side**ndim + place
+        sums += np.bincount(slot, increments**2 / 2, len(sums))
         counts += np.bincount(slot, minlength=len(sums))
 
     sums, counts = (array.reshape(size, *(side,) * ndim) for array in (sums, counts))
@@ -69,19 +84,18 @@ def scattered_variogram(data: Any, points: Any, bins: Any, directions: int | Non
     if not kept.any():
         raise ValueError(f"no pair of points is between {edges[0]:g} and {edges[-1]:g} apart")
     lags, bin_lags = _bin_lags(moments[:, kept] / totals[kept], np.flatnonzero(kept) % sectors, sectors, ndim)
-    unit = np.where(means > 0, means, 1)[kept].reshape(-1, *(1,) * ndim)
     return EmpiricalVariogram(
         to_device(lags),
         to_device(means[kept]),
         to_device(np.minimum(totals[kept], 2**31 - 1)),
-        _blocks=Blocks(to_device(sums[kept] / unit), to_device(counts[kept])),
+        _blocks=jax.tree.map(to_device, Blocks(sums[kept], counts[kept]).relative()),
         _bin_lags=to_device(bin_lags),
         _resolution=to_device(resolution),
-        _rounding=to_device(rounding_variance(values)),
+        _rounding=to_device(rounding),
     )
 
 
-def _edges(bins: Any, resolution: float, diameter: float) -> np.ndarray:
+def _edges(bins: ArrayLike | None, resolution: float, diameter: float) -> np.ndarray:
     if bins is None or isinstance(bins, numbers.Integral):
         count = 12 if bins is None else as_count("bins", bins)
         check_size("the number of bins", count, MAX_BINS)
@@ -93,7 +107,7 @@ def _edges(bins: Any, resolution: float, diameter: float) -> np.ndarray:
     return edges
 
 
-def _pairs(positions: np.ndarray, shortest: float, longest: float) -> Iterator[tuple[Any, ...]]:
+def _pairs(positions: np.ndarray, shortest: float, longest: float) -> Iterator[tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]]:
     """The indices, lag components and distances of the distinct pairs in ``[shortest, longest)``, in batches."""
     order = scipy.spatial.KDTree(positions).indices
     tiles = [order[start : start + _TILE] for start in range(0, len(order), _TILE)]

@@ -87,6 +87,15 @@ def test_holes_and_unequal_spacing():
     assert abs(found.coherency - np.sinc(0.6 / np.pi)) < 0.03
 
 
+@pytest.mark.parametrize("holes", [False, True])
+def test_the_host_and_the_device_agree(holes):
+    image = cone_image(0.9, 0.5)[:70, :81].copy()
+    image[20:30, : 20 * holes] = np.nan
+    traced = jax.jit(lambda image: estimate_orientation(image, spacing=(1, 1.5)))(image)
+    for found, expected in zip(estimate_orientation(image, spacing=(1, 1.5)), traced, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
 def test_local_orientation_follows_rings_and_skips_holes():
     i, j = np.mgrid[:SIZE, :SIZE] + 40
     rings = np.where((abs(i - 150) < 9) & (j > 200), np.nan, np.sin(0.6 * np.hypot(i, j)))

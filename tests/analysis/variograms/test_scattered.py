@@ -30,6 +30,14 @@ def test_grid_and_scattered_routes_agree_and_empty_bins_are_skipped():
     np.testing.assert_array_equal(scattered.counts, gridded.counts)
 
 
+def test_a_robust_variogram_ignores_spikes():
+    points, clean = RANDOM.random((1500, 2)), RANDOM.normal(size=1500)
+    spiked = RANDOM.random(1500) < 0.05
+    expected = jf.empirical_variogram(clean[~spiked], points=points[~spiked], bins=4)
+    found = jf.empirical_variogram(clean + 40 * spiked, points=points, bins=4, robust=True)
+    np.testing.assert_allclose(found.values, expected.values, rtol=0.02)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

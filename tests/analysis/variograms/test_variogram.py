@@ -49,7 +49,7 @@ def test_values_and_counts_match_brute_force(shape, spacing, order, precision):
 def test_many_lags_with_holes_match_brute_force():
     values = rough((150, 170), missing=0.1) + np.arange(150)[:, None] / 3
     values[40:90, 20:100] = np.nan
-    observed = jf.empirical_variogram(values, radius=20)
+    observed = jf.empirical_variogram(values, radius=20, ndim=2)
     assert len(observed.lags) == 628
     expected, counts = brute_force(values, np.asarray(observed.lags))
     np.testing.assert_allclose(observed.values, expected, rtol=1e-4)
@@ -78,6 +78,40 @@ def test_every_kind_of_array_reads_alike():
     np.testing.assert_allclose(
         jf.empirical_variogram(labelled, lags=np.multiply(LAGS, [0.5, 2])).values, expected, 1e-5
     )
+
+
+@pytest.mark.parametrize(("shape", "options"), [((2, 21, 23), {"order": 2}), ((2, 170, 170), {"radius": 13})])
+def test_traced_and_concrete_data_give_the_same_sums(shape, options):
+    values = rough(shape, missing=0.1)
+    concrete = jf.empirical_variogram(values, ndim=2, **options)
+    traced = jax.jit(lambda values: jf.empirical_variogram(values, ndim=2, **options))(values)
+    for found, expected in zip(jax.tree.leaves(traced.blocks), jax.tree.leaves(concrete.blocks), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-3)
+    np.testing.assert_allclose(traced.values, concrete.values, rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(300_001,), (2, 530, 701), (9, 10, 11)])
+def test_complete_data_match_brute_force_in_strips(shape):
+    values, ndim = rough(shape), 2 if shape[0] == 2 else len(shape)
+    lags = np.array([[1, 0, 0], [3, -2, 1], [-4, 3, 2]])[:, :ndim]
+    for order in (1, 2):
+        observed, (expected, counts) = (
+            jf.empirical_variogram(values, lags=lags, order=order),
+            brute_force(values, lags, order),
+        )
+        np.testing.assert_allclose(observed.values, expected, rtol=1e-5)
+        np.testing.assert_array_equal(observed.counts, counts)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_robust_variogram_ignores_spikes_and_keeps_a_tilt(order):
+    clean = RANDOM.normal(size=(200, 200)) + 3 * np.arange(200)
+    spiked = clean + 50 * (RANDOM.random(clean.shape) < 0.05) * RANDOM.choice([-1, 1], clean.shape)
+    for values, error in ((clean, 0.002), (spiked, 0.004)):  # of the difference that trimming or masking makes
+        observed = jf.empirical_variogram(values, lags=LAGS, order=order, robust=True)
+        np.testing.assert_allclose(observed.values, brute_force(clean, LAGS, order)[0], rtol=4 * error)
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.eval_shape(lambda values: jf.empirical_variogram(values, robust=True), clean)
 
 
 def test_gradients_pass_holes_under_vmap(float64):
