@@ -1,21 +1,24 @@
 """Where a field is drawn or measured: grids and point sets."""
 
 import dataclasses
+import functools
 import hashlib
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_count, as_parameter, check_size
+from jaxfields.numerics.notices import Notice, warn
 
-MAX_POINTS = 2**27
+MAX_POINTS = 2**27  # a torus of twice the side then still has a 32-bit index
 
 
-def per_axis(name: str, value: Any, ndim: int, bounds: Bounds = REAL) -> tuple[float, ...]:
+def per_axis(name: str, value: object, ndim: int, bounds: Bounds = REAL) -> tuple[float, ...]:
     """One static number for each axis, from one number or ``ndim`` of them."""
     if not is_concrete(value):
         raise TypeError(f"{name} describes the grid, which is static, so it cannot be traced")
@@ -78,7 +81,7 @@ class Grid:
 class Points:
     """A fixed set of points ``(..., d)``, kept in float64 on the host. Equal sets share their plans."""
 
-    def __init__(self, points: Any) -> None:
+    def __init__(self, points: ArrayLike) -> None:
         if not is_concrete(points):
             raise TypeError(
                 "points are static, so they cannot be traced: build jaxfields.plan(model, points) outside "
@@ -94,6 +97,28 @@ class Points:
         self.ndim: int = shape[-1]
         self.size: int = math.prod(self.shape)
         self._identity = (shape, hashlib.sha256(np.ascontiguousarray(self._points).data).digest())
+        self._check_rounding(np.asarray(points).dtype)
+
+    def _check_rounding(self, dtype: np.dtype) -> None:
+        """Warn of map coordinates that came in float32, and so have lost the distances between neighbours."""
+        if dtype.kind != "f" or dtype.itemsize >= 8:
+            return
+        low, high = self.corners
+        rounding = float(np.spacing(np.abs(self.corners).max().astype(dtype)))
+        # Whole numbers are exact, and near the origin a move would not help.
+        far = np.abs(low + high).max() > 20 * (high - low).max() > 0
+        if far and rounding > 1e-3 * typical_step(self) and (rounding > 1 or (self._points % 1).any()):
+            text = (
+                f"the points are in {dtype}, which rounds them to steps of {rounding:.2g} this far from the origin. "
+                "Pass a float64 NumPy array, or subtract a corner from them first"
+            )
+            warn(Notice("precision", text), stacklevel=5)
+
+    @functools.cached_property
+    def corners(self) -> np.ndarray:
+        """The least and the greatest coordinate on each axis, ``(2, d)``."""
+        # Column by column, since NumPy is slow to reduce an array with so short a last axis.
+        return np.array([(axis.min(), axis.max()) for axis in np.moveaxis(self._points, -1, 0)]).T
 
     def points(self) -> np.ndarray:
         return self._points
@@ -111,7 +136,30 @@ class Points:
 Domain: TypeAlias = Grid | Points
 
 
-def as_domain(where: Any) -> Domain:
+def corners(domain: Domain) -> np.ndarray:
+    """The least and the greatest coordinate on each axis, ``(2, d)``."""
+    if isinstance(domain, Points):
+        return domain.corners
+    return np.outer([0, 1], (np.array(domain.shape) - 1) * domain.spacing) + domain.origin
+
+
+def typical_step(domain: Domain) -> float:
+    """A grid's shortest step, or that of a grid with as many points in the same box. It is 0 for one point."""
+    if isinstance(domain, Grid):
+        return min((step for step, size in zip(domain.spacing, domain.shape, strict=True) if size > 1), default=0.0)
+    # A box thinner than the step counts as flat.
+    sides = np.sort(np.ptp(domain.corners, axis=0))[::-1]
+    return float(((np.cumprod(sides) / domain.size) ** (1 / np.arange(1, domain.ndim + 1))).max())
+
+
+def at_origin(domain: Domain) -> Domain:
+    """The domain moved so that its least corner is the origin."""
+    if isinstance(domain, Grid):
+        return Grid(domain.shape, domain.spacing)
+    return Points(domain.points() - domain.corners[0])
+
+
+def as_domain(where: Domain | ArrayLike) -> Domain:
     if isinstance(where, Grid | Points):
         return where
     if np.ndim(where) == 0 or (isinstance(where, tuple) and np.ndim(where) == 1):

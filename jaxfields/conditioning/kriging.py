@@ -1,20 +1,21 @@
 """The best linear prediction of a field from some of its values."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfields.conditioning.observations import Observations, observe, placed
-from jaxfields.conditioning.system import System, build_system
+from jaxfields.conditioning.system import Prediction, System, build_system
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless, to_device
-from jaxfields.numerics.double import in_float64
+from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless, to_device
+from jaxfields.numerics.double import Wide, in_float64
+from jaxfields.numerics.notices import Notice, Refusal, warn
 from jaxfields.samplers.base import Plan
-from jaxfields.samplers.dense import Wide
 
 
 class Kriging(NamedTuple):
@@ -24,7 +25,7 @@ class Kriging(NamedTuple):
     variance: jax.Array
 
 
-class Problem(NamedTuple):
+class Conditions(NamedTuple):
     """Observations, ready for a jitted function."""
 
     system: System
@@ -34,18 +35,18 @@ class Problem(NamedTuple):
     given: tuple[jax.Array, jax.Array, jax.Array]  # node, value and noise variance of each observation on a node
 
     @classmethod
-    def of(cls, domain: Domain, observed: Observations, with_variance: bool) -> tuple["Problem", np.ndarray]:
+    def of(cls, domain: Domain, observed: Observations, with_variance: bool) -> tuple["Conditions", np.ndarray]:
         system, used = build_system(domain, observed, with_variance)
         values, noise, on_node = observed.values, observed.nugget, observed.nodes >= 0
         given = to_device(observed.nodes[on_node]), as_float(values[on_node]), as_float(noise[on_node])
         mean = Wide.of(np.zeros(()) if observed.mean is None else observed.mean)
         return cls(system, Wide.of(values[used]), as_float(noise[used]), mean, given), used
 
-    def predict(self, model: Model, less: jax.Array, with_variance: bool) -> tuple[jax.Array, Any]:
+    def predict(self, model: Model, less: jax.Array, with_variance: bool) -> Prediction:
         """Kriging of the values ``less`` each column of ``(data, columns)``, at the system's nodes."""
         return in_float64(functools.partial(_predict, with_variance), self, model, less)
 
-    def assemble(self, model: Model, predicted: jax.Array, at_data: AnyArray) -> jax.Array:
+    def assemble(self, model: Model, predicted: jax.Array, at_data: jax.Array | float) -> jax.Array:
         """A field from its values at the system's nodes, and those ``at_data`` that were measured with no noise."""
         nodes, _, noise = self.given
         size = np.prod(self.system.domain_shape)
@@ -55,20 +56,29 @@ class Problem(NamedTuple):
         return nan_unless(valid, field.reshape(self.system.domain_shape))
 
 
-def _predict(with_variance: bool, problem: Problem, model: Model, less: jax.Array) -> tuple[jax.Array, Any]:
-    mean = problem.mean.joined()
-    centred = (problem.values.joined() - mean)[:, None] - less
-    predicted, variance = problem.system.predict(model, centred, problem.nugget, with_variance)
-    return predicted + mean, variance
+def _predict(with_variance: bool, conditions: Conditions, model: Model, less: jax.Array) -> Prediction:
+    mean = conditions.mean.joined()
+    centred = (conditions.values.joined() - mean)[:, None] - less
+    prediction = conditions.system.predict(model, centred, conditions.nugget, with_variance)
+    return prediction._replace(mean=prediction.mean + mean)
 
 
-def krige(model: Model, where: Any, values: Any, *, points: Any = None, nugget: Any = 0.0, mean: Any = None) -> Kriging:
+def krige(
+    model: Model,
+    where: Domain | Plan | ArrayLike,
+    values: object,
+    *,
+    points: ArrayLike | None = None,
+    nugget: ArrayLike = 0.0,
+    mean: ArrayLike | None = None,
+) -> Kriging:
     """Predict a field from measurements ``values = mean + X(points) + noise``.
 
     With K the covariance of the measurements and k theirs with X(x), a known mean m gives the prediction
     ``m + kᵀK⁻¹(values − m)`` and the variance ``Var X(x) − kᵀK⁻¹k``. An unknown one is ordinary kriging.
     The prediction uses all the values, if there are at most 5,000. Data far from the point to predict are
     thinned in a larger image, and for the variance at very many points; docs/methods/conditioning.md gives the errors.
+    If close values differ more than the model allows, a warning asks for a ``nugget``.
 
     Args:
         model: the field's law. The result is differentiable in it.
@@ -86,21 +96,31 @@ def krige(model: Model, where: Any, values: Any, *, points: Any = None, nugget: 
     """
     domain = where.domain if isinstance(where, Plan) else as_domain(where)
     model = placed(model, domain)
-    problem, _ = Problem.of(domain, observe(domain, values, points, nugget, mean), with_variance=True)
-    result = _krige(model, problem)
-    check_solved(result.mean)
+    conditions, _ = Conditions.of(domain, observe(domain, values, points, nugget, mean), with_variance=True)
+    result, unstable = _krige(model, conditions)
+    check_solved(result.mean, unstable)
     return result
 
 
 @jax.jit
-def _krige(model: Model, problem: Problem) -> Kriging:
-    mean, variance = problem.predict(model, jnp.zeros((1, 1)), with_variance=True)
-    return Kriging(problem.assemble(model, mean[..., 0], problem.given[1]), problem.assemble(model, variance, 0))
+def _krige(model: Model, conditions: Conditions) -> tuple[Kriging, jax.Array]:
+    mean, variance, unstable = conditions.predict(model, jnp.zeros((1, 1)), with_variance=True)
+    assert variance is not None
+    fields = conditions.assemble(model, mean[..., 0], conditions.given[1]), conditions.assemble(model, variance, 0)
+    return Kriging(*fields), unstable
 
 
-def check_solved(result: jax.Array) -> None:
+def check_solved(result: jax.Array, unstable: jax.Array) -> None:
+    """Refuse a result that does not exist, and warn of one that is unsound, as far as concrete values show."""
     if is_concrete(result) and np.isnan(result).any():
-        raise ValueError(
+        raise Refusal(
+            "impossible-values",
             "the values cannot come from this model: either its covariance at the points is not positive "
-            "semi-definite, or a value differs from mean where the field has no variance (leave mean unknown)"
+            "semi-definite, or a value differs from mean where the field has no variance (leave mean unknown)",
         )
+    if is_concrete(unstable) and unstable:
+        text = (
+            "the kriging equations are ill-conditioned: close values differ more than this model allows, so the "
+            "prediction swings far beyond them or misses them. Give a nugget for their noise, or use a rougher model"
+        )
+        warn(Notice("ill-conditioned", text), stacklevel=3)

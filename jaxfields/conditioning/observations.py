@@ -1,19 +1,21 @@
 """Checking observed values, and finding where they lie among the points to predict."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from jaxfields.domains import Domain, Grid, Points
 from jaxfields.models.base import Model, check_model
-from jaxfields.models.local.base import LocalModel
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, namespace
 from jaxfields.numerics.checks import NON_NEGATIVE, REAL, as_parameter, check_size
 from jaxfields.numerics.missing import as_host_values, unwrap
+from jaxfields.numerics.notices import Notice, warn
 from jaxfields.samplers.dense import MAX_DENSE
 
-MAX_TARGETS = 2**24
+MAX_TARGETS = 2**24  # their coordinates and indices then take about a gigabyte
+_ON_NODE = 1e-7  # steps: a value this near a node is taken to be on it
 
 
 class Observations(NamedTuple):
@@ -31,17 +33,19 @@ class Observations(NamedTuple):
         return is_concrete(self.nugget) and not self.nugget.any()
 
 
-def placed(model: Any, domain: Domain) -> Model:
+def placed(model: Model, domain: Domain) -> Model:
     """The checked model; if it is local, with its array parameters on the domain unless they name another grid."""
     check_model(model)
     if model.ndim not in (None, domain.ndim):
         raise ValueError(f"this {type(model).__name__} lives in {model.ndim}-D; got {domain!r}")
-    return model.placed_on(domain) if isinstance(model, LocalModel) else model
+    return model.placed_on(domain)
 
 
-def observe(domain: Domain, values: Any, points: Any, nugget: Any, mean: Any) -> Observations:
+def observe(
+    domain: Domain, data: object, points: ArrayLike | None, nugget: ArrayLike, mean: ArrayLike | None
+) -> Observations:
     check_size("the number of points to predict", domain.size, MAX_TARGETS, "go part by part")
-    values, points = unwrap(values), getattr(values, "points", None) if points is None else points
+    values, points = unwrap(data), getattr(data, "points", None) if points is None else points
     where = domain if points is None else _as_points(points, domain.ndim)
     if points is None and not is_concrete(values):
         raise TypeError("values without points cannot be traced, since their NaNs decide the shapes; give points=")
@@ -59,6 +63,7 @@ def observe(domain: Domain, values: Any, points: Any, nugget: Any, mean: Any) ->
     NON_NEGATIVE.check("nugget", noise)
     if mean is not None:
         REAL.check("mean", mean := _parameter("mean", mean, 0))
+    _check_precision(values)
     is_image = points is None and isinstance(domain, Grid)
     sites = coordinates(where, known)
     if not is_image:
@@ -74,7 +79,7 @@ def coordinates(domain: Domain, flat: np.ndarray) -> np.ndarray:
     return domain.points().reshape(-1, domain.ndim)[flat]
 
 
-def _as_points(points: Any, ndim: int) -> Points:
+def _as_points(points: ArrayLike, ndim: int) -> Points:
     if not is_concrete(points):
         raise TypeError("points are static, so they cannot be traced")
     checked = Points(points)
@@ -83,8 +88,18 @@ def _as_points(points: Any, ndim: int) -> Points:
     return checked
 
 
-def _parameter(name: str, value: Any, ndim: int | None) -> AnyArray:
+def _parameter(name: str, value: ArrayLike, ndim: int | None) -> AnyArray:
     return as_parameter(name, np.asarray(value) if is_concrete(value) else value, ndim)
+
+
+def _check_precision(values: AnyArray) -> None:
+    """Warn if the result's rounding is over a thousandth of the values' spread."""
+    if is_concrete(values) and 0 < np.ptp(values) < 1e3 * np.finfo(float_dtype()).eps * np.abs(values).max():
+        text = (
+            f"{float_dtype()} cannot hold variations of {np.ptp(values):.2g} on a level of {values[0]:.3g}. "
+            "Subtract the level from the values first, or turn on jax_enable_x64"
+        )
+        warn(Notice("precision", text), stacklevel=4)
 
 
 def _check_repeats(sites: np.ndarray, values: AnyArray, noise: AnyArray) -> None:
@@ -104,4 +119,5 @@ def _locate(domain: Domain, sites: np.ndarray) -> np.ndarray:
     position = (sites - domain.origin) / domain.spacing
     index = np.clip(np.round(position), 0, np.array(domain.shape) - 1)
     nodes = np.ravel_multi_index(tuple(index.astype(int).T), domain.shape)
-    return np.where(np.abs(position - index).max(1) <= 1e-7, nodes, -1)
+    rounding = 4 * np.spacing(np.abs(domain.origin)) / domain.spacing  # of map coordinates
+    return np.where((np.abs(position - index) <= _ON_NODE + rounding).all(1), nodes, -1)

@@ -14,13 +14,29 @@ import scipy
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.samplers.dense import MAX_DENSE
 
+# These keep the mean within 0.03 standard deviations of the dense solution, and the variance within 1e-3, at a
+# cost of seconds. benchmarks/studies/conditioning_errors.py measures both.
 _DATA_FOR_ONE_PATCH = 3000
 _PIXELS_FOR_EACH_OF_MANY = 768
 _DATA_FOR_A_VARIANCE = 384
-_TARGETS_IN_PATCH = 1024
-_TOUCHING = 1.5  # pixels
+_TARGETS_IN_PATCH = 1024  # predicting this many costs as much as the factor
+_TOUCHING = 1.5  # pixels, which takes in the diagonal neighbours
 _MOST_VARIANCE_WORK = 10**11  # data² × targets
-_CELLS = 2**20  # along the longest axis, for scattered data
+_CELLS = 2**20  # along the longest axis, for scattered data; a flat index of cells in 3-D fits 64 bits
+
+
+class Units(NamedTuple):
+    """Whole coordinates, in which ties between distances fall the same way at any origin and in any unit."""
+
+    corner: np.ndarray
+    cell: float
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> "Units":
+        return cls(points.min(0), float(np.ptp(points, axis=0).max() or 1) / _CELLS)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.round((points - self.corner) / self.cell)
 
 
 class Patches(NamedTuple):
@@ -51,9 +67,9 @@ def variance_patches(data: np.ndarray, targets: np.ndarray) -> Patches | None:
     """
     if len(data) <= 2 * _DATA_FOR_A_VARIANCE or len(data) ** 2 * len(targets) <= _MOST_VARIANCE_WORK:
         return None
-    corner, cell = data.min(0), (np.ptp(data, axis=0).max() or 1) / _CELLS
-    cells = ((data - corner) / cell).astype(np.int64)
-    return _bisect(cells, _strides(cells), (targets - corner) / cell, _DATA_FOR_A_VARIANCE)
+    units = Units.of(data)
+    cells = units(data).astype(np.int64)
+    return _bisect(cells, _strides(cells), units(targets), _DATA_FOR_A_VARIANCE)
 
 
 def _bisect(data: np.ndarray, strides: np.ndarray, targets: np.ndarray, count: int) -> Patches:
@@ -64,6 +80,7 @@ def _bisect(data: np.ndarray, strides: np.ndarray, targets: np.ndarray, count: i
         if len(members) <= _TARGETS_IN_PATCH and not crowded:
             yield candidates[_lowest(scores, count)], members
             return
+        # The halves choose among the near data and a good margin, which spares each a pass over them all.
         candidates = candidates[_lowest(scores, (scores <= 8).sum() + 4 * count)]
         for half in np.array_split(members[np.argsort(targets[members, np.argmax(high - low)], kind="stable")], 2):
             yield from split(half, candidates)

@@ -1,73 +1,94 @@
 """Conditional samples: an unconditional sample, plus the kriging of what it misses the data by."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfields.conditioning.extension import Extension
-from jaxfields.conditioning.kriging import Problem, check_solved
+from jaxfields.conditioning.kriging import Conditions, check_solved
 from jaxfields.conditioning.observations import Observations, observe, placed
-from jaxfields.domains import Domain, as_domain
+from jaxfields.domains import Domain, Points, as_domain, at_origin
 from jaxfields.models.base import Model
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, to_device
+from jaxfields.numerics.arrays import to_device
 from jaxfields.numerics.checks import check_size
+from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import KeyNoise, check_key, key_words
 from jaxfields.samplers import planning, sampling
-from jaxfields.samplers.base import Plan
-from jaxfields.samplers.cholesky import FEW_POINTS
+from jaxfields.samplers.base import Plan, check_plan
+from jaxfields.samplers.cholesky import FEW_POINTS, CholeskyPlan
+from jaxfields.samplers.pinning import Pin
 
-MAX_VALUES = 2**28
+MAX_VALUES = 2**28  # the corrections are held in float64: 2 GB
 
 
 class Simulation(NamedTuple):
     plan: Plan  # on the domain, or on its points followed by the other measured ones
     extension: Extension | None
     measured: jax.Array  # where each observation is in the flat sample, followed by its extension
-    problem: Problem
+    conditions: Conditions
 
     @classmethod
     def of(cls, model: Model, domain: Domain, plan: Plan | None, observed: Observations) -> "Simulation":
-        problem, used = Problem.of(domain, observed, with_variance=False)
+        conditions, used = Conditions.of(domain, observed, with_variance=False)
         measured = observed.nodes[used]
         new, extension = observed.points[used][measured < 0], None
         measured[measured < 0] = domain.size + np.arange(len(new))
+        # Kriging then cancels the sample's level, which far from the origin would round its increments away.
+        level_free = observed.mean is None and model.has_variogram()
         if plan is None and domain.size + len(new) <= FEW_POINTS:
-            joint = np.vstack([domain.points().reshape(-1, domain.ndim), new]) if len(new) else domain
-            plan = planning.plan(model, joint, method="cholesky")
+            joint = Points(np.vstack([domain.points().reshape(-1, domain.ndim), new])) if len(new) else domain
+            plan = planning.plan(model, at_origin(joint) if level_free else joint, method="cholesky")
         else:
-            plan = planning.plan(model, domain) if plan is None else plan
+            plan = planning.plan(model, at_origin(domain) if level_free else domain) if plan is None else plan
             extension = Extension.of(domain, new) if len(new) else None
-        planning.check_plan(model, plan)
-        return cls(plan, extension, to_device(measured), problem)
+        check_plan(model, plan)
+        return cls(_without_level(plan) if level_free else plan, extension, to_device(measured), conditions)
 
-    def condition(self, model: Model, fields: jax.Array, normals: jax.Array) -> jax.Array:
-        """Conditional samples, from the plan's ``fields`` ``(n, points)`` and ``normals`` ``(n, 2, observations)``."""
-        problem, extended = self.problem, fields
+    def condition(self, model: Model, fields: jax.Array, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Conditional samples, from the plan's ``fields`` ``(n, points)`` and ``normals`` ``(n, 2, observations)``.
+
+        With them comes whether the equations are ill-conditioned.
+        """
+        conditions, system, extended = self.conditions, self.conditions.system, fields
         if self.extension is not None:
-            regression, count = self.extension.regression(model), len(self.extension.neighbours)
-            new = jax.vmap(self.extension.apply, (None, 0, 0))(regression, fields, normals[:, 0, :count])
+            count = len(self.extension.neighbours)
+            new = self.extension.extend(model, system.known_mean, fields, normals[:, 0, :count])
             extended = jnp.hstack([fields, new])
-        simulated = extended[:, self.measured] + safe.sqrt(problem.nugget)[None] * normals[:, 1]
-        corrections, _ = problem.predict(model, simulated.T, with_variance=False)
+        simulated = extended[:, self.measured] + safe.sqrt(conditions.nugget)[None] * normals[:, 1]
+        # The first column is the values alone, by which the equations are judged.
+        corrections, _, unstable = conditions.predict(model, jnp.pad(simulated.T, ((0, 0), (1, 0))), False)
 
         def assemble(field: jax.Array, correction: jax.Array) -> jax.Array:
-            return problem.assemble(model, field[problem.system.nodes] + correction, problem.given[1])
+            return conditions.assemble(model, field[system.nodes] + correction, conditions.given[1])
 
-        return jax.vmap(assemble, (0, -1))(fields, corrections)
+        return jax.vmap(assemble, (0, -1))(fields, corrections[:, 1:]), unstable
+
+
+def _without_level(plan: Plan) -> Plan:
+    """A plan for the same increments, with a level as small as they are."""
+
+    def lowered(part: object) -> object:
+        if isinstance(part, CholeskyPlan):
+            return dataclasses.replace(part, with_level=False)
+        return replace(part, anchors=None) if isinstance(part, Pin) and part.anchors is not None else part
+
+    return jax.tree.map(lowered, plan, is_leaf=lambda part: isinstance(part, Pin | CholeskyPlan))
 
 
 def sample_conditional(
-    key: AnyArray,
+    key: jax.Array,
     model: Model,
-    where: Any,
-    values: Any,
+    where: Domain | Plan | ArrayLike,
+    values: object,
     *,
-    points: Any = None,
-    nugget: Any = 0.0,
-    mean: Any = None,
+    points: ArrayLike | None = None,
+    nugget: ArrayLike = 0.0,
+    mean: ArrayLike | None = None,
     n: int | None = None,
 ) -> jax.Array:
     """Draw a Gaussian field given measurements of it: one sample, or ``n`` along a new first axis.
@@ -83,24 +104,24 @@ def sample_conditional(
     """
     check_key(key)
     indices, plan = sampling.batch_indices(n), where if isinstance(where, Plan) else None
-    domain = as_domain(where) if plan is None else plan.domain
+    domain = where.domain if isinstance(where, Plan) else as_domain(where)
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
     model, observed = placed(model, domain), observe(domain, values, points, nugget, mean)
     if not model.is_gaussian():
         raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; krige() still predicts it")
     check_size("n × values", indices.size * len(observed.points), MAX_VALUES, "draw fewer at a time")
-    samples = _sample(key, model, Simulation.of(model, domain, plan, observed), indices)
-    check_solved(samples)
+    samples, unstable = _sample(key, model, Simulation.of(model, domain, plan, observed), indices)
+    check_solved(samples, unstable)
     return samples
 
 
 @jax.jit
-def _sample(key: AnyArray, model: Model, simulation: Simulation, indices: jax.Array) -> jax.Array:
+def _sample(key: jax.Array, model: Model, simulation: Simulation, indices: jax.Array) -> tuple[jax.Array, jax.Array]:
     plan, words = simulation.plan, key_words(key)
 
     def normals(index: jax.Array) -> jax.Array:
         return KeyNoise(words, index).normals(np.uint32(plan.noise_pairs), (2, len(simulation.measured)))
 
     fields = sampling.sample_indices(key, model, plan, indices).reshape(indices.size, -1)
-    samples = simulation.condition(model, fields, jax.vmap(normals)(indices.ravel()))
-    return samples.reshape(*indices.shape, *samples.shape[1:])
+    samples, unstable = simulation.condition(model, fields, jax.vmap(normals)(indices.ravel()))
+    return samples.reshape(*indices.shape, *samples.shape[1:]), unstable

@@ -1,13 +1,12 @@
 """The kriging equations, solved patch by patch.
 
-With an unknown mean level they are those of the differences from the patch's first datum. These have no level,
-and need only the variogram where there is one, so the origin of a fractional field plays no part.
+They are those of the differences from the patch's first datum, and of that datum too if the mean level is known.
+The differences need only the variogram where there is one, so the origin of a fractional field plays no part.
 """
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,16 +16,44 @@ import numpy as np
 from jaxfields.conditioning.observations import Observations, coordinates
 from jaxfields.conditioning.patches import Patches, mean_patches, variance_patches
 from jaxfields.domains import Domain, Grid
-from jaxfields.models.base import Model, VariogramModel
+from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import as_float, matmul, to_device
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.batching import map_items, map_rows
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.decompositions import solve_lower
-from jaxfields.samplers.dense import Wide, semidefinite_factor
+from jaxfields.numerics.double import Wide
+from jaxfields.samplers.dense import Kernel, against_differences, difference_covariance, semidefinite_factor
 
-MAX_PAIRS = 2**34
-_PAIRS_AT_ONCE = 2**21
-Kernel = Callable[[jax.Array, jax.Array], jax.Array]
+MAX_PAIRS = 2**34  # minutes on a CPU
+_PAIRS_AT_ONCE = 2**21  # wide enough for a triangular solve to run at full speed
+
+
+class Prediction(NamedTuple):
+    mean: jax.Array  # (targets, columns)
+    variance: jax.Array | None
+    unstable: jax.Array  # whether the first column's prediction shows an ill-conditioned system
+
+
+class Equations(NamedTuple):
+    """The factorised covariance of some data's differences from the first, and lastly of the first itself."""
+
+    covariance: jax.Array
+    factor: jax.Array
+    scale: jax.Array  # 1 / standard deviation, or 0 for a variable that says nothing
+
+    @classmethod
+    def of(cls, varying: jax.Array, halves: jax.Array, known_mean: bool) -> "Equations":
+        covariance = difference_covariance(varying, halves)
+        if not known_mean:
+            covariance = covariance.at[-1].set(0).at[:, -1].set(0)
+        deviation, factor = semidefinite_factor(covariance)
+        return cls(covariance, factor, jnp.where(deviation == 0, 0, 1 / jnp.where(deviation == 0, 1, deviation)))
+
+    def whiten(self, right: jax.Array) -> jax.Array:
+        return solve_lower(self.factor, right * self.scale[:, None])
+
+    def solve_whitened(self, whitened: jax.Array) -> jax.Array:
+        return solve_lower(self.factor, whitened, transposed=True) * self.scale[:, None]
 
 
 class System(eqx.Module):
@@ -41,71 +68,85 @@ class System(eqx.Module):
     spacing: tuple[float, ...] = eqx.field(static=True)
     known_mean: bool = eqx.field(static=True)
 
-    def kernel(self, model: Any) -> Kernel:
-        """The covariance between sites, by number; with an unknown mean, up to terms that differences cancel."""
-        points = self.sites.joined()
-        if not _has_variogram(model):
-            return lambda i, j: model.covariance_at(points[i], points[j])
-        halves = model.covariance_at(points, points) / 2 if self.known_mean else jnp.zeros(len(points))
-        if self.codes is None:
-            return lambda i, j: halves[i] + halves[j] - model.variogram_at(points[i] - points[j])
+    def kernel(self, model: Model) -> Kernel:
+        kernel = Kernel.of(model, self.sites.joined(), self.known_mean)
+        if self.codes is None or not has_variogram(model):
+            return kernel
         reach, codes = np.array(self.domain_shape) - 1, self.codes
         middle = math.prod(2 * reach + 1) // 2
         lags = jnp.stack(jnp.unravel_index(middle + jnp.arange(middle + 1), tuple(2 * reach + 1)), axis=1) - reach[None]
-        table = model.variogram_at(lags * as_float(self.spacing)[None])
-        return lambda i, j: halves[i] + halves[j] - table.at[jnp.abs(codes[i] - codes[j])].get(mode="promise_in_bounds")
+        table = -model.variogram_at(lags * as_float(self.spacing)[None])
+        return Kernel(kernel.halves, lambda i, j: table.at[jnp.abs(codes[i] - codes[j])].get(mode="promise_in_bounds"))
 
-    def predict(self, model: Model, values: jax.Array, noise: jax.Array, with_variance: bool) -> tuple[jax.Array, Any]:
-        """Predictions ``(nodes, columns)`` from centred ``values`` ``(data, columns)``, and their variance."""
+    def predict(self, model: Model, values: jax.Array, noise: jax.Array, with_variance: bool) -> Prediction:
+        """The prediction at the nodes from centred ``values`` ``(data, columns)``."""
         kernel = self.kernel(model)
 
-        def solve(patches: Patches, with_variance: bool) -> tuple[jax.Array, Any]:
+        def solve(patches: Patches, with_variance: bool) -> Prediction:
             def in_order(parts: jax.Array) -> jax.Array:
                 return jnp.zeros((len(self.nodes), *parts.shape[2:])).at[patches.targets - len(values)].set(parts)
 
-            each = functools.partial(_solve, kernel, values, noise, self.known_mean, with_variance)
-            return jax.tree.map(in_order, jax.lax.map(jax.checkpoint(each), patches))
+            each = functools.partial(_solve, kernel, values, noise, self.known_mean, with_variance, patches)
+            mean, variance, unstable = map_items(jax.checkpoint(each), jnp.arange(len(patches.data)), 1)
+            return Prediction(in_order(mean), jax.tree.map(in_order, variance), unstable.any())
 
         if self.variance_patches is None:
             return solve(self.patches, with_variance)
-        return solve(self.patches, False)[0], solve(self.variance_patches, True)[1]
-
-
-def _has_variogram(model: Model) -> bool:
-    return isinstance(model, VariogramModel) and all(map(_has_variogram, getattr(model, "models", ())))
+        return solve(self.patches, False)._replace(variance=solve(self.variance_patches, True).variance)
 
 
 def _solve(
-    kernel: Kernel, values: jax.Array, noise: jax.Array, known_mean: bool, with_variance: bool, patch: Any
-) -> tuple[jax.Array, jax.Array | None]:
-    data, targets = patch
-    values, chunk = values[data], _PAIRS_AT_ONCE // len(data)
-    joint = map_rows(lambda rows: kernel(rows[:, None], data[None]), data, chunk) + jnp.diag(noise[data])
-
-    def relative(rows: jax.Array) -> jax.Array:
-        if known_mean:
-            return rows
-        return (rows - rows[:, :1]) - (joint[:1] - joint[0, 0])
-
-    level = 0 if known_mean else values[:1]
-    deviation, factor = semidefinite_factor(relative(joint))
-    scale = jnp.where(deviation == 0, 0, 1 / jnp.where(deviation == 0, 1, deviation))
-    whitened = solve_lower(factor, (values - level) * scale[:, None])
-    duals = solve_lower(factor, whitened, transposed=True) * scale[:, None]
-    # A datum that the model holds fixed, such as the origin of a fractional field, cannot have another value.
-    duals = jnp.where((deviation[:, None] == 0) & (values != level), jnp.nan, duals)
+    kernel: Kernel,
+    values: jax.Array,
+    noise: jax.Array,
+    known_mean: bool,
+    with_variance: bool,
+    patches: Patches,
+    number: jax.Array,
+) -> Prediction:
+    data, targets = patches.data[number], patches.targets[number]
+    values, halves = values[data], kernel.halves[data]
+    varying = kernel.matrix(data) + jnp.diag(noise[data])
+    equations = Equations.of(varying, halves, known_mean)
+    right = jnp.vstack([values[1:] - values[:1], known_mean * values[:1]])
+    whitened = equations.whiten(right)
+    duals = equations.solve_whitened(whitened)
+    # What the model holds fixed, such as the origin of a fractional field, cannot have another value.
+    impossible = (equations.scale == 0) & (right[:, 0] != 0)
+    if known_mean:
+        impossible |= (jnp.diagonal(varying) + 2 * halves == 0) & (values[:, 0] != 0)
+    duals = jnp.where(impossible.any(), jnp.nan, duals)
 
     def predict(targets: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        rows = kernel(targets[:, None], data[None])
-        cross = relative(rows)
-        mean = level + matmul(cross, duals)
+        rows = kernel.varying(targets[:, None], data[None])
+        cross = against_differences(rows, varying[0], kernel.halves[targets] - halves[0])
+        mean = values[:1] + matmul(cross, duals)
         if not with_variance:
             return mean, None
-        prior = kernel(targets, targets) + (0 if known_mean else joint[0, 0] - 2 * rows[:, 0])
-        explained = solve_lower(factor, (cross * scale[None]).T)
-        return mean, jnp.maximum(prior - (explained**2).sum(0), 0)
+        prior = kernel.varying(targets, targets) + varying[0, 0] - 2 * rows[:, 0]
+        return mean, jnp.maximum(prior - (equations.whiten(cross.T) ** 2).sum(0), 0)
 
-    return map_rows(predict, targets, chunk)
+    mean, variance = map_rows(predict, targets, _PAIRS_AT_ONCE // len(data))
+    given = jnp.append(values[:, 0], 0) if known_mean else values[:, 0]
+    misfit = right[:, 0] - matmul(equations.covariance, duals[:, 0])
+    return Prediction(mean, variance, _is_unstable(equations, given, mean[:, 0], whitened[:, 0], misfit))
+
+
+def _is_unstable(
+    equations: Equations, given: jax.Array, predicted: jax.Array, whitened: jax.Array, misfit: jax.Array
+) -> jax.Array:
+    """Whether values differ more than the model lets them, so that the prediction swings wildly or misses them.
+
+    A condition number would not do: a smooth model's is huge for any dense data, and harmless if they are smooth.
+    """
+    span = given.max() - given.min()
+    swings = jnp.abs(predicted - given.min() - span / 2).max() > 2.5 * span
+    # A smooth field may rightly swing beyond a cluster of data. Its whitened values are then standard normals.
+    surprise = jnp.abs(whitened).max()
+    # The model's scale has no say in the prediction and may be anything, so the values' own span must agree.
+    relative = surprise * jnp.sqrt(jnp.diagonal(equations.covariance).max()) / span
+    unlikely = ((surprise > 6) & (relative > 8)) | (relative > 100)
+    return (swings & unlikely) | (jnp.abs(misfit).max() > 0.01 * span)
 
 
 def build_system(domain: Domain, observed: Observations, with_variance: bool) -> tuple[System, np.ndarray]:

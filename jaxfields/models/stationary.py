@@ -1,6 +1,7 @@
 """Stationary Gaussian fields, with geometric anisotropy."""
 
 import abc
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -9,12 +10,15 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr
 from jax.scipy.special import gammaln
 
 from jaxfields.models.base import DensityModel, VariogramModel
 from jaxfields.numerics import matern
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import AnyArray, matmul, namespace
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter
+from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.trees import PytreeFunction, replace
 
 
@@ -46,8 +50,10 @@ class StationaryModel(VariogramModel):
     def ndim(self) -> int | None:
         return self.length.shape[-1] if self.length.ndim else None
 
+    @hook
     @abc.abstractmethod
-    def _correlation(self, lags: list[AnyArray]) -> AnyArray: ...
+    def correlation_at(self, lags: list[AnyArray]) -> AnyArray:
+        """The covariance at unit scale."""
 
     def _turned(self, lags: list[AnyArray]) -> list[AnyArray]:
         xp, lags = namespace(self, lags), list(lags)
@@ -64,7 +70,10 @@ class StationaryModel(VariogramModel):
         return [lag / length for lag, length in zip(self._turned(lags), self._lengths(len(lags)), strict=True)]
 
     def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        return self.scale**2 * self._correlation(list(jnp.unstack(x - y, axis=-1)))
+        return self.scale**2 * self.correlation_at(list(jnp.unstack(x - y, axis=-1)))
+
+    def is_stationary(self) -> bool:
+        return True
 
     def is_valid(self) -> AnyArray:
         return super().is_valid() & (self.angle is None or REAL.contains(self.angle))
@@ -86,6 +95,10 @@ class RadialModel(StationaryModel, DensityModel):
     @abc.abstractmethod
     def _decay(self, squares: AnyArray) -> AnyArray: ...
 
+    def _decay_near_zero(self, squares: AnyArray) -> AnyArray:
+        """The terms of the decay's series that exist. They are used only at 0, where they give the derivatives."""
+        return 0
+
     @abc.abstractmethod
     def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
         """The logarithm of the spectral density for unit length and scale, at squared frequencies."""
@@ -101,9 +114,11 @@ class RadialModel(StationaryModel, DensityModel):
     def _log_correlation(self, lags: list[AnyArray]) -> AnyArray:
         squares = sum(lag * lag for lag in self._reduced(lags))
         xp = namespace(squares)
-        return xp.where(squares == 0, 0, -self._decay(xp.where(squares == 0, 1, squares)))
+        zero = squares == 0
+        near, far = self._decay_near_zero(xp.where(zero, squares, 0)), self._decay(xp.where(zero, 1, squares))
+        return -xp.where(zero, near, far)
 
-    def _correlation(self, lags: list[AnyArray]) -> AnyArray:
+    def correlation_at(self, lags: list[AnyArray]) -> AnyArray:
         return namespace(self, lags).exp(self._log_correlation(lags))
 
     def variogram_at(self, lags: jax.Array) -> jax.Array:
@@ -140,6 +155,9 @@ class Gaussian(RadialModel):
     def _decay(self, squares: AnyArray) -> AnyArray:
         return squares / 2
 
+    def _decay_near_zero(self, squares: AnyArray) -> AnyArray:
+        return squares / 2
+
     def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
         return -(squares + ndim * math.log(2 * math.pi)) / 2
 
@@ -171,6 +189,9 @@ class Matern(RadialModel):
 
     def _decay(self, squares: AnyArray) -> AnyArray:
         return matern.decay(self.smoothness, squares)
+
+    def _decay_near_zero(self, squares: AnyArray) -> AnyArray:
+        return matern.decay_near_zero(self.smoothness, squares)
 
     def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
         nu, power = self.smoothness, self.smoothness + ndim / 2
@@ -214,17 +235,43 @@ class Stationary(StationaryModel):
             raise ValueError(f"function must map lags {reduced.shape} to {reduced.shape[:-1]}; got {values.shape}")
         return values.astype(reduced.dtype)
 
-    def _correlation(self, lags: list[AnyArray]) -> AnyArray:
+    def correlation_at(self, lags: list[AnyArray]) -> AnyArray:
         reduced = jnp.stack(jnp.broadcast_arrays(*self._reduced(lags)), axis=-1)
         # A norm has no gradient at lag 0, which no length or angle moves anyway.
         moves = (reduced != 0).any(axis=-1)
         variance = self._evaluate(jnp.zeros(len(lags), reduced.dtype))
-        return jnp.where(moves, self._evaluate(jnp.where(moves[..., None], reduced, 1)), variance)
+        return jnp.where(moves, self._evaluate(jnp.where(moves[..., None], reduced, 1)), variance + self._bowl(lags))
+
+    def _bowl(self, lags: list[AnyArray]) -> jax.Array:
+        """0, with the second derivatives that the correlation has at lag 0."""
+        stacked = jnp.stack(jnp.broadcast_arrays(*lags), axis=-1)
+        # Just beside 0, where a norm has derivatives too. This distance balances truncation against rounding.
+        beside = (math.sqrt(jnp.finfo(stacked.dtype).eps) / 4 * self._lengths(len(lags))).min() * jnp.ones(len(lags))
+        # A derivative rule may close over nothing, so what the function closes over becomes arguments.
+        traced = jax.make_jaxpr(lambda lag: self._evaluate(jnp.stack(self._reduced(list(lag)))))(beside)
+        return _flat_bowl(traced.jaxpr, stacked, beside, *traced.consts)
 
     def variogram_at(self, lags: jax.Array) -> jax.Array:
         variance = self._evaluate(jnp.zeros(lags.shape[-1], lags.dtype))
-        return self.scale**2 * (variance - self._correlation(list(jnp.unstack(lags, axis=-1))))
+        return self.scale**2 * (variance - self.correlation_at(list(jnp.unstack(lags, axis=-1))))
 
     def least_hurst(self) -> AnyArray:
         origin, near, far = (self._evaluate(step * jnp.eye(self.ndim or 1)) for step in (0, 0.007, 0.014))
         return jnp.minimum(jnp.log2((origin - far) / (origin - near)).min() / 2, 1)
+
+
+# The function is differentiated only when the lags are, so one that has no derivatives still has values.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _flat_bowl(function: Jaxpr, lags: jax.Array, *where: jax.Array) -> jax.Array:
+    return jnp.zeros(lags.shape[:-1], lags.dtype)
+
+
+@functools.partial(_flat_bowl.defjvp, symbolic_zeros=True)
+def _flat_bowl_jvp(
+    function: Jaxpr, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
+    zeros = _flat_bowl(function, *primals)
+    if isinstance(tangents[0], SymbolicZero):
+        return zeros, jnp.zeros_like(zeros)
+    curvature = jax.jacrev(jax.jacrev(lambda lag: jax.core.eval_jaxpr(function, primals[2:], lag)[0]))(primals[1])
+    return zeros, (matmul(primals[0], jnp.nan_to_num(curvature)) * tangents[0]).sum(-1)

@@ -1,22 +1,37 @@
 """Concrete and traced values, and the move between NumPy on the host and JAX on the device."""
 
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from numpy.typing import ArrayLike
 
 # Formulas written against `namespace` run on NumPy and JAX arrays alike, which no static type expresses.
 AnyArray: TypeAlias = Any
+Tree = TypeVar("Tree")
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: object) -> bool:
     """Whether every leaf has a value now, so that Python may branch on it."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> ModuleType:
+def known_values(tree: Tree) -> Tree:
+    """The tree with plain arrays for the leaves that `jax.grad` traces. Those of `jit` and `vmap` stay traced."""
+
+    def known(leaf: object) -> object:
+        try:
+            return core.concrete_or_error(None, leaf)
+        except jax.errors.ConcretizationTypeError:
+            return leaf
+
+    return tree if is_concrete(tree) else jax.tree.map(known, tree)
+
+
+def namespace(*trees: object) -> ModuleType:
     """``jax.numpy`` if any leaf is a JAX array, else NumPy, which needs no compiling and has float64."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
@@ -26,19 +41,19 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: Tree) -> Tree:
     """A concrete pytree with float64 NumPy leaves."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
 
 
-def to_device(table: Any) -> jax.Array:
+def to_device(table: ArrayLike) -> jax.Array:
     """A host table as a JAX array of the working precision. It stays concrete under a trace."""
     table = np.asarray(table)
     with jax.ensure_compile_time_eval():
         return jax.device_put(table.astype(jax.dtypes.canonicalize_dtype(table.dtype), copy=False))
 
 
-def as_float(values: Any) -> jax.Array:
+def as_float(values: object) -> jax.Array:
     return jnp.asarray(values, float_dtype())
 
 

@@ -1,97 +1,186 @@
 """Running one step in float64 while JAX works in float32, for sums that no rearrangement keeps from cancelling.
 
-A backward pass runs outside the scope in which float64 is on, so each form here has its own derivative rule.
-TPUs have no float64, and there the step runs in float32.
+JAX differentiates and batches a program after the scope in which float64 was on has closed, and would round
+there. So the step is a primitive that holds a function. Its rules make new functions, which are traced only
+when they are lowered, inside the scope again. That gives derivatives of every kind and order.
+
+A TPU has no float64, so there the step runs on the host. A program exported for a TPU from another machine can
+call no host. It gets the step in float32, and each step gives NaN where that is not enough.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
-from jaxfields.numerics.arrays import as_float, float_dtype, matmul
+from jaxfields.numerics.arrays import AnyArray, float_dtype, is_concrete, to_device
+from jaxfields.numerics.batching import map_items
 
-
-def _cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(
-        lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, tree
-    )
-
-
-def in_float64(function: Callable[..., Any], *args: Any) -> Any:
-    """``function(*args)`` computed in float64, and rounded to the working precision.
-
-    Every traced value must be among the arguments. In float32, only reverse-mode derivatives exist: JAX
-    would transpose a forward rule outside the scope in which float64 is on.
-    """
-    if float_dtype() == np.float64 or jax.default_backend() == "tpu":
-        return function(*args)
-    return _widened(function, args)
+Result = TypeVar("Result")
+Arrays = Sequence[jax.Array]
+Flat = Callable[..., Arrays]
 
 
-def _narrow(function: Callable[..., Any], args: Any) -> Any:
-    return _cast(function(*_cast(args, np.float64)), np.float32)
+class Wide(NamedTuple):
+    """Host float64 numbers as two arrays of the working precision, whose sum keeps at least 48 bits."""
+
+    high: jax.Array
+    low: jax.Array
+
+    @classmethod
+    def of(cls, values: AnyArray) -> "Wide":
+        if not is_concrete(values):
+            return cls(values, jnp.zeros_like(values))
+        high = values.astype(float_dtype())
+        return cls(to_device(high), to_device(values - high))
+
+    def joined(self) -> jax.Array:
+        """The numbers again. Call it within `in_float64`."""
+        return self.high + self.low
 
 
-def _scoped(function: Callable[..., Any], *args: Any) -> Any:
-    # A batch goes one by one, since vmap too would rewrite the operations outside the scope.
-    @jax.custom_batching.sequential_vmap
-    def run(*args: Any) -> Any:
-        with jax.enable_x64(True):
-            # While JAX's conversion of a NumPy constant lives, JAX reuses it in either precision. An uncached
-            # trace and copies let it go, so an array that a user's callable closes over still works afterwards.
-            traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-            constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in traced.consts]
-            results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(args))
-            return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return run(*args)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _widened(function: Callable[..., Any], args: Any) -> Any:
-    return _scoped(functools.partial(_narrow, function), args)
-
-
-def _pull_back(function: Callable[..., Any], args: Any, cotangent: Any) -> Any:
-    def pull(args: Any, cotangent: Any) -> Any:
-        return eqx.filter_vjp(functools.partial(_narrow, function), args)[1](cotangent)
-
-    return _scoped(pull, args, cotangent)
-
-
-_widened.defvjp(lambda function, args: (_widened(function, args), args), _pull_back)
-
-
-def in_float64_by_jacobian(function: Callable[[Any], jax.Array], parameters: Any) -> jax.Array:
-    """`in_float64` for a few parameters. It has derivatives of every kind, at one pass for each parameter."""
+def in_float64(function: Callable[..., Result], *args: object) -> Result:
+    """``function(*args)`` computed in float64, and rounded to the working precision."""
     if float_dtype() == np.float64:
-        return function(parameters)
-    flat, _ = ravel_pytree(jax.tree.map(as_float, parameters))
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    leaves = _cast(leaves, np.float32)
 
-    def of_flat(flat: jax.Array) -> jax.Array:
-        _, unravel = ravel_pytree(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), flat.dtype), parameters))
-        return function(unravel(flat))
+    def rounded(*leaves: jax.Array) -> Result:
+        results, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, _cast(leaves, float_dtype()))))
+        return jax.tree.unflatten(shape, _cast(results, np.float32))
 
-    return _with_jacobian_rule(of_flat)(flat)
+    with jax.enable_x64(True):
+        traced, shapes = jax.make_jaxpr(lambda *leaves: rounded(*leaves), return_shape=True)(*leaves)
+    # A user's callable may close over traced values, which become arguments, and over NumPy arrays. While JAX's
+    # conversion of such an array lives, JAX reuses it in either precision. The lambda above keeps the trace out of
+    # JAX's cache, and only a copy is kept here.
+    body, closed = traced.jaxpr, [value for value in traced.consts if not is_concrete(value)]
+    constants = [np.array(value) if is_concrete(value) else None for value in traced.consts]
+
+    def double(*values: jax.Array) -> Arrays:
+        given = iter(values)
+        return jax.core.eval_jaxpr(body, [next(given) if value is None else value for value in constants], *given)
+
+    def single(*values: jax.Array) -> Arrays:
+        return double(*values) if closed else jax.tree.leaves(rounded(*values))
+
+    results = _step_p.bind(*closed, *leaves, forms=(double, single), types=tuple(traced.out_avals))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _with_jacobian_rule(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
-    def wide(flat: jax.Array) -> jax.Array:
-        # The jit keeps float64 constants inside this branch.
-        return _scoped(functools.partial(_narrow, jax.jit(function)), (flat,))
+def _cast(leaves: Arrays, real: np.dtype | type) -> list[jax.Array]:
+    """Real leaves in this precision. Whole numbers get 32 bits, which is all that the caller can hold."""
+    kinds = {"f": real, "i": np.int32}
+    return [jnp.asarray(leaf, kinds.get(jnp.result_type(leaf).kind)) for leaf in leaves]
 
-    @jax.custom_jvp
-    def rounded(flat: jax.Array) -> jax.Array:
-        return jax.lax.platform_dependent(flat, tpu=function, default=wide)
 
-    @rounded.defjvp
-    def rounded_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return rounded(*primals), matmul(_with_jacobian_rule(jax.jacfwd(function))(*primals), *tangents)
+_step_p = core.Primitive("in_float64")
+_step_p.multiple_results = True
+Types = tuple[jax.core.ShapedArray, ...]
 
-    return rounded
+
+def _derived(rule: Callable[..., Arrays], args: Arrays, forms: tuple[Flat, Flat], types: Sequence[object]) -> Arrays:
+    """The step ``rule(form, *args)``."""
+    return _step_p.bind(*args, forms=tuple(functools.partial(rule, form) for form in forms), types=tuple(types))
+
+
+def _with(args: Arrays, positions: Sequence[int], values: Arrays) -> list[jax.Array]:
+    given = dict(zip(positions, values, strict=True))
+    return [given.get(index, arg) for index, arg in enumerate(args)]
+
+
+def _jvp(primals: Arrays, tangents: Arrays, *, forms: tuple[Flat, Flat], types: Types) -> tuple[Arrays, list[object]]:
+    count = len(primals)
+    moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    real = [index for index, kind in enumerate(types) if kind.dtype == np.float32]
+
+    def push(form: Flat, *args: jax.Array) -> Arrays:
+        def of_moving(*values: jax.Array) -> Arrays:
+            results = form(*_with(args[:count], moving, values))
+            return [results[index] for index in real]
+
+        return jax.jvp(of_moving, tuple(args[index] for index in moving), args[count:])[1]
+
+    # The values and the slopes are two steps, so that reverse mode finds the second linear.
+    slopes = _derived(push, [*primals, *(tangents[index] for index in moving)], forms, [types[index] for index in real])
+    zeros: list[AnyArray] = [ad.Zero(kind.to_tangent_aval()) for kind in types]
+    return _step_p.bind(*primals, forms=forms, types=types), list(_with(zeros, real, slopes))
+
+
+def _transpose(cotangents: Arrays, *args: jax.Array, forms: tuple[Flat, Flat], types: Types) -> Arrays:
+    linear = [index for index, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+    known = [index for index in range(len(args)) if index not in linear]
+    kinds = [args[index].aval for index in linear]
+    blank: list[AnyArray] = [None] * len(args)
+
+    def pull(form: Flat, *values: jax.Array) -> Arrays:
+        fixed = _with(blank, known, values[: len(known)])
+        transposed = jax.linear_transpose(lambda *inputs: list(form(*_with(fixed, linear, inputs))), *kinds)
+        return transposed(list(values[len(known) :]))
+
+    given = [*(args[index] for index in known), *map(ad.instantiate_zeros, cotangents)]
+    return _with(blank, linear, _derived(pull, given, forms, kinds))
+
+
+def _batch(
+    args: Arrays, axes: Sequence[int | None], *, forms: tuple[Flat, Flat], types: Types
+) -> tuple[Arrays, list[int]]:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+
+    def each(form: Flat, *args: jax.Array) -> Arrays:
+        def member(index: jax.Array) -> Arrays:
+            pairs = zip(args, axes, strict=True)
+            return form(*(arg if axis is None else jnp.moveaxis(arg, axis, 0)[index] for arg, axis in pairs))
+
+        # One at a time on a CPU, since a step may hold a matrix of hundreds of megabytes.
+        return map_items(member, jnp.arange(size, dtype=np.int32), 1)
+
+    return _derived(each, args, forms, [kind.update(shape=(size, *kind.shape)) for kind in types]), [0] * len(types)
+
+
+def _on_host(form: Flat, types: Types, *args: jax.Array) -> Arrays:
+    compiled = jax.jit(form)
+
+    def run(*args: jax.Array) -> list[np.ndarray]:
+        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+            return [np.asarray(result) for result in compiled(*map(np.asarray, args))]
+
+    return jax.pure_callback(run, [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types], *args)
+
+
+def place_for(platform: str) -> str:
+    """Where a step runs in a program for this platform: ``"device"``, ``"host"``, or ``"single"`` for float32."""
+    if platform != "tpu":
+        return "device"
+    return "host" if jax.devices()[0].platform == "tpu" else "single"
+
+
+def _run(*args: jax.Array, forms: tuple[Flat, Flat], types: Types) -> Arrays:
+    if place_for(jax.devices()[0].platform) == "host":
+        return _on_host(forms[0], types, *args)
+    with jax.enable_x64(True):
+        return forms[0](*args)
+
+
+def _lower(
+    platform: str, context: mlir.LoweringRuleContext, *args: object, forms: tuple[Flat, Flat], types: Types
+) -> Sequence[mlir.ir.Value]:
+    place = place_for(platform)
+    form: Flat = functools.partial(_on_host, forms[0], types) if place == "host" else forms[place == "single"]
+    with jax.enable_x64(place == "device"):
+        return mlir.lower_fun(lambda *args: form(*args))(context, *args)
+
+
+_step_p.def_impl(_run)
+_step_p.def_abstract_eval(lambda *args, forms, types: types)
+mlir.register_lowering(_step_p, functools.partial(_lower, "other"))
+mlir.register_lowering(_step_p, functools.partial(_lower, "tpu"), platform="tpu")
+ad.primitive_jvps[_step_p] = _jvp
+ad.primitive_transposes[_step_p] = _transpose
+batching.primitive_batchers[_step_p] = _batch

@@ -13,10 +13,10 @@ from numpy.polynomial import chebyshev
 from jaxfields.numerics.arrays import AnyArray, matmul, namespace
 from jaxfields.numerics.special import horner
 
-MAX_SMOOTHNESS = 50.0
+MAX_SMOOTHNESS = 50.0  # the step below resolves the peak of the Gamma law up to here
 _FIRST, _PIECES, _WIDTH = -24.0, 64, 0.5  # the table's pieces, in log r
 _STEP = 0.125
-_LOG_MIXING = np.arange(-54, 14, _STEP)
+_LOG_MIXING = np.arange(-54, 14, _STEP)  # covers the squares in the table, with a margin
 
 
 def _table(smoothness: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -32,8 +32,10 @@ def _table(smoothness: AnyArray, dtype: np.dtype) -> AnyArray:
     product = np.matmul if xp is np else matmul
     lost, kept = product(-xp.expm1(-rates), weights), product(xp.exp(-rates), weights)
     near = lost < 0.5
+    # Keeps the logarithm and its derivative finite where ρ underflows.
     floor = math.sqrt(np.finfo(dtype).tiny) * 100
     values = xp.log(xp.where(near, -xp.log1p(-xp.where(near, lost, 0)), -xp.log(xp.where(near, 1, kept + floor))))
+    # Fitting the differences from the middle value keeps the rounding of the inverse matrix small.
     middle = values[len(nodes) // 2][None]
     coefficients = product(np.linalg.inv(np.vander(nodes, increasing=True)).astype(dtype), values - middle)
     return xp.concatenate([coefficients[:1] + middle, coefficients[1:]])
@@ -49,3 +51,12 @@ def decay(smoothness: AnyArray, squares: AnyArray) -> AnyArray:
     logarithm = horner([row[piece] for row in table], 2 * (inside - piece.astype(squares.dtype)) - 1)
     # Before the table it is a power law.
     return xp.exp(logarithm + 2 * xp.minimum(smoothness, 1) * _WIDTH * xp.minimum(place, 0))
+
+
+def decay_near_zero(smoothness: AnyArray, squares: AnyArray) -> AnyArray:
+    """``−log ρ`` to second order in the squared distance. The term of order k exists only if ν > k."""
+    xp = namespace(smoothness, squares)
+    first, second = (
+        xp.where(smoothness > k, smoothness / (2 * k * xp.where(smoothness > k, smoothness - k, 1)), 0) for k in (1, 2)
+    )
+    return first * squares * (1 + (first / 2 - second) * squares)

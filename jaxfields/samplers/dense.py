@@ -1,8 +1,8 @@
-"""Dense covariance matrices and their factors, worked out in float64 whatever the working precision.
+"""Dense covariance matrices and their factors, for use within `in_float64`.
 
-At a high Hurst index, the variance of a short increment is below the float32 rounding of the covariances
-that it is the difference of, so no float32 factorisation can recover it. TPUs have no float64, and there
-the working precision is used.
+At a high Hurst index, the variance of a short increment is below the float32 rounding of the covariances that
+it is the difference of. Far from the origin it is below their float64 rounding too. So the matrices here are
+those of the *differences* from the first point, which come from the variogram alone, and of the first value.
 """
 
 from collections.abc import Callable
@@ -10,35 +10,56 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, matmul, to_device
+from jaxfields.models.base import Model, has_variogram
+from jaxfields.numerics.arrays import as_float, matmul
 from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.decompositions import cholesky, solve_lower
 
-MAX_DENSE = 5000
-_PAIRS_AT_ONCE = 2**18
+MAX_DENSE = 5000  # a matrix of 200 MB, factorised in about a second
+_PAIRS_AT_ONCE = 2**18  # keeps a variogram's intermediate arrays in cache
+# A numerical variogram is good to about 1e-6, and the errors of a row add up. Anything worse is no covariance.
+_LARGEST_LIFT = 1e-3
+# In float32, a pivot this small has under two digits left after the rounding of a row's sum.
+_LEAST_SINGLE_PIVOT = 1e-3
 
 
-class Wide(NamedTuple):
-    """Host float64 numbers as two arrays of the working precision, whose sum keeps at least 48 bits."""
+class Kernel(NamedTuple):
+    """The covariance of sites by number, as ``halves[i] + halves[j] + varying(i, j)``.
 
-    high: jax.Array
-    low: jax.Array
+    Differences cancel the halves, which hold all that depends on the origin if the model has a variogram.
+    """
+
+    halves: jax.Array
+    varying: Callable[[jax.Array, jax.Array], jax.Array]
 
     @classmethod
-    def of(cls, values: AnyArray) -> "Wide":
-        if not is_concrete(values):
-            return cls(values, jnp.zeros_like(values))
-        high = values.astype(float_dtype())
-        return cls(to_device(high), to_device(values - high))
+    def of(cls, model: Model, points: jax.Array, with_level: bool = True) -> "Kernel":
+        if not has_variogram(model):
+            return cls(jnp.zeros(len(points)), lambda i, j: model.covariance_at(points[i], points[j]))
+        halves = model.covariance_at(points, points) / 2 if with_level else jnp.zeros(len(points))
+        return cls(halves, lambda i, j: -model.variogram_at(points[i] - points[j]))
 
-    def joined(self) -> jax.Array:
-        return self.high + self.low
+    def matrix(self, sites: jax.Array) -> jax.Array:
+        """``varying`` between all these sites."""
+        return map_rows(lambda rows: self.varying(rows[:, None], sites[None]), sites, _PAIRS_AT_ONCE // len(sites))
 
 
-def pair_matrix(kernel: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, y: jax.Array) -> jax.Array:
-    """``kernel(x[i], y[j])`` for points ``(m, d)`` and ``(n, d)``, a few rows at a time."""
-    return map_rows(lambda rows: kernel(rows[:, None], y[None]), x, _PAIRS_AT_ONCE // len(y))
+def against_differences(rows: jax.Array, first: jax.Array, halves: jax.Array) -> jax.Array:
+    """The covariances of ``X(t) − X₀`` with ``X₁ − X₀, X₂ − X₀, …`` and lastly with ``X₀``, a row for each t.
+
+    ``rows`` holds the kernel's varying part between each t and the sites, and ``first`` that for site 0.
+    ``halves`` is the kernel's at each t, less that at site 0.
+    """
+    rows = rows - first[None]
+    return jnp.hstack([rows[:, 1:] - rows[:, :1], rows[:, :1] + halves[:, None]])
+
+
+def difference_covariance(varying: jax.Array, halves: jax.Array) -> jax.Array:
+    """The covariance of ``X₁ − X₀, X₂ − X₀, …, X₀``. With X₀ last, the factor's other rows ignore the origin."""
+    rows = against_differences(varying[1:], varying[0], halves[1:] - halves[0])
+    return jnp.vstack([rows, jnp.append(rows[:, -1], varying[0, 0] + 2 * halves[0])])
 
 
 def semidefinite_factor(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -48,22 +69,25 @@ def semidefinite_factor(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
     deviation = jnp.sqrt(jnp.where(fixed, 1, variance))
     correlation = covariance / deviation[:, None] / deviation[None, :]
     factor = _cholesky(jnp.where(jnp.eye(len(variance), dtype=bool), 1, correlation))
+    if factor.dtype == np.float32:  # exported for a TPU. The last variable may be fixed by the others
+        factor = jnp.where((jnp.diagonal(factor)[:-1] ** 2 > _LEAST_SINGLE_PIVOT).all(), factor, jnp.nan)
     return jnp.where(fixed, 0, deviation), factor
 
 
 @jax.custom_jvp
 def _cholesky(correlation: jax.Array) -> jax.Array:
     """The factor after the least lift of the diagonal that works; NaN if rounding cannot explain the failure."""
-    rounding = jnp.finfo(correlation.dtype).eps
     identity = jnp.eye(len(correlation), dtype=correlation.dtype)
+    # Above the rounding of a row's sum, so that the factor of a singular matrix does not depend on that rounding.
+    least = 4 * jnp.finfo(correlation.dtype).eps * len(correlation)
 
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return 30 * state[0], cholesky(correlation + state[0] * identity)
+        return 10 * state[0], cholesky(correlation + state[0] * identity)
 
     def failed(state: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return jnp.isnan(state[1][-1, -1]) & (state[0] < rounding ** (1 / 3))
+        return jnp.isnan(state[1][-1, -1]) & (state[0] < _LARGEST_LIFT)
 
-    return jax.lax.while_loop(failed, attempt, (as_float(4 * rounding), jnp.full_like(correlation, jnp.nan)))[1]
+    return jax.lax.while_loop(failed, attempt, (as_float(least), jnp.full_like(correlation, jnp.nan)))[1]
 
 
 @_cholesky.defjvp

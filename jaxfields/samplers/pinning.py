@@ -6,6 +6,7 @@ otherwise rings of points that thin out away from the origin. Increments are unt
 """
 
 import abc
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -14,21 +15,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.domains import Grid
-from jaxfields.models.base import VariogramModel
+from jaxfields.domains import Domain, Grid, corners, typical_step
+from jaxfields.models.base import Model, VariogramModel, has_variogram
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import matmul, to_device
+from jaxfields.numerics.arrays import as_float, float_dtype, is_concrete, matmul, to_device
 from jaxfields.numerics.decompositions import solve
+from jaxfields.numerics.double import Wide, in_float64
+from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Plan
 
-_MAX_ANCHORS = 256
+_MAX_ANCHORS = 256  # their equations then cost less than a draw
+# From this many steps away, the covariance of the level with a step is lost in float32's rounding of the variogram.
+_FAR = 1000
+# With a level this many times a step's standard deviation, float32 rounds the steps by a percent.
+_LARGEST_LEVEL = 1e5
+Regression = tuple[jax.Array, jax.Array]
 
 
 class Anchors(NamedTuple):
     indices: jax.Array  # into the flattened grid
     lags: jax.Array  # the distinct lags among the origin, the nearest grid point and the anchors
     lag_of_pair: jax.Array
+    remainders: jax.Array | None = None  # what rounding took from the lags, if the origin is far
+
+    @classmethod
+    def of(cls, indices: np.ndarray, lags: np.ndarray, lag_of_pair: np.ndarray) -> "Anchors":
+        sizes = np.abs(lags).max(axis=1)[lag_of_pair[0]]
+        far, wide = sizes[1] > _FAR * sizes[2:].min(initial=np.inf), Wide.of(lags)
+        return cls(to_device(indices), wide.high, to_device(lag_of_pair), wide.low if far else None)
+
+    def regression(self, model: VariogramModel, precision: np.dtype) -> Regression:
+        lags = self.lags if self.remainders is None else self.lags + self.remainders
+        variogram = model.variogram_at(lags)[self.lag_of_pair]
+        deviation = jnp.sqrt(2 * variogram[0, 1:])
+        covariance = variogram[:1, 1:] + variogram[1:, :1] - variogram[1:, 1:]
+        correlation = covariance / deviation[:, None] / deviation[None, :]
+        jitter = 100 * np.finfo(precision).eps  # above the rounding of the samples that the weights multiply
+        weights = solve(correlation[1:, 1:] + jitter * jnp.eye(len(correlation) - 1), correlation[0, 1:])
+        explained = matmul(weights, correlation[0, 1:])
+        # Whatever the errors of a numerical variogram do to the weights, the level keeps its variance.
+        weights = weights / jnp.sqrt(jnp.maximum(explained, 1))
+        return weights * deviation[0] / deviation[1:], safe.sqrt(1 - explained) * deviation[0]
 
 
 class Pin(eqx.Module):
@@ -49,25 +77,20 @@ class Pin(eqx.Module):
             lags *= np.where(lags[:, :1] < 0, -1, 1)
             lags, lag_of_pair = np.unique(lags, axis=0, return_inverse=True)
             indices = np.ravel_multi_index(tuple(anchors.T), grid.shape)
-            tables = indices, lags * grid.spacing, lag_of_pair.reshape(len(sites), -1)
-            self.anchors = Anchors(*map(to_device, tables))
+            self.anchors = Anchors.of(indices, lags * grid.spacing, lag_of_pair.reshape(len(sites), -1))
 
-    def regression(self, model: VariogramModel) -> tuple[jax.Array, jax.Array] | None:
+    def regression(self, model: VariogramModel) -> Regression | None:
         """Weights on the anchors, and the residual standard deviation, of the value at the origin."""
         if self.anchors is None:
             return None
-        variogram = model.variogram_at(self.anchors.lags)[self.anchors.lag_of_pair]
-        deviation = jnp.sqrt(2 * variogram[0, 1:])
-        covariance = variogram[:1, 1:] + variogram[1:, :1] - variogram[1:, 1:]
-        correlation = covariance / deviation[:, None] / deviation[None, :]
-        jitter = 100 * jnp.finfo(correlation.dtype).eps * jnp.eye(len(correlation) - 1)
-        weights = solve(correlation[1:, 1:] + jitter, correlation[0, 1:])
-        residual = safe.sqrt(1 - matmul(weights, correlation[0, 1:]))
-        return weights * deviation[0] / deviation[1:], residual * deviation[0]
+        regress = functools.partial(Anchors.regression, precision=float_dtype())
+        if self.anchors.remainders is None:
+            return regress(self.anchors, model)
+        return in_float64(regress, self.anchors, model)
 
-    def apply(self, field: jax.Array, regression: Any, normal: jax.Array) -> jax.Array:
+    def apply(self, field: jax.Array, regression: Regression | None, normal: jax.Array) -> jax.Array:
         field = field - field[self.nearest]
-        if self.anchors is None:
+        if self.anchors is None or regression is None:
             return field
         weights, residual = regression
         return field - (matmul(weights, field.ravel()[self.anchors.indices]) + residual * normal)
@@ -87,6 +110,29 @@ def _anchors(shape: tuple[int, ...], centre: np.ndarray) -> np.ndarray:
             break
         best = np.array(sorted(rings), int).reshape(-1, len(shape))
     return best
+
+
+def warn_of_level(model: Model, domain: Domain) -> None:
+    """Warn if the domain is so far from the origin that float32 cannot hold a sample's steps on top of its level."""
+    if float_dtype() == np.float64 or not has_variogram(model):
+        return
+    nearest, step = np.clip(0, *corners(domain)), typical_step(domain)
+    if not 0 < _FAR * step < np.abs(nearest).max() or not is_concrete(model):
+        return
+    with jax.core.eval_context():
+        ratio = _level_over_step(model, as_float(nearest), as_float(step * np.eye(domain.ndim)))
+    if is_concrete(ratio) and float(ratio) > _LARGEST_LEVEL:
+        text = (
+            f"this field is 0 at the origin, and so far from it its level is about {float(ratio):.0e} times the step "
+            "between neighbours, which float32 cannot hold. Move the domain to the origin, which changes only the "
+            "level, or turn on jax_enable_x64"
+        )
+        warn(Notice("precision", text), stacklevel=5)
+
+
+@jax.jit
+def _level_over_step(model: VariogramModel, point: jax.Array, steps: jax.Array) -> jax.Array:
+    return jnp.sqrt(model.covariance_at(point, point) / (2 * model.variogram_at(steps).max()))
 
 
 class PinnedPlan(Plan):

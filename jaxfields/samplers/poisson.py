@@ -26,10 +26,10 @@ from jaxfields.models.poisson import FractionalPoisson
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace, nan_unless, to_device, to_host
 from jaxfields.numerics.checks import check_size
-from jaxfields.numerics.double import in_float64
+from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.special import cos_sin_twice
 from jaxfields.samplers.base import Declined, Plan, Request, cached_plan
-from jaxfields.samplers.dense import MAX_DENSE, Wide
+from jaxfields.samplers.dense import MAX_DENSE
 from jaxfields.samplers.pinning import Pin
 
 MAX_BALLS = 2**30

@@ -114,7 +114,7 @@ def test_exact_covariance_with_values_between_the_nodes_of_a_plan():
     simulation = Simulation.of(model, GRID, plan, observe(GRID, 0 * VALUES, POINTS, 0.0, None))
     basis = np.eye(plan.noise_size + 16)
     fields = jf.from_noise(basis[:, :-16], model, plan).reshape(len(basis), -1)
-    rows = jax.jit(Simulation.condition)(simulation, model, fields, basis[:, -16:].reshape(-1, 2, 8))
+    rows, _ = jax.jit(Simulation.condition)(simulation, model, fields, basis[:, -16:].reshape(-1, 2, 8))
     rows = np.asarray(rows, float).reshape(len(basis), -1)
     np.testing.assert_allclose(rows.T @ rows, dense(fbf(0.7), NODES, POINTS, VALUES)[1], atol=1e-4)
 

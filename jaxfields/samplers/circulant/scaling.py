@@ -145,9 +145,10 @@ def build(model: Scaling, grid: Grid, request: Request) -> ScalingPlan:
         affordable = max(2**22, 4 * math.prod(_torus(circles))) if is_concrete(model) else math.inf
         circles = _least_circles(_SMOOTH, lattice, affordable) or circles
     if is_concrete(model) and not _serves(model, lattice, circles):
-        circles = _least_circles(model, lattice, math.inf)
-        if circles is None:
+        larger = _least_circles(model, lattice, math.inf)
+        if larger is None:
             raise Declined(_refusal(model, lattice))
+        circles = larger
     return _plan(grid, lattice, circles)
 
 

@@ -2,6 +2,9 @@
 
 A smooth covariance has eigenvalues far below float32's rounding, and a user's has no formula to rearrange. So
 the eigenvalues are found in float64, whatever the precision of the samples.
+
+A covariance that dies out early would fit a torus of under twice the grid's side. That is not taken, since under
+`jit` its reach is unknown, and a key must give the same field there.
 """
 
 import functools
@@ -10,62 +13,80 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 
 from jaxfields.domains import Grid
 from jaxfields.models.stationary import StationaryModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, nan_unless
-from jaxfields.numerics.double import in_float64_by_jacobian
+from jaxfields.numerics.arrays import AnyArray, is_concrete, known_values, namespace, nan_unless
+from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
+from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request
-from jaxfields.samplers.circulant import validity
-
-Torus = tuple[int, ...]
+from jaxfields.samplers.circulant import nesting, validity
+from jaxfields.samplers.circulant.nesting import Torus
 
 # Small grids get room that costs nothing, so that one plan serves a wide range of lengths.
 _LEAST_SIDE = {1: 512, 2: 64, 3: 16}
+_DIED_OUT = 1e-20  # below this correlation at the edge, a larger torus has the same eigenvalues
 
 
 class StationaryPlan(Plan):
     method: ClassVar[str] = "circulant"
     domain: Grid
-    torus: Torus = eqx.field(static=True)
+    tori: tuple[Torus, ...] = eqx.field(static=True)  # from the least, which the grid alone decides, to the one used
+    guessed: bool = eqx.field(static=True)  # built for traced parameters
+
+    @property
+    def torus(self) -> Torus:
+        return self.tori[-1]
 
     @property
     def noise_pairs(self) -> int:
-        return math.prod(half_spectrum_shape(self.torus))
+        return math.prod(half_spectrum_shape(self.tori[0])) + nesting.extra_pairs(self.tori)
 
     def details(self) -> str:
         return f"exact, on a {validity.describe(self.torus)} torus"
 
     def check(self, model: StationaryModel) -> None:
         unscaled = _unscaled(model)
-        if is_concrete(unscaled) and not _serves(unscaled, self.domain, self.torus):
-            raise ValueError(
-                f"this plan's torus has negative eigenvalues for {model}; build a plan for the longest and "
-                "smoothest covariance that you need"
-            )
+        if _is_known(unscaled, self.domain) and not _serves(unscaled, self.domain, self.torus):
+            advice = "build a plan for the longest and smoothest covariance that you need"
+            raise Refusal("needs-plan", f"this plan's torus has negative eigenvalues for {model}", advice)
 
     def prepare(self, model: StationaryModel) -> jax.Array:
-        amplitudes = functools.partial(_amplitudes, self.domain, self.torus, validity.tolerance())
-        return model.scale * in_float64_by_jacobian(amplitudes, replace(model, scale=None))
+        find = functools.partial(_amplitudes, self.domain, self.torus)
+        amplitudes, defect = in_float64(find, replace(model, scale=None))
+        return nan_unless(validity.verdict(defect, self.guessed), model.scale * amplitudes)
 
     def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
-        return torus_field(prepared, noise, 0, self.torus)[tuple(map(slice, self.domain.shape))]
+        least = self.tori[0]
+        if len(self.tori) == 1:
+            return torus_field(prepared, noise, 0, least)[tuple(map(slice, self.domain.shape))]
+        flat = jnp.full(half_spectrum_shape(least), math.prod(least) ** -0.5)
+        white = torus_field(flat, noise, 0, least)
+        return nesting.nested_field(prepared, white, noise, flat.size, self.tori, self.domain.shape)
 
 
 def _unscaled(model: StationaryModel) -> StationaryModel:
     """The scale has no say in the torus, so it may be traced."""
-    return replace(model, scale=np.ones(()))
+    return known_values(replace(model, scale=np.ones(())))
 
 
-def _amplitudes(grid: Grid, torus: Torus, tolerance: float, model: StationaryModel) -> jax.Array:
-    variances, defect = _spectrum(model._correlation(_lags(model, grid, torus)), grid, torus)
-    return nan_unless(defect <= tolerance, safe.sqrt(variances))
+def _is_known(model: StationaryModel, grid: Grid) -> bool:
+    """Whether nothing is traced, not even a value that the user's function has closed over."""
+    if model.known_positive_definite or not is_concrete(model):
+        return is_concrete(model)
+    return is_concrete(jax.make_jaxpr(lambda: model.correlation_at(list(jnp.ones(grid.ndim))))().consts)
+
+
+def _amplitudes(grid: Grid, torus: Torus, model: StationaryModel) -> tuple[jax.Array, jax.Array]:
+    variances, defect = _spectrum(model.correlation_at(_lags(model, grid, torus)), grid, torus)
+    return safe.sqrt(variances), defect
 
 
 def _lags(model: StationaryModel, grid: Grid, torus: Torus) -> list[AnyArray]:
@@ -90,11 +111,12 @@ def _spectrum(correlations: AnyArray, grid: Grid, torus: Torus) -> tuple[AnyArra
         correlations = xp.where(validity.along(last, ndim - 1, ndim), plane[..., None], correlations)
     variances = (scipy.fft if xp is np else xp.fft).irfftn(correlations, torus)[..., : torus[-1] // 2 + 1]
 
+    # Only what is negative beyond the rounding of the transform counts.
     rounding = 8 * np.finfo(np.float64).eps * xp.abs(correlations).mean()
     negative = xp.maximum(-variances - rounding, 0)
     origin = correlations[(0,) * ndim]
     negative = negative * validity.along(validity.multiplicity(torus[-1], negative), ndim - 1, ndim)
-    for axis, size in enumerate(torus[:-1]):
+    for axis, size in enumerate(torus[:-1]):  # fold each frequency onto its opposite
         index = np.arange(size // 2 + 1)
         both = xp.take(negative, index, axis) + xp.take(negative, -index % size, axis)
         negative = both * validity.along(validity.multiplicity(size, both), axis, ndim) / 2
@@ -107,7 +129,7 @@ def _spectrum(correlations: AnyArray, grid: Grid, torus: Torus) -> tuple[AnyArra
 
 def _host_correlations(model: StationaryModel, lags: list[np.ndarray]) -> np.ndarray:
     with jax.core.eval_context(), jax.enable_x64(True):
-        return np.asarray(model._correlation(lags))
+        return np.asarray(model.correlation_at(lags))
 
 
 @validity.cached_by_value
@@ -144,16 +166,16 @@ def _enlarged(model: StationaryModel, grid: Grid, torus: Torus) -> Torus:
 
 
 @validity.cached_by_value
-def _search(model: StationaryModel, grid: Grid) -> tuple[Torus, bool]:
-    """The first torus that serves, or else the last one tried."""
-    torus = _least_torus(grid)
-    while not _serves(model, grid, torus):
-        larger = _enlarged(model, grid, torus)
-        died_out = not _edges(model, grid, torus).max() > 1e-20
+def _search(model: StationaryModel, grid: Grid) -> tuple[tuple[Torus, ...], bool]:
+    """The tori tried, and whether the last one serves."""
+    tori = [_least_torus(grid)]
+    while not _serves(model, grid, tori[-1]):
+        larger = _enlarged(model, grid, tori[-1])
+        died_out = not _edges(model, grid, tori[-1]).max() > _DIED_OUT
         if died_out or math.prod(larger) > validity.padding_limit(_least_torus(grid)):
-            return torus, False
-        torus = larger
-    return torus, True
+            return tuple(tori), False
+        tori.append(larger)
+    return tuple(tori), True
 
 
 @validity.cached_by_value
@@ -161,7 +183,7 @@ def _refusal(model: StationaryModel, grid: Grid, torus: Torus) -> str:
     text = f"the covariance has negative eigenvalues on every torus up to {validity.describe(torus)}"
     if not model.known_positive_definite:
         text += " (is function finite, even and positive definite?)"
-    for halvings in range(1, 41 if _edges(model, grid, torus).max() > 1e-20 else 1):
+    for halvings in range(1, 41 if _edges(model, grid, torus).max() > _DIED_OUT else 1):
         length = np.vectorize(lambda value: float(f"{value:.3g}"))(model.length / 2**halvings)
         shorter = replace(model, length=length)
         if _edges(shorter, grid, torus).max() < 1e-2 and _search(shorter, grid)[1]:
@@ -172,7 +194,9 @@ def _refusal(model: StationaryModel, grid: Grid, torus: Torus) -> str:
 def build(model: StationaryModel, grid: Grid, request: Request) -> StationaryPlan:
     validity.check_torus(_least_torus(grid))
     model = _unscaled(model)
-    torus, serves = _search(model, grid) if is_concrete(model) else (_least_torus(grid), True)
+    if not _is_known(model, grid):
+        return StationaryPlan(grid, (_least_torus(grid),), guessed=True)
+    tori, serves = _search(model, grid)
     if not serves:
-        raise Declined(_refusal(model, grid, torus))
-    return StationaryPlan(grid, torus)
+        raise Declined(_refusal(model, grid, tori[-1]))
+    return StationaryPlan(grid, tori, guessed=False)

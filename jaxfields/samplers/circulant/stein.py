@@ -16,9 +16,10 @@ import numpy as np
 from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, is_concrete, nan_unless
-from jaxfields.numerics.double import in_float64_by_jacobian
+from jaxfields.numerics.arrays import AnyArray, is_concrete, known_values, nan_unless
+from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size
+from jaxfields.numerics.notices import Notice, Refusal, warn
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.base import Declined, Request, cached_plan
 from jaxfields.samplers.circulant import validity, window
@@ -26,9 +27,10 @@ from jaxfields.samplers.pinning import Pin, PinnedPlan
 
 # Each radius R, with a Hurst index up to which the covariance is positive definite in 3-D.
 LARGEST_HURST = {1.0: 0.5, 1.25: 0.75, 1.5: 0.875, 1.75: 1.0}
-# Up to this many points, the torus is the one that serves every index, so that a new index never recompiles.
+# Up to this many points, the torus is the one that serves every index, so that a new index neither recompiles
+# nor changes the field that a key gives. On larger volumes that would triple the cost of a rough field.
 _AFFORDABLE = 2**24
-_MAX_SIDE = 4096
+_MAX_SIDE = 4096  # the cosine sums are matrices of this size squared
 
 
 def coefficients(hurst: AnyArray, radius: float) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -57,14 +59,12 @@ class SteinPlan(PinnedPlan):
 
     def check(self, model: FBF) -> None:
         if is_concrete(model.hurst) and float(model.hurst) > LARGEST_HURST[self.radius]:
-            raise ValueError(
-                f"hurst must be at most {LARGEST_HURST[self.radius]} for this plan; got {float(model.hurst):.6g}. "
-                "Build a plan for the largest index that you need"
-            )
+            cause = f"hurst must be at most {LARGEST_HURST[self.radius]} for this plan; got {float(model.hurst):.6g}"
+            raise Refusal("needs-plan", cause, "build a plan for the largest index that you need")
 
     def prepare_unpinned(self, model: FBF) -> tuple[jax.Array, jax.Array]:
         gain = model.scale * safe.power(_diameter(self.domain), model.hurst)
-        amplitudes = in_float64_by_jacobian(functools.partial(_amplitudes, self.domain, self.radius), model.hurst)
+        amplitudes = in_float64(functools.partial(_amplitudes, self.domain, self.radius), model.hurst)
         return gain * amplitudes, gain * jnp.sqrt(coefficients(model.hurst, self.radius)[1])
 
     def draw_unpinned(self, prepared: tuple[jax.Array, jax.Array], noise: Noise) -> jax.Array:
@@ -102,13 +102,20 @@ def _amplitudes(grid: Grid, radius: float, hurst: jax.Array) -> jax.Array:
 def build(model: FBF, grid: Grid, request: Request) -> SteinPlan:
     fits = [radius for radius in LARGEST_HURST if _fits(_torus(grid, radius))]
     radius = max(LARGEST_HURST)
-    if is_concrete(model.hurst) and (radius not in fits or math.prod(_torus(grid, radius)) > _AFFORDABLE):
-        radius = min(radius for radius, largest in LARGEST_HURST.items() if float(model.hurst) <= largest)
+    hurst, varies = known_values(model.hurst), radius not in fits or math.prod(_torus(grid, radius)) > _AFFORDABLE
+    if varies and is_concrete(hurst):
+        radius = min(radius for radius, largest in LARGEST_HURST.items() if float(hurst) <= largest)
     if radius not in fits:
         advice = f"; the nearest that works here is hurst={LARGEST_HURST[max(fits)]}" if fits else ""
         limits = f"{validity.MAX_TORUS:,} points or {_MAX_SIDE:,} a side"
         torus = validity.describe(_torus(grid, radius))
         raise Declined(f"it needs a {torus} torus, past the limit of {limits}{advice}")
+    if varies and not is_concrete(hurst):
+        text = (
+            "on a volume this large the torus depends on hurst, so a traced hurst gives another field than the same "
+            "key gives outside jit and vmap. Build jaxfields.plan(model, grid) for the largest hurst, and pass it in"
+        )
+        warn(Notice("needs-plan", text), stacklevel=4)
     return _plan(grid, radius)
 
 
