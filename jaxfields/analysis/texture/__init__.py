@@ -1,0 +1,1 @@
+"""Statistics beyond the spectrum: how far data are from Gaussian."""

@@ -1,0 +1,1 @@
+"""Models that are not Gaussian: a given histogram, and a given texture."""

@@ -1,0 +1,1 @@
+"""Samplers that give a Gaussian field a histogram or a texture."""

@@ -1,0 +1,70 @@
+"""Giving values a histogram by their ranks. The ranks come from counts in bins, since a sort costs many FFTs."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import scipy
+from jax.scipy.special import ndtri
+
+from jaxfields.models.textures.distributions import Distribution, score_weights
+
+_SCORES = 1025  # a cell then holds at most 0.4% of the values
+_BINS = 1024
+_POINTS_PER_BIN = 16  # fewer would make the map jagged, and so add roughness
+
+
+class Histogram(NamedTuple):
+    """A distribution's quantiles at evenly spaced normal scores, for draws of one size."""
+
+    quantiles: jax.Array
+    mean: jax.Array
+    deviation: jax.Array
+
+    @classmethod
+    def of(cls, distribution: Distribution, size: int) -> Self:
+        scores = jnp.linspace(-_top_score(size), _top_score(size), _SCORES)
+        quantiles, weights = distribution.at_scores(scores), score_weights(scores)
+        middle, span = quantiles[_SCORES // 2], quantiles[-1] - quantiles[0]
+        unit = (quantiles - middle) / span  # squares of the user's units may leave float32's range
+        mean = (weights * unit).sum()
+        return cls(quantiles, middle + span * mean, span * jnp.sqrt((weights * (unit - mean) ** 2).sum()))
+
+    def standard(self) -> jax.Array:
+        """The quantiles with mean 0 and variance 1."""
+        return (self.quantiles - self.mean) / self.deviation
+
+
+def _top_score(size: int) -> float:
+    return float(-scipy.special.ndtri(0.5 / max(size, 2)))
+
+
+def _cells(places: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """For places from 0 to ``count``: the cell of each, and how far along it."""
+    cells = jnp.clip(places.astype(jnp.int32), 0, count - 1)
+    return cells, places - cells
+
+
+def _read(table: jax.Array, cells: jax.Array, along: jax.Array) -> jax.Array:
+    left, rise = (part.at[cells].get(mode="promise_in_bounds") for part in (table, jnp.diff(table)))
+    return left + along * rise
+
+
+def with_histogram(values: jax.Array, quantiles: jax.Array) -> jax.Array:
+    """A rising function of ``values``, which are near unit size, that has these `Histogram` quantiles."""
+    bins = min(_BINS, max(values.size // _POINTS_PER_BIN, 128))
+    # Bins are narrow in the bulk and wide in the tails, so that a few spikes do not leave the bulk in one bin.
+    centred = values - values.mean()
+    squashed = centred / (jnp.abs(centred) + jnp.abs(centred).mean())
+    low, high = squashed.min(), squashed.max()
+    cells, along = _cells((squashed - low) * (bins / (high - low)), bins)
+    # A value is shared between its bin's two edges, so that the counts have a derivative. One scatter does both.
+    shares = jax.lax.complex(1 - along, along).ravel()
+    shares = jnp.zeros(bins, shares.dtype).at[cells.ravel()].add(shares, mode="promise_in_bounds")
+    counts = jnp.pad(shares.real, (0, 1)) + jnp.pad(shares.imag, (1, 0))
+    # Each tail is counted from its own end, where float32 resolves single points.
+    below, above = jnp.cumsum(counts) - counts / 2, jnp.cumsum(counts[::-1])[::-1] - counts / 2
+    tail = jnp.maximum(jnp.minimum(below, above).at[jnp.array([0, bins])].set(0), 0.5) / values.size
+    scores = jnp.where(below < above, 1, -1) * ndtri(tail) / _top_score(values.size)
+    table = _read(quantiles, *_cells(jnp.clip(scores + 1, 0, 2) * ((_SCORES - 1) / 2), _SCORES - 1))
+    return _read(table, cells, along)
