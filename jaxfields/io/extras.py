@@ -7,7 +7,7 @@ from typing import Literal
 Extra = Literal["files", "maps", "instruments"]
 
 _EXTRA_OF: dict[str, Extra] = {
-    **dict.fromkeys(("h5netcdf", "h5py", "imagecodecs", "nibabel", "pydicom", "python_calamine", "xarray"), "files"),
+    **dict.fromkeys(("h5py", "imagecodecs", "nibabel", "pydicom", "python_calamine", "xarray"), "files"),
     **dict.fromkeys(("pyproj", "rasterio"), "maps"),
     "SurfaceTopography": "instruments",
 }

@@ -1,40 +1,26 @@
 """Read a file of measurements: recognise its format, and hand it to that format's reader."""
 
 import os
-from collections.abc import Callable
+import struct
+import zipfile
+import zlib
 from numbers import Integral, Real
 from pathlib import Path
-from typing import NamedTuple, get_args
+from typing import get_args
 
-from .readers import arrays, dicom, pictures, text, tiff
+from .extras import require
+from .formats import ZIP, Format, claimed_by, recognise
+from .readers import compressed
 from .readers.measurement import Measurement, without_nodata
+from .readers.medical.slices import read_slices
 from .readers.request import DecimalMark, Layout, Request, Unreadable
+from .readers.text.decoding import is_text
+from .readers.text.reading import read_text
 
 __all__ = ["Measurement", "read"]
 
-
-class Format(NamedTuple):
-    """A binary format: how to recognise it, and who reads it."""
-
-    name: str
-    reader: Callable[[Request], Measurement]
-    suffixes: tuple[str, ...]
-    signatures: tuple[bytes, ...]
-    signature_offset: int = 0
-    may_hold_columns: bool = False
-
-
-# DICOM comes first because its 128-byte preamble may hold a TIFF header.
-FORMATS = (
-    Format("DICOM", dicom.read_dicom, (".dcm", ".dicom"), (b"DICM",), signature_offset=128),
-    Format("PNG", pictures.read_png, (".png",), (b"\x89PNG",)),
-    Format("JPEG", pictures.read_jpeg, (".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
-    Format("TIFF", tiff.read_tiff, (".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
-    Format("NumPy .npy", arrays.read_npy, (".npy",), (b"\x93NUMPY",), may_hold_columns=True),
-    # Every zip archive starts alike, spreadsheets included, so only the suffix marks an .npz.
-    Format("NumPy .npz", arrays.read_npz, (".npz",), (), may_hold_columns=True),
-    Format("MATLAB", arrays.read_mat, (".mat",), (b"MATLAB 5.0", b"MATLAB 7.3"), may_hold_columns=True),
-)
+# What any decoder raises when the bytes run out, or fail a checksum.
+_SIGNS_OF_DAMAGE = (EOFError, struct.error, zlib.error, zipfile.BadZipFile)
 _HEAD_BYTES = 4096
 
 
@@ -48,12 +34,12 @@ def read(
 ) -> Measurement:
     r"""Read a series, an image, a volume or scattered points, with their spacing and units.
 
-    Reads PNG, JPEG, TIFF (GeoTIFF, ImageJ, OME and Park Systems too), DICOM, .npy, .npz, .mat, ESRI ASCII
-    grids and tables of text. The options are for ambiguous files, whose error says which one to give.
+    Reads pictures, maps, instruments' own files, DICOM, NIfTI, saved arrays, NetCDF, HDF5, spreadsheets and
+    tables of text. The options are for ambiguous files, whose error says which one to give.
 
     Args:
-        path: The file. It may hold up to 2**27 values.
-        select: The column, array, page, band or frame to read, by name or by number from 0.
+        path: The file, or a folder of DICOM slices. It may hold up to 2**27 values.
+        select: The column, channel, array, sheet, page, band or frame to read, by name or by number from 0.
         layout: What a table of numbers holds: a ``"matrix"`` of values, a ``"series"`` down a column,
             or ``"xyz"`` coordinates and values.
         decimal: The decimal mark of a text file, ``"."`` or ``","``.
@@ -66,7 +52,7 @@ def read(
     Raises:
         ValueError: The file is empty, damaged, too large, ambiguous or of an unknown format.
         OSError: The file cannot be opened.
-        ImportError: The format needs a library of the ``files`` extra.
+        ImportError: The format needs an extra; the message gives the command that installs it.
 
     Example:
         >>> import pathlib, tempfile
@@ -95,33 +81,47 @@ def read(
 
 
 def _read(request: Request) -> Measurement:
+    if request.path.is_dir():
+        return _read_as(Format("DICOM", "", b"", read_slices), request)
     with request.path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if not head:
         raise Unreadable("the file is empty")
-    if file_format := _recognise(head, request.path.suffix.lower()):
-        return _read_binary(file_format, request)
-    if text.is_text(head):
-        return text.read_text(request)
-    names = ", ".join(file_format.name for file_format in FORMATS)
-    raise Unreadable(f"unknown format; save it as one of {names}, an ESRI ASCII grid or CSV")
+    if compressed.is_compressed(head) and request.unpacked_name is None:
+        with compressed.unpacked(request, head) as inner:
+            return _read(inner)
+    if file_format := recognise(request.path, head):
+        return _read_as(file_format, request)
+
+    misnamed = "".join(f"it is not a {entry.name} file, despite its name" for entry in claimed_by(request.path)[:1])
+    if not is_text(head):
+        raise Unreadable(f"unknown format; {misnamed or 'export it as TIFF, .npy or CSV'}")
+    try:
+        return read_text(request)
+    except Unreadable as error:
+        if misnamed and request.path.suffix.lower() not in (".grd", ".sdf"):  # These also name formats of text.
+            raise Unreadable(f"{misnamed}; read as text, {error}") from None
+        raise
 
 
-def _recognise(head: bytes, suffix: str) -> Format | None:
-    """The content outranks the suffix, since files get renamed."""
-    by_content = (entry for entry in FORMATS if head.startswith(entry.signatures, entry.signature_offset))
-    by_suffix = (entry for entry in FORMATS if suffix in entry.suffixes)
-    return next(by_content, None) or next(by_suffix, None)
-
-
-def _read_binary(file_format: Format, request: Request) -> Measurement:
-    if request.wants_columns and not file_format.may_hold_columns:
-        raise Unreadable(f"layout {request.layout!r} is for tables, and this is a {file_format.name} image")
+def _read_as(file_format: Format, request: Request) -> Measurement:
+    name = file_format.name
+    if file_format is ZIP:
+        sound = compressed.member_names(request.path)
+        raise Unreadable("it is a zip archive; unpack it first" if sound else "the zip archive is truncated or damaged")
+    if file_format.reader is None:
+        raise Unreadable(f"it is a {name} file, which is not read; export it as TIFF, .npy or CSV")
+    if request.wants_columns and not file_format.columns:
+        raise Unreadable(f"layout {request.layout!r} is for tables, and this is a {name} file")
+    require(f"{request.path.name} is in the {name} format, which", *file_format.needs)
     try:
         return file_format.reader(request)
-    except (Unreadable, ImportError, MemoryError):
+    except (Unreadable, ImportError, MemoryError, PermissionError, IsADirectoryError):
         raise
     except Exception as error:
-        # Decoders report damage with anything from struct.error to SyntaxError.
+        # Decoders fail with anything from KeyError to SyntaxError, and a sound file may use a feature they lack.
         cause = " ".join(str(error).split())[:160] or type(error).__name__
-        raise Unreadable(f"truncated, damaged or not a {file_format.name} file ({cause})") from error
+        is_damage = isinstance(error, _SIGNS_OF_DAMAGE) or file_format.fully_known
+        if file_format.signature and is_damage and not isinstance(error, NotImplementedError):
+            raise Unreadable(f"the {name} file is truncated or damaged ({cause})") from error
+        raise Unreadable(f"it could not be read as a {name} file ({cause})") from error

@@ -12,17 +12,6 @@ NAN = np.nan
 MATRIX = np.random.default_rng(0).normal(size=(9, 5)).round(4)
 
 
-@pytest.fixture(scope="module")
-def read_text(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("text")
-
-    def write_and_read(text, name="data.txt", encoding="utf-8", **options):
-        (folder / name).write_bytes(text.encode(encoding))
-        return read(folder / name, **options)
-
-    return write_and_read
-
-
 def lines_of(rows, separator=" "):
     return "".join(separator.join(map(str, row)) + "\n" for row in rows)
 

@@ -1,1 +1,1 @@
-"""One module for each family of formats. None imports JAX, or its own library before it is needed."""
+"""One folder for each family of formats. None imports JAX, or its own library before it is needed."""

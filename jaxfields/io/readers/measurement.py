@@ -15,9 +15,10 @@ from .request import Unreadable
 
 Floats = NDArray[np.float64]
 
-_USUAL_NODATA = (-999.0, -9999.0, -99999.0, -999999.0, -32767.0, -32768.0)
+_USUAL_NODATA = (-9999.0, -99999.0, -999999.0, -32767.0, -32768.0)
 # No measurement is this large, whereas the markers of GDAL, Surfer and NetCDF are: 3.4e38, 1.7e38 and 1e37.
 _HUGE = 1e30
+_MOST_SHEAR = 1.0  # degrees; this much makes an isotropic field look 2% longer one way than the other
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,23 +73,29 @@ class Measurement:
 
 
 class Scale(NamedTuple):
-    """What a file says about the size of its pixels."""
+    """What a file says about the size and the place of its pixels, and about the unit of their values."""
 
     spacing: Sequence[float] | None = None
     unit: str | None = None
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
+    value_unit: str | None = None
+    georeference: Georeference | None = None
+
+    def noting(self, kind: str, text: str) -> "Scale":
+        return self._replace(notices=(*self.notices, Notice(kind, text)))
 
 
 UNSCALED = Scale()
 
 
 def on_grid(
-    values: NDArray, scale: Scale = UNSCALED, *, value_unit: str | None = None, notices: Iterable[str] = ()
+    values: NDArray, scale: Scale = UNSCALED, *, value_unit: str | None = None, notices: Iterable[Notice] = ()
 ) -> Measurement:
     """A measurement on a regular grid. Axes of length 1 are dropped, so a single row is a series."""
     spacing, unit, notices = scale.spacing, scale.unit, (*notices, *scale.notices)
     if spacing is not None and not all(0 < step < math.inf for step in spacing):
-        notices += (f"The file's spacing, {tuple(map(float, spacing))}, is impossible and was ignored.",)
+        text = f"The file's spacing, {tuple(map(float, spacing))}, is impossible and was ignored."
+        notices += (Notice("unused-header", text),)
         spacing = None
     if spacing is None:
         spacing, unit = (1.0,) * values.ndim, None
@@ -96,11 +103,25 @@ def on_grid(
     if len(steps) > 3:
         raise Unreadable(f"its array has shape {values.shape}, and at most 3 axes can be read")
     values, remarks = _checked(values.squeeze())
-    return Measurement(values, steps, unit, value_unit, None, notices + remarks)
+    place = scale.georeference if spacing is scale.spacing and len(steps) == 2 else None
+    return Measurement(values, steps, unit, value_unit or scale.value_unit, None, notices + remarks, place)
+
+
+def holes(what: str, where: NDArray[np.bool_]) -> Notice:
+    """The notice for values that a reader has marked as missing."""
+    return Notice("holes", f"{what} ({np.count_nonzero(where)}) are treated as missing.")
+
+
+def shear(first: Floats, second: Floats) -> tuple[Notice, ...]:
+    """A notice if two steps of a grid, as vectors, are not at right angles."""
+    lengths = np.linalg.norm(first) * np.linalg.norm(second)
+    angle = math.degrees(math.acos(min(1.0, abs(first @ second) / lengths))) if 0 < lengths < math.inf else 90
+    text = f"The axes are sheared: they meet at {angle:.1f}°, so directions and anisotropy are distorted."
+    return (Notice("sheared-axes", text),) if angle < 90 - _MOST_SHEAR else ()
 
 
 def at_points(
-    values: Floats, points: Floats, *, unit: str | None, value_unit: str | None, notices: Iterable[str]
+    values: Floats, points: Floats, *, unit: str | None, value_unit: str | None, notices: Iterable[Notice]
 ) -> Measurement:
     """A measurement of (n,) values at (n, d) scattered points."""
     values, remarks = _checked(values)
@@ -115,13 +136,13 @@ def as_floats(values: NDArray) -> Floats:
         return np.require(values, np.float64, ["C", "W", "E"])
 
 
-def _checked(stored: NDArray) -> tuple[Floats, tuple[str, ...]]:
+def _checked(stored: NDArray) -> tuple[Floats, tuple[Notice, ...]]:
     if stored.size < 2:
         raise Unreadable("it holds fewer than two values")
     values, notices = as_floats(stored), []
     if (infinite := np.isinf(values)).any():
         values = np.where(infinite, np.nan, values)
-        notices.append(f"Infinite values ({np.count_nonzero(infinite)}) are treated as missing.")
+        notices.append(holes("Infinite values", infinite))
     return values, tuple(notices)
 
 
@@ -141,7 +162,9 @@ def without_nodata(measurement: Measurement, nodata: float | None) -> Measuremen
     if np.isnan(values).all():
         raise Unreadable("every value is missing")
     lowest, highest = np.nanmin(values), np.nanmax(values)
-    if lowest in _USUAL_NODATA or max(-lowest, highest) > _HUGE:
+    # −999 is also air in a CT scan, so it counts only if no value comes near it.
+    is_lone = lowest == -999 and not ((lowest < values) & (values < lowest / 2)).any()
+    if is_lone or lowest in _USUAL_NODATA or max(-lowest, highest) > _HUGE:
         marker = highest if highest > _HUGE else lowest
         text = f"The value {marker:g} often marks missing data, but was kept; if it does here, give it as nodata."
         notices += (Notice("possible-nodata", text),)

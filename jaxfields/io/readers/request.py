@@ -1,17 +1,16 @@
 """What the caller asked for, and the ways a reader refuses."""
 
-import importlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Literal
 
 Layout = Literal["matrix", "series", "xyz"]
 DecimalMark = Literal[".", ","]
 
 MAX_PIXELS = 2**27  # 1 GiB as float64
+MAX_BYTES = 16 * MAX_PIXELS  # for text and compressed files, whose length stands in for a header
 _MAX_LISTED = 12
 
 
@@ -27,6 +26,13 @@ class Request:
     select: str | None = None
     layout: Layout | None = None
     decimal: DecimalMark | None = None
+    unpacked_name: Path | None = None  # If `path` is a temporary copy: the compressed file's path, less its ".gz".
+
+    def beside(self, *suffixes: str) -> Path | None:
+        """The file that has the same stem and one of these suffixes, such as a map's .prj, if there is one."""
+        own = self.unpacked_name or self.path
+        names = (own.with_suffix(spelling) for suffix in suffixes for spelling in (suffix, suffix.upper()))
+        return next(filter(Path.is_file, names), None)
 
     @property
     def wants_columns(self) -> bool:
@@ -38,6 +44,18 @@ def check_size(shape: Sequence[int]) -> None:
     if math.prod(map(int, shape)) > MAX_PIXELS:
         size = " × ".join(map(str, shape))
         raise Unreadable(f"{size} values are over the limit of {MAX_PIXELS:,}; crop or subsample the file")
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise Unreadable(f"its content is over the limit of {MAX_BYTES:,} bytes; crop it, or save it as .npy")
+
+
+def check_count(found: int, shape: Sequence[int]) -> None:
+    """Refuse values that do not fill the shape that their header states."""
+    if found != math.prod(shape):
+        hint = "; the file is truncated" if found < math.prod(shape) else ""
+        raise Unreadable(f"its header states {' × '.join(map(str, shape))} values, but it holds {found}{hint}")
 
 
 def choose(kind: str, names: Sequence[str], select: str | None) -> int:
@@ -66,12 +84,3 @@ def listing(names: Sequence[str]) -> str:
         return f"numbers 0 to {len(names) - 1}" if len(names) > 1 else "only number 0"
     shown = ", ".join(f"{index}: {name!r}" for index, name in enumerate(names[:_MAX_LISTED]))
     return shown if len(names) <= _MAX_LISTED else f"{shown} and {len(names) - _MAX_LISTED} more"
-
-
-def require(module: str, purpose: str) -> ModuleType:
-    """Import a library of the ``files`` extra, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        message = f'{purpose} needs {module}: run `pip install ".[files]"` in your clone of jaxfields'
-        raise ImportError(message, name=module) from error

@@ -1,6 +1,4 @@
-"""Units of length, and angles on the Earth as lengths."""
-
-import math
+"""Units of length, however they are spelled."""
 
 METRES = {
     "pm": 1e-12,
@@ -23,13 +21,16 @@ _SPELLINGS = {
     },
     **dict.fromkeys(("metre", "metres", "meter", "meters"), "m"),
     **dict.fromkeys(("um", "micron", "microns", r"\u00b5m"), "µm"),  # ImageJ escapes the micro sign.
-    **dict.fromkeys(("angstrom", "angstroms"), "Å"),
+    **dict.fromkeys(("angstrom", "angstroms", "ångström", r"\u00c5"), "Å"),
     **dict.fromkeys(("inch", "inches"), "in"),
-    **dict.fromkeys(("foot", "feet"), "ft"),
+    **dict.fromkeys(("foot", "feet", "us survey foot", "foot_us", "ftus", "us-ft"), "ft"),  # 2 in a million apart
+    **{"нм": "nm", "мкм": "µm", "мм": "mm", "см": "cm", "м": "m", "mikrometer": "µm"},
 }
-
-_WGS84_RADIUS = 6_378_137.0
-_WGS84_ECCENTRICITY_SQUARED = 6.694_379_990_14e-3
+# Units other than lengths that a heading or a header may name without brackets.
+_OTHER_UNITS = {
+    *("s", "ms", "sec", "min", "yr", "hz", "khz", "v", "mv", "na", "pa", "nn", "deg", "°", "rad"),
+    *("px", "%", "a.u."),
+}
 
 
 def length_unit(spelling: str | None) -> str | None:
@@ -47,14 +48,5 @@ def length_ratio(unit: str | None, target: str | None) -> float:
     return METRES[unit] / METRES[target] if unit and target else 1.0
 
 
-def metres_per_degree(latitude: float) -> tuple[float, float]:
-    """The ground lengths of a degree northward and of a degree eastward, on the WGS 84 ellipsoid."""
-    angle = math.radians(latitude)
-    squash = 1 - _WGS84_ECCENTRICITY_SQUARED * math.sin(angle) ** 2
-    meridian_radius = _WGS84_RADIUS * (1 - _WGS84_ECCENTRICITY_SQUARED) / squash**1.5
-    parallel_radius = _WGS84_RADIUS * math.cos(angle) / math.sqrt(squash)
-    return math.radians(meridian_radius), math.radians(parallel_radius)
-
-
-def degrees_notice(latitude: float) -> str:
-    return f"Degrees were converted to metres on the ground at the central latitude, {latitude:.2f}°."
+def is_unit(spelling: str) -> bool:
+    return bool(length_unit(spelling)) or spelling.strip().casefold() in _OTHER_UNITS

@@ -87,7 +87,7 @@ def check_edges(lines: list[str], block: range, pattern: RowPattern, shape: tupl
         if words and _is_damaged_row(cells, pattern, is_last):
             raise not_a_number(index, words[0], None)
         if not words and len(row) < pattern.width and _STARTS_AS_NUMBER.match(cells[0]):
-            raise ragged(index, len(row), pattern.width)
+            raise ragged(index, len(row), pattern.width, is_last)
 
 
 def _states_shape(cells: Sequence[str], shape: tuple[int, ...]) -> bool:
@@ -106,8 +106,8 @@ def _is_damaged_row(cells: Sequence[str], pattern: RowPattern, is_last: bool) ->
     return bool(is_numeric) and (is_full or (is_last and numbers == len(cells) - 1))
 
 
-def ragged(index: int, found: int, expected: int) -> Unreadable:
-    hint = "; is the file truncated?" if found < expected else ""
+def ragged(index: int, found: int, expected: int, is_last: bool = False) -> Unreadable:
+    hint = "; is the file truncated?" if is_last and found < expected else ""
     return Unreadable(f"line {index + 1} has {found} cells, and the other rows have {expected}{hint}")
 
 

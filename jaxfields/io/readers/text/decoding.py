@@ -4,9 +4,10 @@ import codecs
 import re
 from pathlib import Path
 
-from ..request import MAX_PIXELS, Unreadable
+from jaxfields.numerics.notices import Notice
 
-_MAX_BYTES = 16 * MAX_PIXELS  # Text has no header to check, so its length stands in for one.
+from ..request import Unreadable, check_bytes
+
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,27 +30,33 @@ _LOOK_ALIKE = re.compile(f"[{''.join(_LOOK_ALIKES)}]")
 def is_text(head: bytes) -> bool:
     """Whether a file that starts with these bytes is text."""
     sample = head.decode(_wide_encoding(head) or "latin-1", errors="replace")
-    return len(_CONTROL.findall(sample)) <= len(sample) // 100 and not sample.startswith(("%PDF", "PK\x03"))
+    return len(_CONTROL.findall(sample)) <= len(sample) // 100 and not sample.startswith("PK\x03")
 
 
-def read_lines(path: Path) -> tuple[list[str], list[str]]:
+def read_lines(path: Path) -> tuple[list[str], list[Notice]]:
     """The file's lines, and a notice if their encoding had to be assumed."""
-    if (size := path.stat().st_size) > _MAX_BYTES:
-        raise Unreadable(f"{size:,} bytes of text are over the limit of {_MAX_BYTES:,}; save it as .npy")
+    check_bytes(path.stat().st_size)
     data, notices = path.read_bytes(), []
     encoding = _wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            raise Unreadable(f"its {encoding.upper()} text is truncated or damaged ({error.reason})") from None
+            if error.end == len(data):
+                raise Unreadable(f"its {encoding.upper()} text is truncated: it ends inside a character") from None
+            raise Unreadable(f"unknown format; it starts as {encoding.upper()} text, but is not text") from None
         # Digits and separators are the same in every code page, so only names and units are at stake.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        notices.append("The text is not Unicode, so its names and units were read as Windows-1252.")
-    text = _LOOK_ALIKE.sub(lambda match: _LOOK_ALIKES[match[0]], text)
+        notices.append(Notice("encoding", "The text is not Unicode, so names and units were read as Windows-1252."))
+    text = plain(text)
     if not text.strip():
         raise Unreadable("the file is empty but for blank space")
     return _LINE_END.split(text), notices
+
+
+def plain(text: str) -> str:
+    """With the ordinary character in place of each that only looks like it."""
+    return _LOOK_ALIKE.sub(lambda match: _LOOK_ALIKES[match[0]], text)
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -7,8 +7,8 @@ from operator import methodcaller
 
 import numpy as np
 
-from ..coordinates import is_monotonic
 from ..request import DecimalMark, Unreadable
+from ..tables.coordinates import is_monotonic
 from .cells import SPACES, is_comment, is_missing, is_number, is_word, quote, split
 
 _SAMPLE_LINES = 100

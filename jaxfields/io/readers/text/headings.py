@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence, Set
 
-from ..table import Column
-from ..units import length_unit
+from ..tables.table import Column
+from ..units import is_unit, length_unit
 from .cells import SPACES, is_comment, is_word, split
 
-_OTHER_UNITS = {"s", "ms", "sec", "min", "yr", "hz", "mv", "deg", "rad", "px", "unit", "units", "-", "%"}
+_NO_UNIT = ("unit", "units", "-")  # what else stands in a row of units
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
 _RULE = re.compile(r"[-=_+:|,;\s\"]*")
 _SETTING = re.compile(r"[:=]")
@@ -53,7 +53,9 @@ def _attach_units(words: list[str]) -> list[str]:
     """Spaces split "x (mm)" in two; join it again."""
     headings: list[str] = []
     for word in words:
-        if headings and (_BRACKETED.fullmatch(word) or length_unit(word)):
+        if headings and (
+            _BRACKETED.fullmatch(word) or length_unit(word) or word == "/" or headings[-1].endswith(" in")
+        ):
             headings[-1] += f" {word}"
         else:
             headings.append(word)
@@ -66,4 +68,4 @@ def _are_names(cells: list[str]) -> bool:
 
 
 def _are_units(cells: list[str]) -> bool:
-    return any(length_unit(cell) or _BRACKETED.fullmatch(cell) or cell.casefold() in _OTHER_UNITS for cell in cells)
+    return any(is_unit(cell) or _BRACKETED.fullmatch(cell) or cell.casefold() in _NO_UNIT for cell in cells)

@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .measurement import Floats
+from ..measurement import Floats
 
 _TOLERANCE = 0.05  # how far a coordinate may be from its node, in steps
+# With fewer of its nodes filled than this, a grid is a coincidence: any rounded coordinates lie on a fine one.
 _LEAST_FILLED_AXIS = 0.5
 _LEAST_FILLED_GRID = 0.25
 # With a step nearer than this to the last printed digit, a double step is a gap and not rounding.
 _LEAST_DIGITS_PER_STEP = 1.25
-_LEVELS_TO_SHOW_LAST_DIGIT = 8
+_LEVELS_TO_SHOW_LAST_DIGIT = 8  # so many numbers all end in 0 by chance once in 10⁸
 
 
-class Lattice(NamedTuple):
+class Placement(NamedTuple):
     """A regular grid, and the node of each point as one index array for each axis."""
 
     shape: tuple[int, ...]
@@ -30,9 +31,12 @@ class Lattice(NamedTuple):
         return grid
 
 
-def find_lattice(points: Floats) -> Lattice | None:
-    """The regular grid that holds each of the finite (n, d) points at a node of its own, if there is one."""
-    axes = [axis for column in points.T if (axis := _find_axis(column))]
+def find_lattice(points: Floats, exact: bool = False) -> Placement | None:
+    """The regular grid that holds each of the finite (n, d) points at a node of its own, if there is one.
+
+    With `exact`, no unevenness is put down to rounding.
+    """
+    axes = [axis for column in points.T if (axis := _find_axis(column, exact))]
     if len(axes) < points.shape[1]:
         return None
     shape, nodes = tuple(axis.shape[0] for axis in axes), tuple(axis.nodes[0] for axis in axes)
@@ -40,7 +44,7 @@ def find_lattice(points: Floats) -> Lattice | None:
         return None
     if len(np.unique(np.ravel_multi_index(nodes, shape))) < len(points):
         return None
-    return Lattice(shape, tuple(axis.spacing[0] for axis in axes), nodes, any(axis.rounded for axis in axes))
+    return Placement(shape, tuple(axis.spacing[0] for axis in axes), nodes, any(axis.rounded for axis in axes))
 
 
 def is_monotonic(column: Floats) -> bool:
@@ -55,7 +59,7 @@ def is_even(column: Floats) -> bool:
     return lattice is not None and lattice.shape == column.shape
 
 
-def _find_axis(column: Floats) -> Lattice | None:
+def _find_axis(column: Floats, exact: bool) -> Placement | None:
     levels, level_of_point = np.unique(column, return_inverse=True)
     if len(levels) < 2 or not -1e150 < levels[0] < levels[-1] < 1e150:
         return None
@@ -66,14 +70,14 @@ def _find_axis(column: Floats) -> Lattice | None:
     steps, nodes = np.diff(levels), np.arange(len(levels))
     step, error = _fit(nodes, levels)
     rounded = error > _TOLERANCE * step
-    if rounded and not _is_rounding(levels, step, error):
+    if rounded and (exact or not _is_rounding(levels, step, error)):
         usual_step = np.quantile(steps, 0.25, method="lower")
         nodes = np.concatenate([[0], np.cumsum(np.maximum(1, np.rint(steps / usual_step)))]).astype(np.intp)
         step, error = _fit(nodes, levels)
         rounded = False
         if error > _TOLERANCE * step or len(levels) < _LEAST_FILLED_AXIS * (nodes[-1] + 1):
             return None
-    return Lattice((int(nodes[-1]) + 1,), (float(f"{step:.12g}"),), (nodes[level_of_point],), rounded)
+    return Placement((int(nodes[-1]) + 1,), (float(f"{step:.12g}"),), (nodes[level_of_point],), rounded)
 
 
 def _fit(nodes: NDArray[np.intp], levels: Floats) -> tuple[float, float]:

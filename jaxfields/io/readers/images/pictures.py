@@ -9,9 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfields.io.extras import require
+from jaxfields.numerics.notices import Notice
+
+from ..maps.ground import from_world_file
+from ..measurement import Measurement, on_grid
+from ..request import Request, check_size, choose
 from .colour import LOSSY_NOTICE, flatten
-from .measurement import Measurement, on_grid
-from .request import Request, check_size, choose, require
+from .resolution import print_resolution
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -38,11 +43,13 @@ def read_png(request: Request) -> Measurement:
         check_size((image.height, image.width))
         image.seek(choose("frame", [""] * image.n_frames, request.select))
         if _has_deep_channels(request.path):  # Pillow would keep only their upper 8 bits.
-            imagecodecs = require("imagecodecs", "A 16-bit PNG with colour or alpha")
-            pixels = imagecodecs.png_decode(request.path.read_bytes())
+            require("A 16-bit PNG with colour or alpha", "imagecodecs")
+            from imagecodecs import png_decode
+
+            pixels = png_decode(request.path.read_bytes())
         else:
             pixels = _channels(image)
-        return _upright(image, pixels, [])
+        return _upright(image, pixels, [], request)
 
 
 def read_jpeg(request: Request) -> Measurement:
@@ -51,7 +58,7 @@ def read_jpeg(request: Request) -> Measurement:
     choose("image", [""], request.select)
     with JpegImageFile(request.path) as image:
         check_size((image.height, image.width))
-        return _upright(image, _channels(image), [LOSSY_NOTICE])
+        return _upright(image, _channels(image), [LOSSY_NOTICE], request)
 
 
 def _has_deep_channels(path: Path) -> bool:
@@ -73,11 +80,13 @@ def _channels(image: "Image") -> NDArray:
     return np.atleast_3d(np.asarray(image if image.mode in ("1", "L", "RGB") else image.convert("RGB")))
 
 
-def _upright(image: "Image", pixels: NDArray, notices: list[str]) -> Measurement:
+def _upright(image: "Image", pixels: NDArray, notices: list[Notice], request: Request) -> Measurement:
     """Turn the picture as viewers do, so that directions match what the user sees."""
     values, remarks = flatten(pixels)
+    scale = from_world_file(request, values.shape) or print_resolution(*image.info.get("dpi", (1, 1)))
     if turn := _UPRIGHT.get(image.getexif().get(_EXIF_ORIENTATION, 1)):
         transpose, reversed_axes = turn
         values = np.flip(values.T if transpose else values, reversed_axes)
-        remarks.append("The picture was turned upright, as its EXIF orientation asks.")
-    return on_grid(values, notices=notices + remarks)
+        remarks.append(Notice("orientation", "The picture was turned upright, as its EXIF orientation asks."))
+        scale = scale._replace(spacing=None)  # A world file describes the picture as it is stored.
+    return on_grid(values, scale, notices=notices + remarks)

@@ -1,12 +1,20 @@
-"""Park Systems AFM scans: TIFFs whose picture is only a preview, with the measurement in private tags."""
+"""Park Systems AFM scans: TIFFs whose picture is only a preview, with the measurement in private tags.
 
-from typing import Any
+SurfaceTopography reads them too, but this is a format of the base install.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .measurement import Measurement, Scale, as_floats, on_grid
-from .request import Unreadable, check_size
-from .units import tidy_unit
+from jaxfields.numerics.notices import Notice
+
+from ..measurement import Measurement, Scale, as_floats, on_grid
+from ..request import Unreadable, check_size
+from ..units import tidy_unit
+
+if TYPE_CHECKING:
+    from tifffile import TiffPage
 
 _SAMPLES_TAG, _HEADER_TAG, _VERSION_TAG = 50434, 50435, 50433
 _FIRST_VERSION = 0x01000001
@@ -30,11 +38,11 @@ _HEADER = np.dtype(
 _IMAGE_KIND = 0
 
 
-def is_park(page: Any) -> bool:
+def is_park(page: "TiffPage") -> bool:
     return _SAMPLES_TAG in page.tags or _HEADER_TAG in page.tags
 
 
-def read_park(page: Any) -> Measurement:
+def read_park(page: "TiffPage") -> Measurement:
     if _SAMPLES_TAG not in page.tags or _HEADER_TAG not in page.tags:
         raise Unreadable("this Park Systems scan has lost its measurement, and holds only a preview")
     header = np.frombuffer(_tag_bytes(page, _HEADER_TAG), _HEADER, count=1)[0]
@@ -48,15 +56,16 @@ def read_park(page: Any) -> Measurement:
     samples = np.frombuffer(_tag_bytes(page, _SAMPLES_TAG), sample_type).reshape(rows, columns)
     top_down = as_floats(samples[::-1])  # Scan lines are stored from the bottom up.
     values = header["gain"] * ((header["scale"] or 1.0) * top_down + header["offset"])
+    text = f"The Park Systems channel {_text(header['channel'])!r} was read, not the preview picture."
     return on_grid(
         values,
         Scale((header["height_um"] / rows, header["width_um"] / columns), "µm"),
         value_unit=tidy_unit(_text(header["unit"])),
-        notices=[f"The Park Systems channel {_text(header['channel'])!r} was read, not the preview picture."],
+        notices=[Notice("channel", text)],
     )
 
 
-def _tag_bytes(page: Any, code: int) -> bytes:
+def _tag_bytes(page: "TiffPage", code: int) -> bytes:
     """A tag as stored, whichever type the writer declared for it."""
     tag, file = page.tags[code], page.parent.filehandle
     file.seek(tag.valueoffset)

@@ -1,14 +1,21 @@
 """A table of numbers, and what its headings say about each column."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
-from .measurement import Floats
-from .units import length_unit, tidy_unit
+from jaxfields.numerics.notices import Notice
 
-_BRACKETED_UNIT = re.compile(r"(.*?)\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]")
-_TRAILING_WORD = re.compile(r"(.+?)[\s_/,]+(\w+)")
+from ..header import Header
+from ..measurement import Floats
+from ..units import is_unit, length_unit, tidy_unit
+from .dates import Times
+
+_BRACKETED_UNIT = re.compile(r"(.*?)[\s_]*[(\[]\s*([^()\[\]]*?)\s*[)\]]")
+_NAMED_UNIT = re.compile(r"(.+?)(?:[\s_](?:in|en|em|w|v|в)[\s_]+|\s*/\s*)(\S+)")  # "x in µm" and "x / µm"
+_TRAILING_WORD = re.compile(r"(.+?)[\s_/,]+([^\W_]+)")
+_COORDINATE = r"(?:pos(?:ition)?|[ck]oord\w*|axis|achse|values?|wert|utm|location|distance|points?)"
+_AXIS = re.compile(rf"{_COORDINATE}[\W_]*([xyz])|([xyz])[\W_]*{_COORDINATE}")
 
 
 @dataclass(frozen=True)
@@ -23,21 +30,26 @@ class Column:
     def from_heading(cls, name: str, unit_below: str = "") -> Self:
         quantity, unit = name, unit_below.strip("()[]- ")
         match = _BRACKETED_UNIT.fullmatch(name)
+        if not match and (named := _NAMED_UNIT.fullmatch(name)) and is_unit(named[2]):
+            match = named
         if not match and (trailing := _TRAILING_WORD.fullmatch(name)) and length_unit(trailing[2]):
             match = trailing
         if match:
-            quantity, unit = match[1], unit or match[2]
+            quantity, unit = match[1].removesuffix(" in"), unit or match[2]
+        if axis := _AXIS.fullmatch(quantity.casefold()):  # "X position" is x.
+            quantity = axis[1] or axis[2]
         return cls(name, quantity.casefold(), tidy_unit(unit))
 
 
 @dataclass(frozen=True)
 class Table:
-    """Numbers of shape (rows, columns), with the lines that stood above them."""
+    """Numbers of shape (rows, columns), with the header that stood above them and the date of each row."""
 
     numbers: Floats
     columns: tuple[Column, ...]
-    header: tuple[str, ...] = ()
-    notices: tuple[str, ...] = ()
+    header: Header = field(default_factory=lambda: Header([]))
+    notices: tuple[Notice, ...] = ()
+    times: Times | None = None
 
     @classmethod
     def unnamed(cls, numbers: Floats) -> Self:
@@ -56,5 +68,5 @@ class Table:
         name = self.columns[index].name
         return f"column {name!r}" if name else f"column {index}"
 
-    def noting(self, notice: str) -> Self:
-        return replace(self, notices=(*self.notices, notice))
+    def noting(self, kind: str, text: str) -> Self:
+        return replace(self, notices=(*self.notices, Notice(kind, text)))

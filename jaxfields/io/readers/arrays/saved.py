@@ -1,6 +1,7 @@
 """Arrays saved by NumPy and MATLAB. Shapes and types come from the headers, and nothing is unpickled."""
 
 import math
+import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,12 +11,18 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from .layouts import Table, interpret
-from .measurement import Measurement, as_floats, on_grid
-from .request import Request, Unreadable, check_size, choose, require
+from jaxfields.io.extras import require
+
+from ..measurement import Measurement, Scale, as_floats, on_grid
+from ..request import Request, Unreadable, check_size, choose
+from ..tables import clouds
+from ..tables.layouts import interpret
+from ..tables.table import Table
+from .containers import open_hdf5
 
 Shape = tuple[int, ...]
 
+_SETTING = re.compile(r"d[xyz]$|.*(spacing|step|size|scale|res|length|width|nodata|missing|fill)", re.IGNORECASE)
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -34,7 +41,7 @@ def read_npy(request: Request) -> Measurement:
         check_size(shape[1:])
         return on_grid(np.array(np.load(request.path, mmap_mode="r", allow_pickle=False)[page]))
     check_size(shape)
-    return _measurement(np.load(request.path, allow_pickle=False), request)
+    return _measurement(np.load(request.path, allow_pickle=False), request, {})
 
 
 def read_npz(request: Request) -> Measurement:
@@ -49,7 +56,7 @@ def read_npz(request: Request) -> Measurement:
         name = _choose_array(shapes, request.select)
         with archive.open(f"{name}.npy") as file:
             values = npy.read_array(file, allow_pickle=False)
-    return _measurement(values, replace(request, select=None))
+    return _measurement(values, replace(request, select=None), shapes)
 
 
 def read_mat(request: Request) -> Measurement:
@@ -57,18 +64,20 @@ def read_mat(request: Request) -> Measurement:
 
     path = str(request.path)
     if matlab.matfile_version(path)[0] == 2:
-        values = _read_hdf5_mat(path, request.select)
+        values, shapes = _read_hdf5_mat(request)
     else:
         shapes = {name: shape for name, shape, kind in matlab.whosmat(path) if kind in _MATLAB_NUMBERS}
         name = _choose_array(shapes, request.select)
         values = matlab.loadmat(path, variable_names=[name])[name]
-    return _measurement(values, replace(request, select=None))
+    return _measurement(values, replace(request, select=None), shapes)
 
 
-def _read_hdf5_mat(path: str, select: str | None) -> NDArray:
+def _read_hdf5_mat(request: Request) -> tuple[NDArray, dict[str, Shape]]:
     """Version 7.3 is HDF5, with the axes in reverse order."""
-    h5py = require("h5py", "A MATLAB 7.3 file")
-    with h5py.File(path, "r") as variables:
+    require("A MATLAB 7.3 file", "h5py")
+    import h5py
+
+    with open_hdf5(request.path) as variables:
         shapes = {
             name: variable.shape[::-1]
             for name, variable in variables.items()
@@ -76,7 +85,7 @@ def _read_hdf5_mat(path: str, select: str | None) -> NDArray:
             and "MATLAB_empty" not in variable.attrs
             and np.bytes_(variable.attrs.get("MATLAB_class", b"")).decode() in _MATLAB_NUMBERS
         }
-        return variables[_choose_array(shapes, select)][()].T
+        return variables[_choose_array(shapes, request.select)][()].T, shapes
 
 
 def _npy_header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
@@ -95,15 +104,21 @@ def _choose_array(shapes: Mapping[str, Shape], select: str | None) -> str:
     return name
 
 
-def _measurement(values: NDArray, request: Request) -> Measurement:
+def _could_be_points(values: NDArray) -> bool:
+    return values.shape[1] in (2, 3) or clouds.is_narrow(values) or clouds.has_unlike_columns(values)
+
+
+def _measurement(values: NDArray, request: Request, others: Mapping[str, Shape]) -> Measurement:
     if values.ndim == 2 and (request.wants_columns or request.select is not None):
         return interpret(Table.unnamed(as_floats(values)), request)
     if values.ndim > 2 and request.wants_columns:
         raise Unreadable(f"layout {request.layout!r} is for tables, and this array has shape {values.shape}")
     choose("array", [""], request.select)
-    notices = []
-    if request.layout is None and values.ndim == 2 and values.shape[1] in (2, 3) and len(values) > 3:
-        notices.append("The narrow array was read as an image; if it holds coordinates, give a layout.")
+    scale = Scale()
+    if request.layout is None and values.ndim == 2 and len(values) > 3 and _could_be_points(values):
+        scale = scale.noting("layout", "The narrow array was read as an image; if it holds points, give a layout.")
     if values.ndim == 3 and values.shape[2] in (3, 4):
-        notices.append("The array was read as a volume, though its last axis could hold colours.")
-    return on_grid(values, notices=notices)
+        scale = scale.noting("layout", "The array was read as a volume, though its last axis could hold colours.")
+    if settings := [name for name, shape in others.items() if math.prod(shape) <= 3 and _SETTING.match(name)]:
+        scale = scale.noting("unused-header", f"The file's {', '.join(map(repr, settings))} was not applied.")
+    return on_grid(values, scale)

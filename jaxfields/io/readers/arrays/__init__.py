@@ -1,0 +1,1 @@
+"""Arrays in containers: NumPy, MATLAB, HDF5 and NetCDF."""

@@ -1,0 +1,73 @@
+"""HDF5 and NetCDF-4 files, through h5py."""
+
+import posixpath
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..instruments.library import read_embedded
+from ..measurement import Measurement
+from ..request import Request
+from .containers import datasets_in, open_hdf5
+from .variables import Variable, header_lines, measure
+
+if TYPE_CHECKING:
+    import h5py
+
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST", "CLASS", "NAME")
+_AXES = {1: "x", 2: "yx", 3: "zyx"}
+
+
+def read_hdf5(request: Request) -> Measurement:
+    with open_hdf5(request.path) as file:
+        if "MetaData" in file and "Measurement" in file:
+            return read_embedded(request, "Zygo DATX", "datx")
+        datasets = datasets_in(file)
+        variables = [
+            Variable(name, _dimensions(name, datasets), dataset.shape, _attributes(dataset), dataset.__getitem__)
+            for name, dataset in datasets.items()
+            if (dataset.dtype.kind in "buif" or "grid_mapping_name" in dataset.attrs)
+            and _BARE_DIMENSION not in str(dataset.attrs.get("NAME"))
+        ]
+
+        def inherited(name: str) -> list[str]:
+            """The scalars beside a dataset, and the attributes of each group above it."""
+            group = posixpath.dirname(name)
+            scalars = {
+                other.stem: other.load(())
+                for other in variables
+                if posixpath.dirname(other.name) == group and np.prod(other.shape) == 1 and not other.attributes
+            }
+            above = [file[parent.as_posix()] for parent in Path("/", name).parents]
+            return header_lines(scalars) + [line for group in above for line in header_lines(_attributes(group))]
+
+        return measure(variables, inherited, request)
+
+
+def _dimensions(name: str, datasets: Mapping[str, "h5py.Dataset"]) -> tuple[str, ...]:
+    """The scale attached to each axis; or else the dataset beside it that is named x, y or z, if it fits."""
+    dataset = datasets[name]
+    if dataset.is_scale and dataset.ndim == 1:
+        return (name,)
+    if "DIMENSION_LIST" in dataset.attrs:
+        return tuple(dim[0].name.lstrip("/") if len(dim) else "" for dim in dataset.dims)
+    usual = [posixpath.join(posixpath.dirname(name), axis) for axis in _AXES.get(dataset.ndim, "")]
+    lengths = [datasets[axis].shape if axis in datasets else None for axis in usual]
+    for turn in (1, -1):
+        if lengths[::turn] == [(size,) for size in dataset.shape]:
+            return tuple(usual[::turn])
+    return ("",) * dataset.ndim
+
+
+def _attributes(item: "h5py.HLObject") -> dict[str, object]:
+    """With text as str, and NetCDF's lists of one number as that number."""
+    attributes: dict[str, object] = {}
+    for key in item.attrs:
+        if key not in _BOOKKEEPING:
+            value = item.attrs[key]
+            value = value.ravel()[0] if isinstance(value, np.ndarray) and value.size == 1 else value
+            attributes[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return attributes

@@ -1,0 +1,1 @@
+"""Pictures and microscopy: PNG, JPEG and TIFF."""

@@ -1,0 +1,77 @@
+"""Instruments' own formats, through SurfaceTopography."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxfields.io.extras import require
+from jaxfields.numerics.notices import Notice
+
+from ..arrays.containers import datasets_in, open_hdf5
+from ..compressed import check_archive
+from ..measurement import Measurement, Scale, as_floats, on_grid
+from ..request import Request, Unreadable, check_bytes, check_size
+from ..tables.from_table import as_series
+from ..tables.table import Column, Table
+from ..units import tidy_unit
+from .channels import choose_channel
+
+if TYPE_CHECKING:
+    from SurfaceTopography.IO.Reader import ChannelInfo
+    from tifffile import TiffPage
+
+_JPK_GRID_TAGS = (0x8042, 0x8043)
+
+
+def maker_of_tiff(pages: Sequence["TiffPage"]) -> tuple[str, str] | None:
+    """The name and the library's code of an instrument's format, if this TIFF's picture is only its preview."""
+    if all(tag in pages[0].tags for tag in _JPK_GRID_TAGS):
+        return "JPK", "jpk"
+    return ("Olympus LEXT", "lext") if any("TiffTagDescData" in page.description for page in pages) else None
+
+
+def read_embedded(request: Request, name: str, code: str) -> Measurement:
+    """An instrument's file that was first taken for the general format that it is built on."""
+    require(f"{request.path.name} is in the {name} format, which", "SurfaceTopography")
+    try:
+        return read_scan(request, code)
+    except (Unreadable, MemoryError):
+        raise
+    except Exception as error:  # The general format is sound, so this is no sign of damage.
+        raise Unreadable(f"it could not be read as a {name} file ({' '.join(str(error).split())[:160]})") from error
+
+
+def read_scan(request: Request, code: str) -> Measurement:
+    from SurfaceTopography import open_topography
+
+    # Some of the library's readers load the whole file as they open it.
+    check_bytes(request.path.stat().st_size)
+    check_archive(request.path)
+    if code == "datx":
+        with open_hdf5(request.path) as container:
+            check_size([max((dataset.size for dataset in datasets_in(container).values()), default=0)])
+    # The library is handed an open file and the format, so it neither interprets a path nor guesses.
+    with warnings.catch_warnings(action="ignore"), request.path.open("rb") as file:
+        channels = open_topography(file, format=code).channels
+        if not channels:
+            raise Unreadable("it holds no channel of heights")
+        names, heights = [channel.name for channel in channels], [channel.is_height_channel for channel in channels]
+        index, notices = choose_channel(names, heights, request.select)
+        return _read_channel(channels[index], notices)
+
+
+def _read_channel(channel: "ChannelInfo", notices: list[Notice]) -> Measurement:
+    check_size(channel.nb_grid_pts or ())
+    is_sized = channel.physical_sizes is not None or not channel.is_uniform
+    scan = channel.topography(physical_sizes=None if is_sized else channel.nb_grid_pts)
+    values = as_floats(np.ma.filled(np.ma.asarray(scan.heights(), np.float64), np.nan))
+    unit = tidy_unit(scan.unit)
+    # Heights come in the unit of the spacing, whichever unit the file stored them in.
+    value_unit = unit if channel.is_height_channel else tidy_unit(channel.data_unit)
+    if not scan.is_uniform:
+        columns = (Column("x", "x", unit), Column(channel.name, "z", value_unit))
+        return as_series(Table(np.c_[scan.positions(), values], columns, notices=tuple(notices)), 0, 1)
+    scale = Scale(np.ravel(scan.pixel_size)[::-1].tolist(), unit) if is_sized else Scale()
+    return on_grid(values.T, scale, value_unit=value_unit, notices=notices)  # The library's axes are (x, y).

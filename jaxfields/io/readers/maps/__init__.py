@@ -1,0 +1,1 @@
+"""Rasters on a map, and the size of their cells on the ground."""

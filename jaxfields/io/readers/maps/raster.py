@@ -1,0 +1,124 @@
+"""Rasters through rasterio, which is shown only the file itself and a few kinds of file beside it."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+import numpy as np
+
+from ..measurement import UNSCALED, Floats, Measurement, Scale, as_floats, is_nodata, on_grid
+from ..request import Request, Unreadable, check_size, choose
+from ..units import tidy_unit
+from . import ground
+
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
+
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def read_raster(request: Request, driver: str) -> Measurement:
+    with _opened(request, driver) as dataset:
+        band = choose("band", [name or "" for name in dataset.descriptions], request.select)
+        return on_grid(*_band(dataset, band, request))
+
+
+def read_band(request: Request, driver: str, band: int, scaling: tuple[float, float]) -> tuple[Floats, Scale]:
+    """`scaling`, a factor and an offset, is used if GDAL finds none: it passes over tags that are loosely written."""
+    with _opened(request, driver) as dataset:
+        return _band(dataset, band, request, scaling)
+
+
+def read_scale(request: Request, driver: str) -> Scale:
+    with _opened(request, driver) as dataset:
+        return _scale(dataset, request)
+
+
+def _band(
+    dataset: "DatasetReader", band: int, request: Request, scaling: tuple[float, float] = (1, 0)
+) -> tuple[Floats, Scale]:
+    check_size(dataset.shape)
+    stored = dataset.read(band + 1, masked=True)
+    values = as_floats(stored.data)
+    # GDAL applies a mask or the nodata value, but not both; and only a nodata value that is written in full.
+    if (nodata := dataset.nodatavals[band]) is not None:
+        values[is_nodata(values, nodata)] = np.nan
+    values[np.ma.getmaskarray(stored)] = np.nan
+    found = (dataset.scales[band], dataset.offsets[band])
+    factor, offset = scaling if found == (1, 0) else found
+    values *= factor
+    values += offset
+    scale = _scale(dataset, request)
+    return values, scale._replace(value_unit=tidy_unit(dataset.units[band]) or scale.value_unit)
+
+
+def _scale(dataset: "DatasetReader", request: Request) -> Scale:
+    if not dataset.transform.is_identity:
+        wkt = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else ground.projection_beside(request)
+        return ground.from_wkt(dataset.transform[:6], dataset.shape, wkt)
+    if dataset.gcps[0]:
+        return Scale().noting("unused-header", "Control points, which give no single spacing, place it on the map.")
+    return ground.from_world_file(request, dataset.shape) or UNSCALED
+
+
+@contextmanager
+def _opened(request: Request, driver: str) -> Iterator["DatasetReader"]:
+    import rasterio
+    from rasterio.abc import FileContainer
+    from rasterio.errors import NotGeoreferencedWarning
+
+    files = _visible_files(request)
+
+    class Folder(FileContainer):
+        """All that GDAL can see. It never gets the user's path, which it might take for an address."""
+
+        def open(self, path: str, mode: str = "r", **options: object) -> IO[bytes]:
+            return self._find(path).open("rb")
+
+        def isfile(self, path: str) -> bool:
+            return Path(path).name in files
+
+        def isdir(self, path: str) -> bool:
+            return Path(path).name == "folder"
+
+        def ls(self, path: str) -> list[str]:
+            return list(files)
+
+        def mtime(self, path: str) -> int:
+            return 0
+
+        def size(self, path: str) -> int:
+            return self._find(path).stat().st_size if self.isfile(path) else 0
+
+        def rm(self, path: str) -> None:
+            raise PermissionError(path)
+
+        def _find(self, path: str) -> Path:
+            if not self.isfile(path):
+                raise FileNotFoundError(path)
+            return files[Path(path).name]
+
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.Env(GTIFF_REPORT_COMPD_CS=True),  # for the unit of the heights
+        rasterio.open(f"folder/{next(iter(files))}", driver=driver, opener=Folder()) as dataset,
+    ):
+        # GDAL would open that name, wherever it points, as soon as it is asked for a mask.
+        if any(key.upper() == "OVERVIEW_FILE" for key in dataset.tags(ns="OVERVIEWS")):
+            raise Unreadable("its metadata links to another file for overviews, and links are never followed")
+        yield dataset
+
+
+def _visible_files(request: Request) -> dict[str, Path]:
+    """The raster, then its sidecars, by the names under which GDAL looks for them."""
+    stem = "".join(filter(str.isalnum, request.path.stem)) or "map"  # An SRTM tile's name is its place.
+    suffix = request.path.suffix
+    files = {f"{stem}.{''.join(filter(str.isalnum, suffix)) or 'tif'}": request.path}
+    for ending in (".aux.xml", ".msk"):
+        if sidecar := request.beside(suffix + ending):
+            with sidecar.open("rb") as file:  # GDAL opens a mask with any driver, those that follow links included.
+                if ending != ".msk" or file.read(4) in _TIFF_SIGNATURES:
+                    files[next(iter(files)) + ending] = sidecar
+    return files | {stem + ending: found for ending in (".hdr", ".prj") if (found := request.beside(ending))}

@@ -1,0 +1,115 @@
+"""A folder of DICOM slices as a volume, in the order of their positions."""
+
+import errno
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxfields.io.extras import require
+
+from ..measurement import Floats, Measurement, Scale, on_grid, shear
+from ..request import Request, Unreadable, check_size, choose
+from ..tables.coordinates import find_lattice
+from . import dicom
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
+_SAME_PLACE = 1e-3  # mm; positions are printed to about this precision
+
+
+def read_slices(request: Request) -> Measurement:
+    paths = sorted(filter(_is_dicom, request.path.iterdir()))
+    if not paths:
+        raise IsADirectoryError(errno.EISDIR, "This folder holds no DICOM slices; give a file", str(request.path))
+    require("A folder of DICOM slices", "pydicom")
+    with dicom.lenient():
+        stacks, skipped = _stacks(paths)
+        if not stacks:
+            raise Unreadable("none of its DICOM files holds an image")
+        names = [str(stack[0].get("SeriesDescription") or f"{len(stack)} slices") for stack in stacks]
+        is_page = len(stacks) == 1 and (request.select or "").isdecimal()
+        stack = stacks[0 if is_page else choose("stack", names, request.select)]
+        pages, between = _arrange(stack)
+        if is_page:
+            by_page = [stack[index] for index in np.argsort(pages)]
+            return on_grid(*dicom.read_frame(by_page[choose("slice", [""] * len(stack), request.select)], 0))
+        if skipped:
+            between = between.noting(
+                "left-out", f"Files with no image ({len(skipped)}), as {skipped[0]}, were skipped."
+            )
+        return _volume(stack, pages, between)
+
+
+def _is_dicom(path: Path) -> bool:
+    if not path.is_file() or path.name.startswith(".") or path.name == "DICOMDIR":
+        return False
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM" or path.suffix.lower() == ".dcm"
+
+
+def _stacks(paths: list[Path]) -> tuple[list[list["Dataset"]], list[str]]:
+    """The slices that belong together, and the files with no image. A series may include a view from the side."""
+    stacks, skipped = defaultdict(list), []
+    for path in paths:
+        dataset = dicom.open_dataset(path)
+        if not dicom.has_image(dataset):
+            skipped.append(path.name)
+        elif dicom.count_frames(dataset) > 1:
+            raise Unreadable(f"{path.name} holds several frames; read that file itself")
+        else:
+            view = tuple(np.round(np.asarray(dataset.get("ImageOrientationPatient") or (), float), 2))
+            stacks[dataset.get("SeriesInstanceUID"), dataset.Rows, dataset.Columns, view].append(dataset)
+    return list(stacks.values()), skipped
+
+
+def _arrange(stack: list["Dataset"]) -> tuple[NDArray[np.intp], Scale]:
+    """The page of each slice, and the distance between pages."""
+    scale, first = Scale(), stack[0]
+    if len(stack) == 1:
+        return np.zeros(1, np.intp), Scale((1.0,))
+    if all(dataset.get("ImagePositionPatient") for dataset in stack):
+        corners = np.array([dataset.ImagePositionPatient for dataset in stack], float)
+        axes = np.array(first.get("ImageOrientationPatient") or (1, 0, 0, 0, 1, 0), float).reshape(2, 3)
+        depths = corners @ np.cross(*axes)
+        through = corners[depths.argmax()] - corners[depths.argmin()]
+        scale = Scale(notices=shear(through, axes[0]) or shear(through, axes[1]))  # A tilted gantry shears a stack.
+    elif all(dataset.get("SliceLocation") is not None for dataset in stack):
+        depths = np.array([dataset.SliceLocation for dataset in stack], float)
+    else:
+        order = np.argsort([int(dataset.get("InstanceNumber") or 0) for dataset in stack], kind="stable")
+        step = float(first.get("SpacingBetweenSlices") or first.get("SliceThickness") or 1)
+        text = f"The slices have no positions, so they were taken by number, then by name, {step:g} apart."
+        return np.argsort(order), Scale((abs(step),)).noting("assumed-spacing", text)
+
+    steps = np.diff(np.sort(depths))
+    if steps.min() < _SAME_PLACE:
+        raise Unreadable("several slices are at the same position, as in a time series; put one volume in a folder")
+    if lattice := find_lattice(depths[:, None]):
+        if absent := lattice.shape[0] - len(stack):
+            scale = scale.noting("holes", f"Positions that have no slice ({absent}) are treated as missing.")
+        return lattice.nodes[0], scale._replace(spacing=lattice.spacing)
+    text = f"The slices are from {steps.min():g} to {steps.max():g} mm apart, and were taken as evenly spaced."
+    return np.argsort(np.argsort(depths)), scale._replace(spacing=(steps.mean(),)).noting("assumed-spacing", text)
+
+
+def _volume(stack: list["Dataset"], pages: NDArray[np.intp], between: Scale) -> Measurement:
+    shape = (pages.max() + 1, stack[0].Rows, stack[0].Columns)
+    check_size(shape)
+    values: Floats = np.full(shape, np.nan)
+    scales = []
+    for page, dataset in zip(pages, stack, strict=True):
+        values[page], scale = dicom.read_frame(dataset, 0)
+        scales.append(scale)
+        dataset.clear()  # or the stored pixels of every slice would stay in memory
+    first = scales[0]
+    if not np.allclose([scale.spacing or (0, 0) for scale in scales], first.spacing or (0, 0), rtol=1e-3):
+        raise Unreadable("its slices differ in the size of their pixels; put one volume in a folder")
+    notices = {notice.kind: notice for scale in scales[::-1] for notice in scale.notices}  # one of each kind
+    spacing = (*between.spacing, *first.spacing) if between.spacing and first.unit and first.spacing else None
+    if spacing is None:
+        between = between.noting("assumed-spacing", "The slices give no size for their pixels, so every step is 1.")
+    return on_grid(values, first._replace(spacing=spacing, notices=(*notices.values(), *between.notices)))

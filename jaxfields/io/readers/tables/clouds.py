@@ -1,0 +1,62 @@
+"""Tell a point cloud of four or more unnamed columns from a narrow image."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .coordinates import is_monotonic
+
+SCANNER_COLUMN = re.compile(r"[irgba]f?|intensity|reflect\w*|red|green|blue|alpha|n[xyz]|normal.*|class\w*|.*return.*")
+_FEWEST_POINTS = 8  # among fewer, a column may be of whole numbers by chance
+_WIDEST = 16  # x, y, z, then an intensity, colours, normals and a few labels
+# With this many rows, two columns of white noise differ as `has_unlike_columns` asks about once in 1,000.
+_FEWEST_ROWS = 30
+_SAMPLE_ROWS = 1000
+_NARROW = 10  # rows for each column; images are rarely so tall
+
+
+def is_narrow(numbers: NDArray) -> bool:
+    rows, width = numbers.shape
+    return 3 < width <= _WIDEST and rows >= _NARROW * width
+
+
+def has_unlike_columns(numbers: NDArray) -> bool:
+    """Whether neighbours differ in level or in spread, as quantities do and the columns of an image do not."""
+    sample = _sample(numbers)
+    if len(sample) < max(_FEWEST_ROWS, 2 * numbers.shape[1]):
+        return False
+    with np.errstate(all="ignore"):
+        spread = sample.std(axis=0)
+        low, high = np.minimum(spread[:-1], spread[1:]), np.maximum(spread[:-1], spread[1:])
+        differ = (high > 2 * low) | (np.abs(np.diff(sample.mean(axis=0))) > high)
+        # The columns of a tilted or smooth image differ too, but they rise and fall together.
+        follow = _go_together(sample) | _go_together(np.diff(sample, axis=0))
+    return bool((differ & ~follow & (high > 0)).any())
+
+
+def _go_together(sample: NDArray) -> NDArray[np.bool_]:
+    """For each column and the next, whether their correlation is above a half."""
+    scores = (sample - sample.mean(axis=0)) / sample.std(axis=0)
+    return (scores[:, :-1] * scores[:, 1:]).mean(axis=0) > 0.5
+
+
+def is_cloud(numbers: NDArray) -> bool:
+    """Whether x, y and z are followed by what scanners add: whole intensities or colours, or unit normals."""
+    sample = _sample(numbers)
+    if len(sample) < _FEWEST_POINTS or is_monotonic(sample[:, 0]):  # A first column that only rises may be time.
+        return False
+    is_whole = (sample == np.rint(sample)).all(axis=0)
+    if is_whole[:3].any():
+        return False
+    with np.errstate(over="ignore"):
+        has_normals = sample.shape[1] >= 6 and np.allclose(np.linalg.norm(sample[:, 3:6], axis=1), 1, atol=0.01)
+    return has_normals or bool((is_whole & (np.ptp(sample, axis=0) > 0)).any())
+
+
+def _sample(numbers: NDArray) -> NDArray:
+    """Complete rows from all through a table; none if it could not be a cloud."""
+    if not 3 < numbers.shape[1] <= _WIDEST or numbers.dtype.kind not in "uif":
+        return numbers[:0]
+    sample = numbers[:: max(1, len(numbers) // _SAMPLE_ROWS)].astype(np.float64)
+    return sample[np.isfinite(sample).all(axis=1)]

@@ -1,0 +1,177 @@
+"""Instruments' own files, binary and text, and the metadata of microscopes."""
+
+import struct
+
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxfields.domains import Grid
+from jaxfields.io.read import read
+from jaxfields.io.write import write_field
+
+pytestmark = pytest.mark.filterwarnings("ignore::ImportWarning")
+
+COUNTS = np.random.default_rng(0).integers(-999, 999, (6, 8), dtype=np.int32)
+HEIGHTS = np.where(COUNTS > 800, np.nan, COUNTS / 8)
+METRES = {"m": 1, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9}
+
+
+def rows_of(values, missing="nan"):
+    return "".join("\t".join(map(str, row)).replace("nan", missing) + "\n" for row in values.tolist())
+
+
+def assert_is_the_scan(scan):
+    """HEIGHTS in nm, with rows 0.5 µm and columns 0.25 µm apart."""
+    assert_allclose(scan.values * METRES[scan.value_unit], HEIGHTS * 1e-9, rtol=1e-6)
+    assert_allclose(np.multiply(scan.spacing, METRES[scan.unit]), (0.5e-6, 0.25e-6))
+
+
+@pytest.mark.parametrize("writer", ["to_gwy", "to_x3p", "to_netcdf"])
+def test_files_written_by_the_library_come_back_with_rows_first(tmp_path, writer):
+    from SurfaceTopography import Topography
+
+    surface = Topography(np.ma.masked_invalid(HEIGHTS.T), (2000, 3000), unit="nm")
+    getattr(surface, writer)(str(tmp_path / "scan"))
+    assert_is_the_scan(read(tmp_path / "scan"))
+
+
+@pytest.mark.parametrize(("kind", "encoding"), [("bcrf", "ascii"), ("bcrf_unicode", "utf-16-le")])
+def test_a_text_header_over_binary_values_is_not_read_as_text(tmp_path, without, kind, encoding):
+    header = f"fileformat = {kind}\nheadersize = 2048\nxpixels = 8\nypixels = 6\n"
+    header += "xlength = 2000\nylength = 3000\nbit2nm = 1\n"
+    stored = np.nan_to_num(HEIGHTS, nan=3.4e38).astype("<f4")
+    (tmp_path / "a.txt").write_bytes(header.ljust(2048).encode(encoding) + stored.tobytes())
+    assert_is_the_scan(read(tmp_path / "a.txt"))
+    without("SurfaceTopography")
+    with pytest.raises(ImportError, match=r'BCR-STM.*pip install "\.\[instruments\]"'):
+        read(tmp_path / "a.txt")
+
+
+def test_a_huge_scan_is_refused_from_its_header(tmp_path):
+    header = b"bISO-1.0" + bytes(34) + struct.pack("<2H4d3B", 20000, 20000, 1, 1, 1, 1, 0, 0, 0)
+    with (tmp_path / "a.sdf").open("wb") as file:
+        file.write(header)
+        file.truncate(len(header) + 20000**2)
+    with pytest.raises(ValueError, match="20000 × 20000 values are over the limit"):
+        read(tmp_path / "a.sdf")
+
+
+def test_a_preview_is_never_read_and_channels_are_selected(tmp_path, without):
+    def channel(name, factor):
+        texts = {0x8052: name, 0x8081: "slot", 0x8090: "slot", 0x80A2: "m", 0x80A3: "LinearScaling"}
+        numbers = [
+            (0x8045, "I", 1, 1),
+            (0x8051, "I", 1, 0),
+            (0x8080, "I", 1, 1),
+            (0x80A4, "d", 1, factor),
+            (0x80A5, "d", 1, 0),
+        ]
+        return [*((tag, "s", 0, text) for tag, text in texts.items()), *numbers]
+
+    grid = [(0x8003, "s", 0, "2024-01-02 03:04:05.000 UTC"), (0x8042, "d", 1, 2e-6), (0x8043, "d", 1, 3e-6)]
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(np.zeros((6, 8), np.uint8), extratags=[*grid, (0x8045, "I", 1, 1)])
+        file.write(COUNTS, extratags=channel("Amplitude", 5e-9))
+        file.write(COUNTS, extratags=channel("Height", 1e-9))
+    scan = read(tmp_path / "a.tif")
+    assert_allclose(scan.values, COUNTS * 1e-9)
+    assert (scan.spacing, scan.unit, scan.notices[0].kind) == (pytest.approx((0.5e-6, 0.25e-6)), "m", "channel")
+    assert_allclose(read(tmp_path / "a.tif", select=0).values, COUNTS * 5e-9)
+    without("SurfaceTopography")
+    with pytest.raises(ImportError, match="JPK"):
+        read(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("name", ["a.sdf", "a.gsf"])
+def test_written_surfaces_are_read_with_no_extra(tmp_path, without, name):
+    without("SurfaceTopography")
+    write_field(tmp_path / name, HEIGHTS, Grid(HEIGHTS.shape, (0.5, 0.25)), False, unit="µm", value_unit="nm")
+    assert_is_the_scan(read(tmp_path / name))
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-40])
+    with pytest.raises(ValueError, match="truncated"):
+        read(tmp_path / name)
+
+
+WYKO = "Wyko ASCII Data File Format 0\t{}\t1\nX Size\t6\nY Size\t8\nBlock Name\tType\tLength\tValue\n"
+WYKO += "Wavelength\t7\t4\t600\nMult\t7\t4\t150\nAspect\t7\t4\t0.5\nPixel_size\t7\t4\t0.0005\nRAW_DATA\t3\t192\t\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# Kanal: Z\n# Breite: 2,00 µm\n# Höhe: 3,00 µm\n# Einheiten: nm\n" + rows_of(HEIGHTS),
+        "# Канал: Z\n# Ширина: 2 мкм\n# Высота: 3000 nm\n# Единицы измерения: nm\n" + rows_of(HEIGHTS),
+        "# チャネル： Z\n# 幅： 2 µm\n# 高さ： 3 µm\n# 値の単位： nm\n" + rows_of(HEIGHTS),
+        "# Kanava: Z\n# Leveys: 2 µm\n# Korkeus: 3 µm\n# Yksiköt: nm\n" + rows_of(HEIGHTS),
+        "# File Format = ASCII\n# x-pixels = 8\n# y-pixels = 6\n# x-length = 2000\n# y-length = 3000\n# Bit2nm = 0.5\n"
+        + rows_of(2 * HEIGHTS),
+        "NX = 8\nNY = 6\nScale X = 250\nScale Y = 500\nUnit X = nm\nUnit Data = nm\n" + rows_of(HEIGHTS.reshape(-1, 1)),
+        "Pixel size (µm): 0.25 x 0.5\nUnit: nm\nMissing value: -1000\n" + rows_of(HEIGHTS, "-1000"),
+        "dx = 0.25 um\ndy = 500 nm\nz unit: nm\n" + rows_of(HEIGHTS),
+        WYKO.format(0) + rows_of(HEIGHTS / 4, "Bad") + "Intensity\t3\t192\n" + rows_of(COUNTS),
+        WYKO.format(1) + rows_of(HEIGHTS, "Bad"),
+    ],
+)
+def test_headers_of_text_exports_need_no_extra(read_text, without, text):
+    without("SurfaceTopography")
+    assert_is_the_scan(read_text(text))
+
+
+@pytest.mark.parametrize(
+    "line", ["Szerokość skanu: 5 µm", "Resolution: 0.3", "Z scale: 0.01", "Missing: -1", "Recorded at 20 nm a pixel"]
+)
+def test_a_header_line_that_is_not_used_is_quoted(read_text, line):
+    (notice,) = read_text(f"Operator: 7\n{line}\n" + rows_of(COUNTS)).notices
+    assert (notice.kind, line in notice, "Operator" in notice) == ("unused-header", True, False)
+
+
+def test_channels_of_one_text_file_are_not_stacked(read_text):
+    header = "# Channel: {}\n# Width: 2 µm\n# Height: 3 µm\n# Value units: {}\n"
+    text = header.format("Phase", "deg") + rows_of(COUNTS) + "\n" + header.format("Height", "nm") + rows_of(HEIGHTS)
+    assert_is_the_scan(read_text(text))
+    for select in (0, "phase"):
+        phase = read_text(text, select=select)
+        assert_array_equal(phase.values, COUNTS)
+        assert (phase.value_unit, phase.notices) == ("deg", ())
+    with pytest.raises(ValueError, match=r"2 channels.*select"):
+        read_text(text.replace("nm", "V"))
+
+
+def test_a_comment_among_the_rows_starts_no_channel(read_text):
+    text = "# line: 0\n" + rows_of(COUNTS[:3]) + "# line: 3\n" + rows_of(COUNTS[3:])
+    assert_array_equal(read_text(text).values, COUNTS)
+
+
+def test_each_ome_image_has_its_own_spacing(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
+        file.write(
+            COUNTS, metadata={"Name": "fine", "PhysicalSizeX": 250, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.5}
+        )
+        file.write(COUNTS[:4], metadata={"Name": "coarse", "PhysicalSizeX": 2, "PhysicalSizeY": 3})
+    fine, coarse = read(tmp_path / "a.ome.tif", select=0), read(tmp_path / "a.ome.tif", select="coarse")
+    assert (fine.spacing, fine.unit, coarse.spacing, coarse.unit) == (pytest.approx((500, 250)), "nm", (3, 2), "µm")
+
+
+def test_imagej_units_of_each_axis_and_its_calibration(tmp_path):
+    stack = np.stack([COUNTS + 999] * 2).astype(np.uint16)
+    units = {"unit": "um", "yunit": "mm", "zunit": "nm", "spacing": 250, "cf": 0, "c0": -999, "c1": 0.5, "vunit": "nm"}
+    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, resolution=(4, 2), metadata={"axes": "ZYX", **units})
+    volume = read(tmp_path / "a.tif")
+    assert_array_equal(volume.values, stack / 2 - 999)
+    assert (volume.spacing, volume.unit, volume.value_unit) == (pytest.approx((0.25, 500, 0.25)), "µm", "nm")
+
+
+@pytest.mark.parametrize(
+    ("options", "spacing", "unit"),
+    [
+        (dict(extratags=[(34682, "s", 0, "[Scan]\r\nPixelWidth=2e-9\r\nPixelHeight=3e-9\r\n")]), (3e-9, 2e-9), "m"),
+        (dict(extratags=[(34118, "s", 0, "AP_IMAGE_PIXEL_SIZE\r\nImage Pixel Size = 4.5 nm\r\n")]), (4.5, 4.5), "nm"),
+        (dict(description="pixel size = 3 um"), (3, 3), "µm"),
+    ],
+)
+def test_other_makers_tiff_spacing(tmp_path, options, spacing, unit):
+    tifffile.imwrite(tmp_path / "a.tif", COUNTS, metadata=None, **options)
+    image = read(tmp_path / "a.tif")
+    assert (image.spacing, image.unit) == (spacing, unit)
