@@ -1,12 +1,14 @@
 """Where a fit starts, and in which family."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.fitting.parametrisation import Parametrisation
+from jaxfields.fitting.stages import Stage
 from jaxfields.models.afbf import AFBF
 from jaxfields.models.angles.base import EVEN_ANGLES, AngleFunction, Exp
 from jaxfields.models.angles.fourier import Fourier
@@ -15,6 +17,8 @@ from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.trees import replace
 
+# For a model in the user's units: the least loss that any multiple of that field has, and the log of that multiple.
+Score = Callable[[VariogramModel], tuple[jax.Array, jax.Array]]
 # A start is also read with its lengths in units of 1, 4 and 16 of the data's steps.
 _LADDER = np.log([1.0, 4.0, 16.0])
 
@@ -29,28 +33,42 @@ def unit_free_family(model: VariogramModel, fixed: Sequence[str]) -> VariogramMo
         return model
     if model.hurst.is_constant or not isinstance(model.topothesy, Fourier | PiecewiseLinear | SmoothSteps):
         return model
-    return replace(model, topothesy=_on_log_scale(model.topothesy))
+    return replace(model, topothesy=_ON_LOG_SCALE(model.topothesy))
 
 
-@jax.jit
 def _on_log_scale(function: AngleFunction) -> Exp:
     floor = 1e-2 * function.evaluate(EVEN_ANGLES).max()  # a start may touch zero, which has no log
     zero = function.times_exp(lambda theta: jnp.full(theta.shape, -jnp.inf))
     return Exp(zero.plus(lambda theta: jnp.log(jnp.maximum(function(theta), floor))))
 
 
-def best_start(
-    parametrisation: Parametrisation,
-    score: Callable[[VariogramModel], tuple[jax.Array, jax.Array]],
-    longest: jax.typing.ArrayLike = 64.0,
-) -> jax.Array:
-    """The best of the model's starting points, read in the user's units and in the data's, as a vector.
+_ON_LOG_SCALE = Stage(_on_log_scale, light=True)
 
-    ``score`` takes a model in the user's units. It gives the least loss that any multiple of that field has, and
-    the log of that multiple. No length starts below a quarter of a step or above ``longest`` steps, since the
-    data hardly change with it there and the optimiser would stay.
+
+class Candidates(NamedTuple):
+    vectors: jax.Array  # (k, p)
+    models: VariogramModel  # the same as a batch, in the user's units
+    louder: jax.Array  # (p,): how a vector moves with the log of the gain
+
+    def best(self, score: Score) -> jax.Array:
+        """The vector of the best candidate, at its best gain."""
+        losses, log_gains = jax.lax.stop_gradient(jax.vmap(score)(self.models))
+        best = jnp.argmin(jnp.where(jnp.isfinite(losses + log_gains), losses, jnp.inf))
+        return self.vectors[best] + self.louder * log_gains[best]
+
+
+def best_start(parametrisation: Parametrisation, score: Score, longest: jax.typing.ArrayLike = 64.0) -> jax.Array:
+    """The best of the `candidates`, as a vector."""
+    return candidates(parametrisation, longest).best(score)
+
+
+def candidates(parametrisation: Parametrisation, longest: jax.typing.ArrayLike) -> Candidates:
+    """The model's starting points, read in the user's units and in the data's.
+
+    No length starts below a quarter of a step or above ``longest`` steps, since the data hardly change with it
+    there and the optimiser would stay.
     """
-    parametrisation = jax.lax.stop_gradient(parametrisation)
+    parametrisation, longest = jax.lax.stop_gradient((parametrisation, longest))
     starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parametrisation.start.starts())
 
     def vectors(log_length: jax.Array, log_gain: jax.Array) -> jax.Array:
@@ -65,9 +83,7 @@ def best_start(
     louder = table[-1, 0] - table[1, 0]
     is_length = jnp.abs(table[2] - table[1] - _LADDER[1]) < 1e-3
     table = jnp.where(is_length, jnp.clip(table, np.log(0.25), jnp.log(longest)), table)
-    candidates = table[:-1].reshape(-1, table.shape[-1])
+    table = table[:-1].reshape(-1, table.shape[-1])
     # The user's scale may be in any unit, so every candidate first moves to where its own is about 1.
-    candidates -= louder * ((candidates * louder).sum(1, keepdims=True) / jnp.maximum((louder**2).sum(), 1e-6))
-    losses, log_gains = jax.lax.stop_gradient(jax.vmap(lambda v: score(parametrisation.decode(v)[0]))(candidates))
-    best = jnp.argmin(jnp.where(jnp.isfinite(losses + log_gains), losses, jnp.inf))
-    return candidates[best] + louder * log_gains[best]
+    table -= louder * ((table * louder).sum(1, keepdims=True) / jnp.maximum((louder**2).sum(), 1e-6))
+    return Candidates(table, jax.vmap(parametrisation.decode)(table)[0], louder)

@@ -13,7 +13,15 @@ from jaxfields.fitting.errors import Errors
 from jaxfields.fitting.minimise import Optimiser, Solution, minimise
 from jaxfields.fitting.parametrisation import Parametrisation, as_nugget, free_leaves
 from jaxfields.fitting.result import FitResult, conclude
-from jaxfields.fitting.variograms.passes import can_ignore_tilt, check_observed, choose_weighting
+from jaxfields.fitting.variograms.passes import (
+    CANDIDATES,
+    CHOOSE,
+    DECODE,
+    REWEIGH,
+    can_ignore_tilt,
+    check_observed,
+    choose_weighting,
+)
 from jaxfields.fitting.variograms.target import Target, as_target
 from jaxfields.fitting.variograms.uncertainty import block_errors, gaussian_errors
 from jaxfields.models.afbf import AFBF
@@ -84,7 +92,8 @@ def fit_flexible(
     optimal = choose_weighting("auto", observed, _AFFORDABLE_TERMS) != "robust"
     # The penalty leaves about six parameters free: the mean and first harmonics of each function.
     target = as_target(observed, can_ignore_tilt(model, observed, 6), optimal)
-    parametrisation, start = _begin(target, model, free_leaves(model, ()), as_nugget(nugget))
+    parametrisation, candidates = CANDIDATES(target, model, free_leaves(model, ()), as_nugget(nugget))
+    start = CHOOSE(target, candidates)
 
     def follow(whitening: jax.Array, weights: np.ndarray) -> list[_Stage]:
         stages: list[_Stage] = []
@@ -94,7 +103,8 @@ def fit_flexible(
         return stages
 
     if optimal:
-        whitening = _reweigh(target, parametrisation, follow(target.robust, _PILOT_PATH)[-1].solution)
+        pilot = follow(target.robust, _PILOT_PATH)[-1].solution
+        whitening = REWEIGH(target, *DECODE(parametrisation, pilot.vector), pilot.predicted)
         stages = follow(whitening, path)
         finest = _errors(target, parametrisation, stages[-1].solution, whitening, True).test
         optimal = float(finest.statistic) < _TOLERATED_MISFIT * float(finest.dof)
@@ -119,10 +129,6 @@ def _changes(parametrisation: Parametrisation, vector: jax.Array) -> jax.Array:
         curvature = np.tile(np.arange(1, len(model.hurst.cos) + 1) ** 2, 2) / 2
         parts = [jnp.append(series.cos, series.sin) * curvature for series in (model.hurst, model.topothesy.log)]
     return jnp.concatenate([parts[0], parts[1] / _LOG_TOPOTHESY_UNIT])
-
-
-_begin = jax.jit(Target.begin, static_argnums=2)
-_reweigh = jax.jit(Target.whitening_at)
 
 
 def _steps_in(parametrisation: Parametrisation) -> int:

@@ -1,6 +1,5 @@
 """Fitting a model to an empirical variogram: a robust pass, then an optimally weighted one."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from jaxfields.analysis.variograms.observed import MAX_COVARIANCE_TERMS, EmpiricalVariogram
 from jaxfields.fitting.minimise import Optimiser, Solution
-from jaxfields.fitting.parametrisation import count_free, free_leaves
+from jaxfields.fitting.parametrisation import Parametrisation, count_free, free_leaves
 from jaxfields.fitting.result import FitResult, conclude
+from jaxfields.fitting.stages import Run, Stage, is_staged_out, run_stages
 from jaxfields.fitting.start import unit_free_family
 from jaxfields.fitting.variograms.target import Target, as_target
 from jaxfields.fitting.variograms.uncertainty import block_errors, gaussian_errors, plausible
@@ -89,34 +89,67 @@ def fit_with_settings(
     model: VariogramModel, observed: EmpiricalVariogram, known_nugget: jax.Array | None, settings: Settings
 ) -> FitResult:
     target = as_target(observed, settings.ignore_tilt, settings.weighting != "robust")
-    result = _fit(model, target, known_nugget, settings)
+    result = run_stages(_passes, (model, target, known_nugget), settings)
     # An optax optimiser holds closures, which do not pickle. Any optimiser finds the same minimum.
     kept = settings if settings.optimiser.transformation is None else settings._replace(optimiser=Optimiser())
     return result.about(observed, kept)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _fit(model: VariogramModel, target: Target, known_nugget: jax.Array | None, settings: Settings) -> FitResult:
-    parametrisation, start = target.begin(model, settings.free, known_nugget)
+def _passes(run: Run, given: tuple[VariogramModel, Target, jax.Array | None], settings: Settings) -> FitResult:
+    model, target, known_nugget = given
+    # Only the optimal weights need the window, so the other stages serve every weighting and set of lags.
+    plain = target._replace(window=None)
+    parametrisation, candidates = run(CANDIDATES, plain, model, settings.free, known_nugget)
+    start = run(CHOOSE, plain, candidates)
+
+    def solve(start: jax.Array, whitening: jax.Array) -> Solution:
+        return run(_SOLVE, plain, parametrisation, start, whitening, settings.optimiser)
+
+    def reweigh(pilot: Solution) -> jax.Array:
+        return run(REWEIGH, target, *run(DECODE, parametrisation, pilot.vector), pilot.predicted)
+
     if settings.weighting == "robust":
-        solution = target.solve(parametrisation, start, target.robust, settings.optimiser)
-        errors = block_errors(solution, target.robust, target)
-        return conclude(parametrisation, solution, errors, None, target.fitted(solution.predicted), optimal=False)
+        return run(_CONCLUDE_ROBUST, plain, parametrisation, solve(start, target.robust))
+    if not is_staged_out():
+        pilot = solve(start, target.robust)
+        refined = solve(pilot.vector, whitening := reweigh(pilot))
+    else:
+        # Inside another program a second call would be compiled again, so the two passes are turns of one loop.
+        def turn(carry: tuple[jax.Array, jax.Array], first: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Solution]:
+            solution = solve(*carry)
+            return (solution.vector, jax.lax.cond(first, lambda: reweigh(solution), lambda: carry[1])), solution
 
-    # Both passes share one compiled loop: the first, robust, finds the model that the second's weights assume.
-    def one_pass(carry: tuple[jax.Array, jax.Array], first: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Solution]:
-        solution = target.solve(parametrisation, *carry, settings.optimiser)
-        whitening = jax.lax.cond(first, lambda: target.whitening_at(parametrisation, solution), lambda: carry[1])
-        return (solution.vector, whitening), solution
+        (_, whitening), both = jax.lax.scan(turn, (start, target.robust), jnp.array([True, False]))
+        pilot, refined = (jax.tree.map(lambda leaf, index=index: leaf[index], both) for index in (0, 1))
+    return run(_CONCLUDE, plain, parametrisation, pilot, refined, whitening, settings.weighting == "optimal")
 
-    (_, whitening), solutions = jax.lax.scan(one_pass, (start, target.robust), jnp.array([True, False]))
-    pilot, refined = (jax.tree.map(lambda leaf, index=index: leaf[index], solutions) for index in (0, 1))
+
+def _conclude_robust(target: Target, parametrisation: Parametrisation, solution: Solution) -> FitResult:
+    errors = block_errors(solution, target.robust, target)
+    return conclude(parametrisation, solution, errors, None, target.fitted(solution.predicted), optimal=False)
+
+
+def _conclude(
+    target: Target,
+    parametrisation: Parametrisation,
+    pilot: Solution,
+    refined: Solution,
+    whitening: jax.Array,
+    insist: bool,
+) -> FitResult:
+    """Keep the optimally weighted pass if the model that its weights assume is plausible, or the user insists."""
     exact, blocks = gaussian_errors(refined, whitening), block_errors(pilot, target.robust, target)
     trusted = target.complete & plausible(exact.test) & refined.converged
-    optimal = jnp.asarray(settings.weighting == "optimal") | trusted
+    optimal = trusted | insist
     solution, errors = jax.tree.map(lambda a, b: jnp.where(optimal, a, b), (refined, exact), (pilot, blocks))
     # The Gaussian test stands even where it has rejected the optimal weights.
     tested = target.complete & jnp.isfinite(exact.test.statistic)
     errors = errors._replace(test=jax.tree.map(lambda a, b: jnp.where(tested, a, b), exact.test, blocks.test))
-    solution = solution._replace(steps=solutions.steps.sum())
+    solution = solution._replace(steps=pilot.steps + refined.steps)
     return conclude(parametrisation, solution, errors, None, target.fitted(solution.predicted), optimal=optimal)
+
+
+CANDIDATES, CHOOSE = Stage(Target.candidates, (2,), light=True), Stage(Target.choose)
+DECODE, REWEIGH = Stage(Parametrisation.decode, light=True), Stage(Target.whitening_at)
+_SOLVE = Stage(Target.solve, (4,))
+_CONCLUDE, _CONCLUDE_ROBUST = Stage(_conclude, light=True), Stage(_conclude_robust, light=True)

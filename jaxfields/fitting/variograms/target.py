@@ -14,7 +14,7 @@ from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.analysis.variograms.weights import optimal_whitening, robust_weights, robust_whitening, usable_lags
 from jaxfields.fitting.minimise import Optimiser, Solution, minimise
 from jaxfields.fitting.parametrisation import Parametrisation
-from jaxfields.fitting.start import best_start
+from jaxfields.fitting.start import Candidates, candidates
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import is_concrete, matmul, namespace, to_device, to_host
 
@@ -50,11 +50,16 @@ class Target(NamedTuple):
 
         return jax.vmap(jax.value_and_grad(at_lag), (None, 0, 0))(vector, self.nodes, self.values)
 
-    def begin(
+    def candidates(
         self, model: VariogramModel, free: tuple[bool, ...], nugget: jax.Array | None
-    ) -> tuple[Parametrisation, jax.Array]:
-        """The model's parametrisation for these data, and the vector to start from."""
+    ) -> tuple[Parametrisation, Candidates]:
+        """The model's parametrisation for these data, and where a fit might start."""
         parametrisation = Parametrisation.of(model, free, nugget, self.log_length, self.log_gain)
+        # Beyond twice the longest lag, the data hardly tell one length from another.
+        return parametrisation, candidates(parametrisation, 2 * jnp.abs(self.nodes).max() * jnp.exp(-self.log_length))
+
+    def choose(self, among: Candidates) -> jax.Array:
+        """The vector to start from."""
         still = jax.lax.stop_gradient(self)
         wanted = still.robust.sum(axis=1)
 
@@ -65,9 +70,7 @@ class Target(NamedTuple):
             gain = jnp.maximum((predicted * wanted).sum() / (predicted**2).sum(), 1e-3)
             return jnp.sum((gain * predicted - wanted) ** 2), jnp.log(gain / size) / 2
 
-        # Beyond twice the longest lag, the data hardly tell one length from another.
-        longest = 2 * jnp.abs(still.nodes).max() * jnp.exp(-still.log_length)
-        return parametrisation, best_start(parametrisation, score, longest)
+        return among.best(score)
 
     def solve(
         self, parametrisation: Parametrisation, start: jax.Array, whitening: jax.Array, optimiser: Optimiser
@@ -81,12 +84,10 @@ class Target(NamedTuple):
             linearise=functools.partial(self.linearise, parametrisation) if len(start) > _FEW_PARAMETERS else None,
         )
 
-    def whitening_at(self, parametrisation: Parametrisation, solution: Solution) -> jax.Array:
-        """The optimal whitening, if the solution's model were the truth."""
+    def whitening_at(self, model: VariogramModel, nugget: jax.Array, ratios: jax.Array) -> jax.Array:
+        """The optimal whitening, if this model, whose `ratios` are given, were the truth."""
         assert self.window is not None
-        model, nugget = parametrisation.decode(solution.vector)
         covariance = covariance_in(self.window, lambda lags: model.variogram_at(lags) + nugget)
-        ratios = solution.predicted
         return optimal_whitening(covariance * ratios[:, None] * ratios[None, :], self.robust)
 
     def fitted(self, ratios: jax.Array) -> jax.Array:
