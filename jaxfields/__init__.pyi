@@ -1,4 +1,7 @@
 from . import plot as plot
+from .analysis.defects.finding import find_defects as find_defects
+from .analysis.defects.mending import level_lines as level_lines
+from .analysis.defects.mending import mask_outliers as mask_outliers
 from .analysis.orientation.cone import angle_density as angle_density
 from .analysis.orientation.cone import estimate_cone as estimate_cone
 from .analysis.orientation.riesz import riesz_transform as riesz_transform

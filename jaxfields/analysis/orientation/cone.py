@@ -46,7 +46,9 @@ def angle_density(theta: ArrayLike, angle: ArrayLike, half_width: ArrayLike) -> 
     return nan_unless(HALF_WIDTH.contains(half_width), jnp.sqrt(loss * (2 - loss)) / (math.pi * spread))
 
 
-def estimate_cone(image: DataLike, *, spacing: Spacing | None = None, wavelengths: ArrayLike | None = None, periodic: bool = False) -> ConeEstimate:
+def estimate_cone(
+    image: DataLike, *, spacing: Spacing | None = None, wavelengths: ArrayLike | None = None, periodic: bool = False
+) -> ConeEstimate:
     """The angle and the half-width that maximise the likelihood of `angle_density` over the Riesz coefficients.
 
     It uses each coefficient's angle and not its size, so a few strong features cannot sway it. The coefficients

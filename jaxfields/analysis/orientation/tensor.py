@@ -66,7 +66,12 @@ def estimate_orientation(
 
 
 def local_orientation(
-    image: DataLike, *, spacing: Spacing | None = None, window: float | None = None, wavelengths: ArrayLike | None = None, periodic: bool = False
+    image: DataLike,
+    *,
+    spacing: Spacing | None = None,
+    window: float | None = None,
+    wavelengths: ArrayLike | None = None,
+    periodic: bool = False,
 ) -> LocalOrientation:
     """Maps of the angle and the coherency, from the structure tensor in a Gaussian window.
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfields.analysis.data import DataLike, Spacing, check_not_planar, host_or_traced
+from jaxfields.analysis.defects.finding import defects_that_move
 from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
-from jaxfields.analysis.roughness.variations import regress_variations
+from jaxfields.analysis.roughness.variations import plain_hurst, regress_variations
 from jaxfields.analysis.roughness.whittle import whittle
 from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.analysis.variograms.increments import Offsets
@@ -33,7 +34,8 @@ def estimate_hurst(
 ) -> HurstEstimate:
     """Estimate H, with its standard error, from ``mean (increment at scale s)² ∝ s^2H``.
 
-    The estimate is never clipped to (0, 1); read ``.warnings``. With ``method="variations"`` it works under
+    The estimate is never clipped to (0, 1); read ``.warnings``, which also names any defects
+    that `find_defects` would. With ``method="variations"`` it works under
     ``jit`` and ``vmap``. It does not depend on the data's offset or gain, nor at order 2 on a tilt.
 
     Args:
@@ -88,6 +90,8 @@ def estimate_hurst(
         to_device if xp is np else as_float, arrays
     )
     notices = warn_if_stack(grid, spacing) if ndim is None and axis is None else ()
+    if xp is np and not notices:
+        notices = defects_that_move(grid, lambda values: plain_hurst(values, directions, used, order, kind == "noise"))
     estimate = HurstEstimate(
         hurst, stderr, variations, fitted, log_stderr, share, concentration, shown, used, step, order, kind, notices
     )

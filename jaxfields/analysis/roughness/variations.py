@@ -27,10 +27,17 @@ class Variations(NamedTuple):
 
 
 def slope_weights(scales: tuple[float, ...]) -> np.ndarray:
-    """The weights on log variations that give H. A log variation's variance grows with its scale, so those count less."""
+    """The weights on log variations that give H. Longer scales have a larger variance, and count less."""
     weights = 1 / np.array(scales)
     centred = np.log(scales) - np.average(np.log(scales), weights=weights)
     return weights * centred / (2 * weights @ centred**2)
+
+
+def plain_hurst(values: np.ndarray, directions: Offsets, scales: tuple[int, ...], order: int, noise: bool) -> float:
+    """The estimate of `regress_variations` without its errors; NaN if there is none."""
+    sides = block_sides(values.shape[-len(directions[0]) :], 1)
+    means = _measured(values, directions, scales, order, noise, sides).totals()[0].reshape(len(directions), -1)
+    return float(np.log(np.where(means > 0, means, np.nan)).mean(0) @ slope_weights(scales))
 
 
 def regress_variations(
@@ -50,11 +57,7 @@ def regress_variations(
     offsets = np.array(directions)[:, None] * np.array(scales)[:, None]
     fitted = np.isin(scales, used)
     sides = block_sides(shape, order * int(np.abs(offsets[:, fitted]).max()))
-    if noise:
-        measure = _noise_blocks if xp is np else jax.jit(_noise_blocks, static_argnums=(1, 2, 3, 4))
-        blocks = measure(values.reshape(-1, *shape), directions, scales, order, sides)
-    else:
-        blocks = increment_blocks(values, offsets.reshape(-1, ndim), order, sides)
+    blocks = _measured(values, directions, scales, order, noise, sides)
     means, counts = (total.reshape(len(directions), -1) for total in blocks.totals())
     varies = means > 0
     means = xp.where(varies, means, 1)
@@ -85,6 +88,22 @@ def regress_variations(
     held, due = (part[scales.index(used[0])] for part in (blocks.sums, blocks.counts))
     held, due = (part / xp.maximum(part.sum(), 1e-30) for part in (held, due))
     return Variations(hurst, stderr, log_values, log_fitted, log_stderr, (held * (held > 10 * due)).max())
+
+
+def _measured(
+    values: np.ndarray | jax.Array,
+    directions: Offsets,
+    scales: tuple[int, ...],
+    order: int,
+    noise: bool,
+    sides: tuple[int, ...],
+) -> Blocks:
+    """One statistic for each direction and scale, in that order."""
+    if not noise:
+        offsets = np.array(directions)[:, None] * np.array(scales)[:, None]
+        return increment_blocks(values, offsets.reshape(-1, len(sides)), order, sides)
+    measure = _noise_blocks if namespace(values) is np else jax.jit(_noise_blocks, static_argnums=(1, 2, 3, 4))
+    return measure(values.reshape(-1, *values.shape[-len(sides) :]), directions, scales, order, sides)
 
 
 def _noise_blocks(

@@ -26,7 +26,9 @@ MAX_BINS = 4096
 _TILE = 512  # points, whose pairs with another tile fit a core's cache
 
 
-def scattered_variogram(data: DataLike, points: ArrayLike, bins: ArrayLike | None, directions: int | None, robust: bool) -> EmpiricalVariogram:
+def scattered_variogram(
+    data: DataLike, points: ArrayLike, bins: ArrayLike | None, directions: int | None, robust: bool
+) -> EmpiricalVariogram:
     if not is_concrete(data):
         raise TypeError("the variogram of scattered data is measured on the host, so the values cannot be traced")
     values = host_values("data", data, 1)
@@ -107,7 +109,9 @@ def _edges(bins: ArrayLike | None, resolution: float, diameter: float) -> np.nda
     return edges
 
 
-def _pairs(positions: np.ndarray, shortest: float, longest: float) -> Iterator[tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]]:
+def _pairs(
+    positions: np.ndarray, shortest: float, longest: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]]:
     """The indices, lag components and distances of the distinct pairs in ``[shortest, longest)``, in batches."""
     order = scipy.spatial.KDTree(positions).indices
     tiles = [order[start : start + _TILE] for start in range(0, len(order), _TILE)]
