@@ -65,5 +65,8 @@ from .samplers.planning import plan as plan
 from .samplers.sampling import from_noise as from_noise
 from .samplers.sampling import noise as noise
 from .samplers.sampling import sample as sample
+from .workflows.spots.contrast import add_spot as add_spot
+from .workflows.spots.contrast import detectability as detectability
+from .workflows.spots.detection import detect_spots as detect_spots
 
 __version__: str

@@ -37,6 +37,7 @@ RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging"}
 CONTRACT_CONSTANTS = {"bounds", "storable", "is_constant", "is_piecewise_constant", "known_positive_definite"}
 RESULTS = {"select_bands", "variogram_error", "anisotropy", "isotropy_test", "estimate_orientation"}
 RESULTS |= {"local_orientation", "estimate_cone", "riesz_transform"}
+RESULTS |= {"detect_spots"}
 
 
 def signature(function):
