@@ -7,7 +7,6 @@ only. The varying case draws the Hurst index anew for each field.
 import shutil
 import tempfile
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -18,7 +17,7 @@ MODEL, GRID = jf.FBF(0.5), jf.Grid((256, 256))
 VARY = {False: None, True: {"hurst": (0.2, 0.8)}}
 
 
-def to_disk(n: int, varying: bool) -> Callable[[], Any]:
+def to_disk(n: int, varying: bool) -> Callable[[], None]:
     def write() -> None:
         folder = tempfile.mkdtemp()
         try:
@@ -29,7 +28,7 @@ def to_disk(n: int, varying: bool) -> Callable[[], Any]:
     return write
 
 
-def in_memory(n: int, varying: bool) -> Callable[[], Any]:
+def in_memory(n: int, varying: bool) -> Callable[[], None]:
     def draw() -> None:
         for batch in jf.batches(jax.random.key(0), MODEL, GRID, 32, n=n, vary=VARY[varying]):
             batch.fields.block_until_ready()

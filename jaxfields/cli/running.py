@@ -5,7 +5,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar, overload
 
 import typer
 import typer.core
@@ -29,7 +29,9 @@ Spacing = Annotated[
 
 
 class Command(typer.core.TyperCommand):
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+    # The methods that these override take the base of `typer.Context`, which has no public name.
+
+    def parse_args(self, ctx: typer.Context, args: list[str]) -> list[str]:  # type: ignore[override]
         """Let an option take several numbers, as in ``--shape 256 256``."""
         joined: list[str] = []
         for argument in args:
@@ -43,7 +45,7 @@ class Command(typer.core.TyperCommand):
                 joined.append(argument)
         return super().parse_args(ctx, joined)
 
-    def invoke(self, ctx: Any) -> object:
+    def invoke(self, ctx: typer.Context) -> object:  # type: ignore[override]
         _keep_compiled_code()
         try:
             with _notices_as_lines():
@@ -96,7 +98,11 @@ def report_error(error: Exception | str, can_overwrite: bool = True) -> None:
     typer.echo(f"Error: {error if isinstance(error, str) else error_text(error, can_overwrite)}", err=True)
 
 
-def numbers(option: str, text: str | None, kind: type = float) -> list[Any] | None:
+@overload
+def numbers(option: str, text: str | None) -> list[float] | None: ...
+@overload
+def numbers(option: str, text: str | None, kind: type[Number]) -> list[Number] | None: ...
+def numbers(option: str, text: str | None, kind: type = float) -> list[int] | list[float] | None:
     """The numbers that follow an option, or ``None`` if it was not given."""
     if text is None:
         return None

@@ -11,6 +11,7 @@ import jaxfields
 from jaxfields.domains import Grid
 from jaxfields.ensemble.generator import Batch, Generator
 from jaxfields.ensemble.parameters import Uniform
+from jaxfields.ensemble.shared_plan import is_periodic
 from jaxfields.io.models import document, from_document
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.white_noise import STREAM
@@ -39,7 +40,7 @@ def describe(generator: Generator, grid: Grid, seed: int, first: Batch) -> Attri
         "seed": int(seed),
         "grid": {"shape": grid.shape, "spacing": grid.spacing, "origin": grid.origin},
         "dtype": str(first.fields.dtype),
-        **({"periodic": True} if getattr(plan, "periodic", False) else {}),
+        **({"periodic": True} if is_periodic(plan) else {}),
         "release": jaxfields.__version__,
         "stream": f"{STREAM}: {plan.method}, {plan.details()}",
         "fingerprint": np.concatenate([probes, *drawn]).tolist(),

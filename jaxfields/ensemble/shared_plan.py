@@ -17,6 +17,7 @@ from jaxfields.numerics.notices import FieldWarning, Notice, warn
 from jaxfields.samplers import planning
 from jaxfields.samplers.accuracy import variogram_error
 from jaxfields.samplers.base import Plan
+from jaxfields.samplers.density.periodic import PeriodicPlan
 from jaxfields.samplers.planning import DEFAULT_TOLERANCE
 
 _TIGHTER = (1, 4, 16)  # divisors of the tolerance: a plan made for one extreme needs room to serve the others
@@ -61,6 +62,12 @@ def shared_plan(model: Model, prior: Prior | None, where: Plan | Domain | ArrayL
     return verdict.plan
 
 
+def is_periodic(plan: Plan) -> bool:
+    """Whether its fields tile. A plan that is made of others, as for a sum, tiles if they do."""
+    parts = jax.tree.leaves(plan, is_leaf=lambda part: isinstance(part, PeriodicPlan))
+    return any(isinstance(part, PeriodicPlan) for part in parts)
+
+
 def _by_structure(model: Model, prior: Prior, where: Plan | Domain | ArrayLike, tolerance: float | None) -> Plan:
     """The plan for varied parameters that have no values, which is how a trace sees them."""
     plans = []
@@ -76,13 +83,15 @@ def _by_structure(model: Model, prior: Prior, where: Plan | Domain | ArrayLike, 
 
 def _judge(model: Model, tried: list[Parameters], plan: Plan) -> Verdict:
     verdict = Verdict(0.0, plan, {})
+    # A periodic plan is exact for its own law, whose variogram is not the model's.
+    approximates = type(plan).variogram is not Plan.variogram and not is_periodic(plan)
     for parameters in tried:
         varied = with_parameters(model, parameters)
         try:
             planning.check_plan(varied, plan)
         except ValueError:
             return Verdict(math.inf, plan, parameters)
-        if has_variogram(varied) and type(plan).variogram is not Plan.variogram:  # otherwise the plan is exact
+        if has_variogram(varied) and approximates:
             error = float(variogram_error(varied, plan).max)
             if error > verdict.error:
                 verdict = Verdict(error, plan, parameters)

@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
+import zarr
 
 import jaxfields as jf
 from jaxfields.ensemble.generator import make_generator
@@ -102,3 +104,23 @@ def test_a_rare_draw_beyond_the_shared_plan_gets_its_own():
     batch = next(jf.batches(KEY, jf.Gaussian(1.0), PATH, 4, vary=prior))
     assert batch.parameters["length"][2] == 20
     np.testing.assert_allclose(batch.fields[2], jf.sample(KEY, jf.Gaussian(20.0), PATH, n=3)[2], atol=1e-4)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_self_affine_surfaces_have_the_steps_of_their_own_parameters(periodic, tmp_path):
+    model, grid = jf.SelfAffine(0.8, roll_off=16.0, blur=1.0), jf.Grid((48, 48))
+    vary = {"hurst": (0.2, 0.9), "roll_off": (8.0, 200.0), "blur": (0.0, 2.0)}
+    where = jf.plan(model, grid, periodic=True) if periodic else grid
+    jf.write_ensemble(tmp_path / "out.zarr", model, where, 64, vary=vary, chunk_size=64)
+    stored = zarr.open_group(tmp_path / "out.zarr")
+    assert (stored.attrs.get("periodic", False), "spectral" in stored.attrs["stream"]) == (periodic, True)
+
+    def second_differences(hurst, roll_off, blur):
+        near, far = jf.SelfAffine(hurst, roll_off=roll_off, blur=blur).variogram([[0.0, 1.0], [0.0, 2.0]])
+        return 8 * near - 2 * far
+
+    # A tile's second differences are as small across its seam as anywhere.
+    fields = np.roll(stored["field"][:], 24 * periodic, axis=2)
+    expected = jax.vmap(second_differences)(*(stored[name][:] for name in vary))
+    ratios = np.mean(np.diff(fields, 2) ** 2, axis=(1, 2)) / expected
+    assert abs(ratios.mean() - 1) < 4 * scipy.stats.sem(ratios) < 0.05

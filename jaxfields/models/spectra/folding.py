@@ -150,7 +150,8 @@ def folded_density(
     aliases = _aliases(model, folding, log_variance)
     top = jax.lax.stop_gradient(jnp.maximum(aliases.max(), 1e-37))
     if model.outline().smooth:
-        folded = top * jnp.exp(spread(safe_log(aliases / top + 1e-30)))
+        # Underflow is such a jump. It comes only when `top` is negligible, and so is e⁷ times `top`.
+        folded = top * jnp.exp(jnp.minimum(spread(safe_log(aliases / top + 1e-30)), 7))
     else:
         folded = jnp.maximum(spread(aliases), 0)
     return jnp.where(zero, 0, own) + folded
