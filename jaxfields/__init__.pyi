@@ -10,6 +10,8 @@ from .analysis.orientation.tensor import local_orientation as local_orientation
 from .analysis.roughness.hurst import estimate_hurst as estimate_hurst
 from .analysis.roughness.hurst_estimate import HurstEstimate as HurstEstimate
 from .analysis.roughness.local_hurst import local_hurst as local_hurst
+from .analysis.spectra.power import PowerSpectrum as PowerSpectrum
+from .analysis.spectra.power import power_spectrum as power_spectrum
 from .analysis.variograms.gridded import empirical_variogram as empirical_variogram
 from .analysis.variograms.isotropy import isotropy_test as isotropy_test
 from .analysis.variograms.observed import EmpiricalVariogram as EmpiricalVariogram
@@ -22,6 +24,7 @@ from .ensemble.writing import write_ensemble as write_ensemble
 from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.fit import fit as fit
 from .fitting.result import FitResult as FitResult
+from .fitting.spectra.likelihood import log_likelihood as log_likelihood
 from .fitting.variograms.flexible import fit_flexible as fit_flexible
 from .io.models import load_model as load_model
 from .io.models import save_model as save_model
@@ -65,6 +68,9 @@ from .samplers.planning import plan as plan
 from .samplers.sampling import from_noise as from_noise
 from .samplers.sampling import noise as noise
 from .samplers.sampling import sample as sample
+from .workflows.analyzing.analysis import Analysis as Analysis
+from .workflows.analyzing.analyze import analyze as analyze
+from .workflows.look_alike import look_alike as look_alike
 from .workflows.spots.contrast import add_spot as add_spot
 from .workflows.spots.contrast import detectability as detectability
 from .workflows.spots.detection import detect_spots as detect_spots

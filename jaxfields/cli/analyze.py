@@ -2,12 +2,13 @@
 
 import json
 import pathlib
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
 from jaxfields.cli.running import (
     USER_ERRORS,
+    Match,
     Overwrite,
     Spacing,
     error_text,
@@ -16,6 +17,10 @@ from jaxfields.cli.running import (
     progress_bar,
     report_error,
 )
+
+if TYPE_CHECKING:
+    from jaxfields.io.models import Json
+    from jaxfields.io.read import DecimalMark, Layout
 
 OptionalPath = pathlib.Path | None
 
@@ -32,9 +37,9 @@ def analyze(
     spacing: Spacing = None,
     model: Annotated[
         str,
-        typer.Option(help="To fit: afbf, fbf, elementary, operator-scaling or none. auto is afbf in 2-D, else fbf."),
+        typer.Option(help="auto lets the data choose. Or fit afbf, fbf, elementary, operator-scaling or none."),
     ] = "auto",
-    nugget: Annotated[bool, typer.Option("--nugget", help="Fit the variance of added white noise too.")] = False,
+    nugget: Annotated[bool, typer.Option("--nugget", help="Fit white noise, even if none is plain.")] = False,
     kind: Annotated[str, typer.Option(help="Whether a series is a path, or a noise (increments).")] = "auto",
     select: Annotated[str | None, typer.Option(help="The column, array or page to read: a name or a number.")] = None,
     layout: Annotated[str | None, typer.Option(help="What a text file holds: matrix, series or xyz.")] = None,
@@ -46,6 +51,11 @@ def analyze(
     figure: Annotated[OptionalPath, typer.Option(help="Write a one-page figure (.png, .pdf or .svg).")] = None,
     save_model: Annotated[OptionalPath, typer.Option(help="Write the fitted model, for `jaxfields simulate`.")] = None,
     overwrite: Overwrite = False,
+    match: Match = "spectrum",
+    nodata: Annotated[float | None, typer.Option(help="A value that stands for missing data.")] = None,
+    level_lines: Annotated[bool, typer.Option("--level-lines", help="Remove offsets between scan lines.")] = False,
+    mask_outliers: Annotated[bool, typer.Option("--mask-outliers", help="Leave out spikes and scars.")] = False,
+    robust: Annotated[bool, typer.Option("--robust", help="Fit the robust variogram, not the spectrum.")] = False,
 ) -> None:
     """Measure the roughness and orientation of data, and fit a model.
 
@@ -57,29 +67,34 @@ def analyze(
     jaxfields analyze scans/*.tif --csv table.csv
     """
     import jaxfields as jf
-    from jaxfields.cli import reports
     from jaxfields.cli.outputs import plan_outputs, write_outputs
     from jaxfields.cli.selecting import restrict
     from jaxfields.io.atomic import atomic_file
-    from jaxfields.workflows.survey import check_options, survey
+    from jaxfields.numerics.checks import check_choice
+    from jaxfields.workflows.analyzing import report
+    from jaxfields.workflows.analyzing.analysis import MATCHES
+    from jaxfields.workflows.analyzing.analyze import check_options
 
     check_options(model, kind)
+    check_choice("--match", match, MATCHES)
     bounds, steps = numbers("--region", region, int), one_or_each(numbers("--spacing", spacing))
     outputs = plan_outputs(files, mask, figure, save_model, csv, overwrite)
     keep = None if mask is None else jf.read(mask).values
-    reading: dict[str, Any] = {"select": select, "layout": layout, "decimal": decimal}
-    records: list[dict[str, Any]] = []
+    holds, mark = cast("Layout | None", layout), cast("DecimalMark | None", decimal)  # read checks them
+    switches = {"nugget": nugget, "level_lines": level_lines, "mask_outliers": mask_outliers, "robust": robust}
+    records: list[dict[str, Json]] = []
+    found = None
     with progress_bar("Analysing") as progress:
         for path, (figure_path, model_path) in zip(files, outputs, strict=True):
             try:
-                data = restrict(jf.read(path, **reading), bounds, keep, steps)
-                found = survey(data, model, kind, nugget)
-                records.append(reports.record(path, data, found))
+                data = restrict(jf.read(path, select=select, layout=holds, decimal=mark, nodata=nodata), bounds, keep)
+                found = jf.analyze(data, steps, model=model, kind=kind, nodata=None, **switches).named(str(path))
+                records.append(found.to_dict())
             except USER_ERRORS as error:
                 records.append({"file": str(path), "error": error_text(error).removeprefix(f"{path}: ")})
             else:
                 try:
-                    write_outputs(records[-1], data, found, figure_path, model_path, overwrite)
+                    write_outputs(found, figure_path, model_path, match, overwrite)
                 except USER_ERRORS as error:
                     records[-1]["error"] = error_text(error)
             if "error" in records[-1]:
@@ -89,12 +104,12 @@ def analyze(
 
     if as_json:
         typer.echo(json.dumps(records if len(files) > 1 else records[0], indent=2, allow_nan=False))
-    elif len(files) == 1 and "hurst" in records[0]:
-        typer.echo("\n".join(reports.text(records[0])))
+    elif len(files) == 1 and found is not None:
+        typer.echo(str(found))
     elif len(files) > 1 and csv is None:
-        typer.echo(reports.table(records), nl=False)
+        typer.echo(report.table(records), nl=False)
     if csv is not None:
         with atomic_file(csv, overwrite) as file:
-            file.write(reports.table(records).encode("utf-8-sig", "replace"))  # Excel needs the mark
+            file.write(report.table(records).encode("utf-8-sig", "replace"))  # Excel needs the mark
     if any("error" in record for record in records):
         raise typer.Exit(1)

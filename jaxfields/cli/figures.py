@@ -2,9 +2,12 @@
 
 import pathlib
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxfields.io.atomic import atomic_file, check_writable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FORMATS = ("png", "pdf", "svg")
 
@@ -15,7 +18,7 @@ def check_figure(path: pathlib.Path, overwrite: bool) -> None:
     check_writable(path, overwrite)
 
 
-def save_figure(path: pathlib.Path, figure: Any, overwrite: bool) -> None:
+def save_figure(path: pathlib.Path, figure: "Figure", overwrite: bool) -> None:
     with atomic_file(path, overwrite) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a file name may be in a script that the font lacks
         figure.savefig(file, format=path.suffix.lower()[1:], dpi=100)

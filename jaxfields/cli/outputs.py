@@ -1,17 +1,12 @@
 """The files that ``jaxfields analyze`` writes for each input."""
 
 import pathlib
-from typing import Any
 
-import numpy as np
-
-from jaxfields.cli import reports
 from jaxfields.cli.figures import check_figure, save_figure
 from jaxfields.io.atomic import check_writable
-from jaxfields.io.models import document, write_document
-from jaxfields.io.read import Measurement
-from jaxfields.workflows.recipes import plane_slope
-from jaxfields.workflows.survey import Survey
+from jaxfields.numerics.white_noise import seed_key
+from jaxfields.workflows.analyzing.analysis import Analysis
+from jaxfields.workflows.look_alike import look_alike
 
 OptionalPath = pathlib.Path | None
 
@@ -43,28 +38,11 @@ def plan_outputs(
     return outputs
 
 
-def write_outputs(
-    record: dict[str, Any],
-    data: Measurement,
-    survey: Survey,
-    figure: OptionalPath,
-    model: OptionalPath,
-    overwrite: bool,
-) -> None:
+def write_outputs(found: Analysis, figure: OptionalPath, model: OptionalPath, match: str, overwrite: bool) -> None:
     if figure is not None:
-        from jaxfields.plot.pages import survey_page
+        from jaxfields.plot.pages import report
 
-        title, *lines = reports.text(record)
-        save_figure(figure, survey_page(title, data, survey, lines), overwrite)
+        twin = None if match == "spectrum" else look_alike(seed_key(0), found, match)
+        save_figure(figure, report(found, twin), overwrite)
     if model is not None:
-        if survey.fit is None:
-            raise ValueError("no model was fitted, so none was saved")
-        simulation: dict[str, Any] = {"mean": float(np.nanmean(data.values)), "nugget": float(survey.fit.nugget)}
-        if data.points is None:
-            simulation |= {"shape": record["shape"], "spacing": record["spacing"]}
-            simulation["slope"] = plane_slope(data.values, record["spacing"])
-        else:
-            step = float(survey.fit.observed.unit_length())
-            sizes = np.clip(np.ptp(data.points, axis=0) / step, 2, 2048 if data.points.shape[1] < 3 else 128)
-            simulation |= {"shape": sizes.astype(int).tolist(), "spacing": step}
-        write_document(model, document(survey.fit.model, simulation), overwrite)
+        found.save_model(model, match=match, overwrite=overwrite)

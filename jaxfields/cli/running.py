@@ -21,6 +21,9 @@ _LIST_OPTIONS = {"--shape", "--spacing", "--hurst", "--region"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that exist.")]
+Match = Annotated[
+    str, typer.Option(help="What look-alikes share with the data: spectrum (a Gaussian field), histogram or texture.")
+]
 Method = Annotated[str | None, typer.Option(help="auto (the default), spectral, bands, circulant or cholesky.")]
 Shape = Annotated[str | None, typer.Option(metavar="N [N [N]]", help="Points along each axis, rows first.")]
 Spacing = Annotated[

@@ -2,12 +2,18 @@
 
 import math
 import pathlib
-from typing import Annotated, Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import jaxfields as jf
 from jaxfields.cli.running import Method, Overwrite, Shape, Spacing, numbers, one_or_each, progress_bar
+
+if TYPE_CHECKING:
+    from jaxfields.io.models import Json
+
+Flag = float | list[float]
 
 # For each model that flags can describe: its class, the flags that it needs, and those that it may take.
 _MODELS = {
@@ -20,11 +26,14 @@ _MODELS = {
     "gaussian": ("Gaussian", ["length"], ["scale"]),
     "matern": ("Matern", ["smoothness", "length"], ["scale"]),
     "poisson": ("FractionalPoisson", ["hurst"], ["intensity"]),
+    "self-affine": ("SelfAffine", ["hurst"], ["roll_off", "cut_off", "blur", "knee", "rms_height", "rms_slope"]),
 }
 
 
 def simulate(
-    output: Annotated[pathlib.Path, typer.Argument(help="The file to write: .npy, .tif, .png (16 bits) or .asc.")],
+    output: Annotated[
+        pathlib.Path, typer.Argument(help="The file to write: .npy, .tif, .png (16 bits), .asc, .sdf or .gsf.")
+    ],
     model: Annotated[
         str | None,
         typer.Option(
@@ -49,6 +58,14 @@ def simulate(
     seed: Annotated[int | None, typer.Option(help="By default the saved one, or 0.")] = None,
     method: Method = None,
     overwrite: Overwrite = False,
+    periodic: Annotated[bool, typer.Option("--periodic", help="Draw a tile with no seam.")] = False,
+    roll_off: Annotated[float | None, typer.Option(help="The wavelength beyond which the spectrum is flat.")] = None,
+    cut_off: Annotated[float | None, typer.Option(help="The shortest wavelength.")] = None,
+    blur: Annotated[float | None, typer.Option(help="The σ of a Gaussian blur.")] = None,
+    knee: Annotated[str | None, typer.Option(help="Of the roll-off: smooth (the default) or sharp.")] = None,
+    rms_height: Annotated[float | None, typer.Option(help="Of a self-affine field with a roll-off.")] = None,
+    rms_slope: Annotated[float | None, typer.Option(help="Of a self-affine field with a cut-off or blur.")] = None,
+    unit: Annotated[str | None, typer.Option(help="Of lengths and heights, such as um; .sdf and .gsf keep it.")] = None,
 ) -> None:
     """Draw one field, from flags or from a saved model.
 
@@ -59,8 +76,11 @@ def simulate(
     \b
     jaxfields simulate rough.png --hurst 0.3
     jaxfields simulate stripes.tif --hurst 0.5 --angle 30 --half-width 10
+    jaxfields simulate tile.gsf --hurst 0.8 --roll-off 128 --cut-off 4 --rms-slope 0.1 --periodic --unit um
     jaxfields simulate twin.npy --model fitted.json --seed 7
     """
+    import numpy as np
+
     from jaxfields.io.atomic import check_writable
     from jaxfields.io.models import document, read_document, write_document
     from jaxfields.io.write import check_format, write_field
@@ -69,45 +89,54 @@ def simulate(
     if half_width is not None and not 0 < half_width <= 90:
         raise ValueError(f"--half-width must be above 0 and at most 90 degrees; got {half_width:g}")
     degrees = {"angle": angle, "half_width": half_width}
-    flags: dict[str, Any] = {name: value and math.radians(value) for name, value in degrees.items()}
-    flags |= {"hurst": one_or_each(numbers("--hurst", hurst)), "power": power, "length": length}
-    flags |= {"smoothness": smoothness, "intensity": intensity, "scale": scale}
-    flags = {name: value for name, value in flags.items() if value is not None}
-    saved: dict[str, Any] = {}
+    given: dict[str, Flag | str | None] = {name: value and math.radians(value) for name, value in degrees.items()}
+    given |= {"hurst": one_or_each(numbers("--hurst", hurst)), "power": power, "length": length}
+    given |= {"smoothness": smoothness, "intensity": intensity, "scale": scale, "knee": knee, "blur": blur}
+    given |= {"roll_off": roll_off, "cut_off": cut_off, "rms_height": rms_height, "rms_slope": rms_slope}
+    flags = {name: value for name, value in given.items() if value is not None}
+    sizes, steps = numbers("--shape", shape, int), one_or_each(numbers("--spacing", spacing))
+    saved: dict[str, Json] = {}
     if model is None or model in _MODELS:
-        law = _from_flags(model, flags, numbers("--spacing", spacing))
+        law = _from_flags(model, flags, numbers("--spacing", spacing), len(sizes) if sizes else 2)
     elif not pathlib.Path(model).exists():
         raise ValueError(f"--model must be a file, or one of {', '.join(_MODELS)}; got {model!r}")
     elif flags:
         raise ValueError(f"a saved model takes no {_spell(flags)}; edit the file instead")
     else:
         law, saved = read_document(model)
-    sizes, steps = numbers("--shape", shape, int), one_or_each(numbers("--spacing", spacing))
-    recipe = Recipe.combine(law, saved, shape=sizes, spacing=steps, seed=seed, method=method)
+    saved |= {"unit": unit, "value_unit": saved.get("value_unit", unit)} if unit else {}
+    recipe = Recipe.combine(law, saved, shape=sizes, spacing=steps, seed=seed, method=method, periodic=periodic)
 
     record = output.with_name(f"{output.name}.json")
-    check_format(output, recipe.grid)
+    check_format(output, recipe.grid, **recipe.labels)
     for path in (output, record):
         check_writable(path, overwrite)
     with progress_bar("Drawing"):
-        plan = jf.plan(law, recipe.grid, method=recipe.method)
-        values = recipe.draw(law, plan)
-    extras = write_field(output, values, recipe.grid, overwrite)
-    write_document(record, document(law, recipe.record() | extras), overwrite)
+        plan = recipe.plan(law)
+        values = np.asarray(recipe.draw(law, plan))
+    extras = write_field(output, values, recipe.grid, overwrite, **recipe.labels)
+    write_document(record, document(law, {**recipe.record(), **extras}), overwrite)
     size = "×".join(map(str, values.shape))
     typer.echo(f"Wrote {output} and {record}: {type(law).__name__}, {size}, seed {recipe.seed}, method {plan.method}")
 
 
-def _from_flags(name: str | None, flags: dict[str, Any], spacing: list[float] | None) -> Any:
+def _from_flags(
+    name: str | None, flags: Mapping[str, Flag | str], spacing: list[float] | None, ndim: int
+) -> "jf.Model":
     for candidate in _MODELS if name is None else [name]:
         kind, needed, optional = _MODELS[candidate]
         if (flags or name) and set(needed) <= set(flags) <= {*needed, *optional}:
-            return getattr(jf, kind)(**flags, **({"step": spacing[0]} if kind == "FGN" and spacing else {}))
+            rms = {key.removeprefix("rms_"): value for key, value in flags.items() if key.startswith("rms_")}
+            if len(rms) > 1:
+                raise ValueError("give --rms-height or --rms-slope, and not both")
+            own = {key: value for key, value in flags.items() if not key.startswith("rms_")}
+            law = getattr(jf, kind)(**own, **({"step": spacing[0]} if kind == "FGN" and spacing else {}))
+            return law.with_rms(**rms, ndim=ndim) if rms else law
     if name is not None:
         raise ValueError(f"{name} needs {_spell(needed)} and may take {_spell(optional)}; got {_spell(flags)}")
     options = "; ".join(f"{_spell(needed)} ({key})" for key, (_, needed, _) in _MODELS.items() if needed)
     raise ValueError(f"give --model, or the flags of one model: {options}")
 
 
-def _spell(names: Any) -> str:
+def _spell(names: Iterable[str]) -> str:
     return " ".join(f"--{name.replace('_', '-')}" for name in names) or "nothing"

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING
 
 from jax.typing import ArrayLike
 
+from jaxfields.analysis.spectra.power import PowerSpectrum
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.fitting.minimise import choose_optimiser
 from jaxfields.fitting.parametrisation import as_nugget
 from jaxfields.fitting.result import FitResult
+from jaxfields.fitting.spectra.fit import fit_spectrum
 from jaxfields.fitting.variograms.passes import fit_variogram
 from jaxfields.models.base import VariogramModel, check_model
+from jaxfields.numerics.checks import check_choice
 
 if TYPE_CHECKING:
     import optax
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
 
 def fit(
     model: VariogramModel,
-    observed: EmpiricalVariogram,
+    observed: EmpiricalVariogram | PowerSpectrum,
     *,
     fixed: str | Sequence[str] = (),
     nugget: bool | ArrayLike = False,
@@ -26,19 +29,21 @@ def fit(
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
 ) -> FitResult:
-    """Adjust a model's parameters to an empirical variogram, and give their errors.
+    """Adjust a model's parameters to an empirical variogram or a power spectrum, and give their errors.
 
-    It minimises ``rᵀ Σ⁻¹ r``, where r is the observed less the expected values. Parameters stay in range by
-    construction. It works under ``jit`` and ``vmap``, and the fitted model is differentiable in the data.
+    For a variogram it minimises ``rᵀ Σ⁻¹ r``, where r is the observed less the expected values. For a spectrum it
+    maximises the debiased Whittle likelihood. Parameters stay in range by construction.
+    It works under ``jit`` and ``vmap``, and the fitted model is differentiable in the data.
     docs/methods/fitting.md gives the method.
 
     Args:
         model: the family to fit, and where to start. A neutral start will do, and its scale does not matter.
             Where h varies, a smooth topothesy is fitted on a log scale and comes back inside `Exp`.
-        observed: from `empirical_variogram`.
-        fixed: the parameters to hold, by name: ``"hurst"``, ``"topothesy.mean"``. Breaks are always held.
+        observed: from `empirical_variogram`, or from `power_spectrum` for a model with a spectral density.
+        fixed: the parameters to hold, by name: ``"hurst"``, ``"topothesy.mean"``. Breaks, a cut-off and
+            detail are always held.
         nugget: ``True`` to fit the variance of added white noise, or its known value.
-        weighting: ``"optimal"`` takes Σ from the Gaussian model, and needs a grid with nothing missing.
+        weighting: of a variogram. ``"optimal"`` takes Σ from the Gaussian model, and needs a grid with nothing missing.
             ``"robust"`` weights each octave of lags alike, and takes errors from blocks of the data.
             ``"auto"`` is optimal where it can be and the model fits, and robust otherwise.
         optimizer: any optax optimiser, in place of Levenberg–Marquardt.
@@ -55,4 +60,9 @@ def fit(
     known_nugget, optimiser = as_nugget(nugget), choose_optimiser(optimizer, max_steps)
     if isinstance(observed, EmpiricalVariogram):
         return fit_variogram(model, observed, names, known_nugget, weighting, optimiser)
-    raise TypeError(f"observed must come from empirical_variogram(data); got {type(observed).__name__}")
+    if isinstance(observed, PowerSpectrum):
+        check_choice("weighting, for a power spectrum,", weighting, ("auto", "optimal"))
+        return fit_spectrum(model, observed, names, known_nugget, optimiser)
+    raise TypeError(
+        f"observed must come from empirical_variogram(data) or power_spectrum(data); got {type(observed).__name__}"
+    )

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from jaxfields.io.models import Json
+
 Affine = tuple[float, float, float, float, float, float]
 
 _VERSION = 1
@@ -44,7 +46,7 @@ class Georeference:
         transform = (a * across, b * down, c, d * across, e * down, f)
         return replace(self, transform=transform, spacing=(spacing[0], spacing[1]))
 
-    def to_json(self) -> dict[str, object]:
+    def to_json(self) -> dict[str, Json]:
         """The record as a dictionary that `json` can write."""
         return {"version": _VERSION, "crs": self.crs, "transform": [*self.transform], "spacing": [*self.spacing]}
 

@@ -1,4 +1,4 @@
-"""Models as JSON. docs/files.md gives the format."""
+"""Models as JSON. docs/saved-models.md gives the format."""
 
 import dataclasses
 import functools
@@ -7,8 +7,8 @@ import inspect
 import json
 import pathlib
 import pkgutil
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -23,6 +23,8 @@ from jaxfields.numerics.contracts import STORABLE
 
 FORMAT, VERSION = "jaxfields-model", 1
 MAX_BYTES = 2**30
+
+Json: TypeAlias = "str | float | Sequence[Json] | Mapping[str, Json] | None"
 
 
 @functools.cache
@@ -60,7 +62,7 @@ def load_model(path: Path) -> Model:
     return read_document(path)[0]
 
 
-def document(model: Model, simulation: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def document(model: Model, simulation: Mapping[str, Json] | None = None) -> dict[str, Json]:
     """The JSON form of a model, and optionally of how it was or should be simulated."""
     check_model(model)
     if not is_concrete(model):
@@ -75,12 +77,12 @@ def document(model: Model, simulation: Mapping[str, Any] | None = None) -> dict[
     }
 
 
-def write_document(path: Path, content: Mapping[str, Any], overwrite: bool) -> None:
+def write_document(path: Path, content: Mapping[str, Json], overwrite: bool) -> None:
     with atomic_file(path, overwrite) as file:
         file.write(f"{_format(content, '')}\n".encode())
 
 
-def read_document(path: Path) -> tuple[Model, dict[str, Any]]:
+def read_document(path: Path) -> tuple[Model, dict[str, Json]]:
     """The model in a file, and its simulation settings, which may be empty."""
     source = pathlib.Path(path)
     if source.stat().st_size > MAX_BYTES:
@@ -95,7 +97,7 @@ def read_document(path: Path) -> tuple[Model, dict[str, Any]]:
         raise ValueError(f"{source}: {error}") from None
 
 
-def from_document(content: Any) -> tuple[Model, dict[str, Any]]:
+def from_document(content: object) -> tuple[Model, dict[str, Json]]:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f'not a model file, as it lacks "format": "{FORMAT}"')
     if content.get("version") != VERSION:
@@ -104,12 +106,13 @@ def from_document(content: Any) -> tuple[Model, dict[str, Any]]:
         )
     model, simulation = _decode(content.get("model"), "model"), content.get("simulation", {})
     check_model(model)
+    assert isinstance(model, Model)
     if not isinstance(simulation, dict):
         raise ValueError(f'"simulation" must be an object; got {simulation!r}')
     return model, simulation
 
 
-def _encode(value: Any, where: str) -> Any:
+def _encode(value: object, where: str) -> Json:
     if isinstance(value, Constant):
         value = value.values
     if value is None or isinstance(value, str | int | float):
@@ -127,7 +130,7 @@ def _encode(value: Any, where: str) -> Any:
     return {"type": type(value).__name__, **{name: _encode(getattr(value, name), f"{where}.{name}") for name in names}}
 
 
-def _decode(value: Any, where: str) -> Any:
+def _decode(value: object, where: str) -> object:
     if isinstance(value, list):
         return [_decode(item, where) for item in value]
     if not isinstance(value, dict):
@@ -143,7 +146,7 @@ def _decode(value: Any, where: str) -> Any:
     )
 
 
-def _format(value: Any, indent: str) -> str:
+def _format(value: Json, indent: str) -> str:
     """JSON with one member a line, but a list of numbers on one line."""
     inner = indent + "  "
     if isinstance(value, Mapping):

@@ -1,7 +1,9 @@
-"""Figures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+"""Figures. Each function but `report` draws on ``ax``, or on a new figure, and returns the axes."""
 
 from jaxfields.plot.fields import field
 from jaxfields.plot.fits import angle_function, log_log, variogram
 from jaxfields.plot.local import hurst_map, orientation
+from jaxfields.plot.pages import report
+from jaxfields.plot.spectra import spectrum
 
-__all__ = ["angle_function", "field", "hurst_map", "log_log", "orientation", "variogram"]
+__all__ = ["angle_function", "field", "hurst_map", "log_log", "orientation", "report", "spectrum", "variogram"]

@@ -22,7 +22,13 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def show_image(values: np.ndarray, spacing: tuple[float, ...], ax: Axes | None, colours: Colormap | str, limits: tuple[float, float]) -> Axes:
+def show_image(
+    values: np.ndarray,
+    spacing: tuple[float, ...],
+    ax: Axes | None,
+    colours: Colormap | str,
+    limits: tuple[float, float],
+) -> Axes:
     """``imshow`` in physical units: axis 0 runs down and axis 1 across."""
     ax = axes_or_new(ax)
     (rows, columns), (down, across) = values.shape, spacing
@@ -31,7 +37,9 @@ def show_image(values: np.ndarray, spacing: tuple[float, ...], ax: Axes | None, 
     return ax
 
 
-def field(values: ArrayLike, *, spacing: Spacing = 1.0, points: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+def field(
+    values: ArrayLike, *, spacing: Spacing = 1.0, points: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
     """A series as a curve, an image in grey, a volume by its middle slice, or values ``(n,)`` at ``points``.
 
     The grey scale leaves out the darkest and the brightest half per cent. Missing data are pale blue.

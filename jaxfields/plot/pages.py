@@ -1,55 +1,92 @@
-"""The one-page figures that the command line writes."""
+"""The one-page figure of an analysis."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from jaxfields.fitting.result import FitResult
-from jaxfields.models.afbf import PolarModel
+from jaxfields.analysis.roughness.hurst import estimate_hurst
+from jaxfields.analysis.spectra.filters import LEAST_SIDE
+from jaxfields.analysis.spectra.power import power_spectrum
+from jaxfields.analysis.variograms.gridded import empirical_variogram
+from jaxfields.io.read import Measurement
+from jaxfields.numerics.white_noise import seed_key
 from jaxfields.plot.fields import field
-from jaxfields.plot.fits import angle_function, log_log, variogram
-from jaxfields.workflows.survey import Survey
+from jaxfields.plot.fits import log_log, variogram
+from jaxfields.plot.spectra import spectrum
+from jaxfields.workflows.analyzing.analysis import Analysis
+from jaxfields.workflows.look_alike import look_alike
+
+_LINE_HEIGHT, _PANEL_HEIGHT = 0.165, 4.6  # inches
+_MOST_POINTS = 2**22  # of the look-alike that is drawn for the page; a larger one would show no more
 
 
-def demo_page(data: np.ndarray, look_alike: np.ndarray, spacing: tuple[float, ...], result: FitResult) -> Figure:
-    figure = Figure(figsize=(10, 8), layout="constrained")
-    panels = figure.subplot_mosaic("aaabbb;ccddee", height_ratios=(1.9, 1))
-    field(data, spacing=spacing, ax=panels["a"]).set(title="Measured elevation", xlabel="km", ylabel="km")
-    field(look_alike, spacing=spacing, ax=panels["b"]).set(title="Drawn from the fitted AFBF", xlabel="km")
-    angle_function(result, "hurst", ax=panels["c"])
-    angle_function(result, "topothesy", ax=panels["d"])
-    variogram(result, ax=panels["e"]).set(xlabel="lag (km)", ylabel="variogram: data (dots), fit (lines)")
-    return figure
+def report(found: Analysis, twin: ArrayLike | None = None) -> Figure:
+    """A new figure of the data, a look-alike, both spectra and the report. By default it draws the look-alike.
 
-
-def survey_page(title: str, data: Any, survey: Survey, lines: list[str]) -> Figure:
-    """The data, the log-log plot, the fit, and the report's text. ``data`` is a `Measurement`."""
-    figure = Figure(figsize=(13, 8.5), layout="constrained")
+    >>> import jaxfields as jf
+    >>> len(report(jf.analyze(np.random.default_rng(0).normal(size=4096).cumsum())).axes)
+    4
+    """
+    if not isinstance(found, Analysis):
+        raise TypeError(f"found must come from analyze; got {type(found).__name__}")
+    data, flipped = found.source().measurement, found.source().flipped
+    title, *lines = str(found).splitlines()
+    text = "\n".join(textwrap.fill(line, 165, subsequent_indent=" " * 14) for line in lines)
+    heights = _PANEL_HEIGHT, _LINE_HEIGHT * (text.count("\n") + 1)
+    figure = Figure(figsize=(14, sum(heights) + 0.5), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    directional = survey.fit is not None and survey.orientation is not None and isinstance(survey.fit.model, PolarModel)
-    panels = figure.subplot_mosaic("abc;dtt" if directional else "abc;ttt")
-    ax = field(data.values, spacing=data.spacing or 1.0, points=data.points, ax=panels["a"])
-    ax.set_title(f"lengths in {data.unit}" if data.unit else "", fontsize="medium", parse_math=False)
-    if survey.orientation is not None and survey.orientation.coherency > 0.05:
-        slope = np.radians(survey.orientation.stripes_degrees)
-        along = np.array([np.cos(slope), np.sin(slope) * (-1 if ax.yaxis_inverted() else 1)])
-        limits = np.array([ax.get_xlim(), ax.get_ylim()])
-        ends = limits.mean(axis=1) + np.outer([-0.3, 0.3], along) * np.abs(np.diff(limits)).min()
-        ax.plot(*ends.T, color="orange", linewidth=2, scalex=False, scaley=False)
-    if survey.estimate is None:
-        panels["b"].set_axis_off()
-    else:
-        log_log(survey.estimate, ax=panels["b"])
-    if survey.fit is None:
-        panels["c"].set_axis_off()
-    else:
-        variogram(survey.fit, ax=panels["c"]).set_title("data (dots) and fit (lines)", fontsize="medium")
-    if directional:
-        angle_function(survey.fit, ax=panels["d"])
-    wrapped = (textwrap.fill(line, 112 if directional else 160, subsequent_indent=" " * 14) for line in lines)
-    text = panels["t"].text(0, 1, "\n".join(wrapped), va="top", family="monospace", fontsize=8, parse_math=False)
-    text.set_in_layout(False)
+    panels = figure.subplot_mosaic("abc;ttt", height_ratios=heights)
+    panels["t"].text(0, 1, text, va="top", family="monospace", fontsize=9, parse_math=False).set_in_layout(False)
     panels["t"].set_axis_off()
+
+    field(data.values, spacing=data.spacing or 1.0, points=data.points, ax=panels["a"]).set_title("Data")
+    drawn, spacing = None, data.spacing or found.source().step or 1.0
+    if twin is None and found.model is not None:
+        shrink = min((_MOST_POINTS / data.values.size) ** (1 / data.values.ndim), 1)
+        twin = look_alike(
+            seed_key(0),
+            found,
+            shape=None
+            if shrink == 1
+            else [max(int(shrink * size), min(size, LEAST_SIDE)) for size in data.values.shape],
+        )
+    if twin is not None:
+        drawn = np.flip(np.asarray(twin, np.float64), flipped)
+        _beside(panels["a"], panels["b"], drawn, spacing, data)
+    elif data.points is None:
+        log_log(estimate_hurst(data, kind=found.kind), ax=panels["b"])
+    else:
+        panels["b"].set_axis_off()
+    for name in "ab" if drawn is not None else "a":
+        panels[name].set_xlabel(data.unit or "", parse_math=False)
+    _spectra(panels["c"], found, data, drawn)
     return figure
+
+
+def _beside(first: Axes, ax: Axes, drawn: np.ndarray, spacing: float | tuple[float, ...], data: Measurement) -> None:
+    """The look-alike, on the data's own grey scale, and the same way up."""
+    upright = data.points is not None and drawn.ndim == 2
+    field(drawn.T if upright else drawn, spacing=spacing, ax=ax).set_title("Look-alike")
+    if first.images and ax.images:
+        ax.images[0].set_clim(first.images[0].get_clim())
+    if upright:
+        ax.yaxis.set_inverted(False)
+
+
+def _spectra(ax: Axes, found: Analysis, data: Measurement, drawn: np.ndarray | None) -> None:
+    try:
+        spectra = {"data": power_spectrum(data)}
+    except ValueError:  # scattered, or too small
+        variogram(empirical_variogram(data), ax=ax)
+        return
+    if drawn is not None and min(drawn.shape) >= LEAST_SIDE:
+        spectra["look-alike"] = power_spectrum(drawn, spacing=data.spacing)
+    if found.kind == "path":
+        ax.axvspan(found.scale_min, found.scale_max, color="0.93", label=f"H = {found.hurst:.2f}", zorder=0)
+    for label, measured in spectra.items():
+        spectrum(measured, label=label, ax=ax)
+    ax.set_title("Power spectra")
+    ax.set_xlabel(f"wavelength ({data.unit})" if data.unit else "wavelength", parse_math=False)

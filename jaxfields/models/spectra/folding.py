@@ -19,7 +19,7 @@ from jaxfields.models.base import DensityModel, safe_log
 from jaxfields.models.fbf import FBF, FGN
 from jaxfields.models.sums import Sum
 from jaxfields.models.transform import beyond, rays
-from jaxfields.numerics.arrays import AnyArray, matmul, namespace, to_device
+from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, to_device
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.special import versine
 
@@ -71,6 +71,13 @@ def _tables(ratios: tuple[float, ...], count: int) -> tuple[np.ndarray, ...]:
     volumes = (1 - kept(radii)) * radii**ndim * share * _TAIL_STEP
     window = kept(np.linalg.norm(nodes[..., None, :] + shifts, axis=-1))
     return nodes, shifts, window, units[:, None] * radii[:, None], volumes
+
+
+def torus_axes(torus: Sequence[int]) -> list[jax.Array]:
+    """The frequencies of ``rfftn``, in radians per step."""
+    cycles = [*map(np.fft.fftfreq, torus[:-1]), np.fft.rfftfreq(torus[-1])]
+    # The barrier stops XLA from working out whole lattices while it compiles.
+    return [jax.lax.optimization_barrier(as_float(2 * np.pi * along)) for along in cycles]
 
 
 def stencil(frequencies: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
@@ -158,5 +165,5 @@ def folded_density(
 
 
 def folding_for(spacing: Sequence[float], smooth: bool) -> Folding:
-    """Tables in the working precision. A smooth density needs a third of the nodes."""
-    return jax.tree.map(to_device, Folding.of(spacing, max(_NODES[len(spacing)] // 3, 8) if smooth else None))
+    """Tables in the working precision. A smooth density needs half the nodes."""
+    return jax.tree.map(to_device, Folding.of(spacing, _NODES[len(spacing)] // 2 if smooth else None))

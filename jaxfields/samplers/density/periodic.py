@@ -5,7 +5,6 @@ are longer than a tile, and their variogram falls below the model's as the lag n
 """
 
 import math
-from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -16,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxfields.domains import Grid
 from jaxfields.models.base import DensityModel, VariogramModel
 from jaxfields.models.fbf import FGN
-from jaxfields.models.spectra.folding import Folding, folded_density, folding_for
+from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
 from jaxfields.models.stationary import Stationary
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, is_concrete
@@ -26,13 +25,6 @@ from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request
 
 _IMAGES = 3  # tiles on each side over which a user's covariance is summed
-
-
-def torus_axes(torus: Sequence[int]) -> list[jax.Array]:
-    """The frequencies of ``rfftn``, in radians per step."""
-    cycles = [*map(np.fft.fftfreq, torus[:-1]), np.fft.rfftfreq(torus[-1])]
-    # The barrier stops XLA from working out whole lattices while it compiles.
-    return [jax.lax.optimization_barrier(as_float(2 * np.pi * along)) for along in cycles]
 
 
 def log_step_variance(model: DensityModel, folding: Folding) -> jax.Array:

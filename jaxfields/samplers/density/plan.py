@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxfields.domains import Grid
 from jaxfields.models.base import VariogramModel
 from jaxfields.models.spectra.base import SpectrumModel
-from jaxfields.models.spectra.folding import Folding, folded_density, folding_for
+from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
@@ -20,7 +20,7 @@ from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Remark, Request, cached_plan
 from jaxfields.samplers.density.long_waves import LongWaves, Variances, deviations, low_window
-from jaxfields.samplers.density.periodic import check_on_grid, log_step_variance, on_grid, torus_axes, torus_variogram
+from jaxfields.samplers.density.periodic import check_on_grid, log_step_variance, on_grid, torus_variogram
 from jaxfields.samplers.pinning import Pin
 from jaxfields.samplers.probing import largest_error
 

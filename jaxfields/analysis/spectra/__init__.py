@@ -1,0 +1,1 @@
+"""Power spectra of series, images and volumes."""

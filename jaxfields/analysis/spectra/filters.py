@@ -1,0 +1,103 @@
+"""Readying data for an FFT. A steep spectrum leaks through any taper, so the data are differenced first."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace
+from jaxfields.numerics.notices import Refusal
+
+LEAST_SIDE = 8
+_RIM = 6.0  # steps: the Gaussian over which the taper falls to a large hole
+_TAPERED = 0.25  # of each side. Less leaks more, and more wastes data: this keeps 78% of an image's information
+
+
+class Filtered(NamedTuple):
+    """One filter's output on the data's own grid, as ``(members, *grid)``."""
+
+    values: AnyArray  # 0 where unknown
+    taper: AnyArray  # 0 there too
+    stencil: tuple[tuple[int, int, float], ...]  # (axis, order, weight) of the differences that were added up
+
+    def gain(self, axes: Sequence[AnyArray]) -> AnyArray:
+        """The filter's factor on a density, at frequencies in radians per step."""
+        xp = namespace(axes)
+        response = sum(weight * (2 * xp.sin(axes[axis] / 2)) ** order for axis, order, weight in self.stencil)
+        return response**2 if self.stencil else 1.0
+
+    def inflation(self) -> AnyArray:
+        """The taper makes neighbouring frequencies alike, so this many of them count as one."""
+        squares = self.taper**2
+        return squares.size * (squares**2).sum() / namespace(squares).maximum(squares.sum() ** 2, 1e-30)
+
+
+def check_sides(shape: tuple[int, ...]) -> None:
+    if min(shape) < LEAST_SIDE:
+        cause = f"data are too small for a spectrum: each side needs {LEAST_SIDE} points; got shape {shape}"
+        raise Refusal("too-small", cause)
+
+
+def filtered(values: AnyArray, stencil: tuple[tuple[int, int, float], ...]) -> Filtered:
+    """Add up differences of ``values`` ``(members, *grid)``, which are NaN where missing, and taper the sum."""
+    xp, shape = namespace(values), values.shape[1:]
+
+    def difference(axis: int, order: int) -> AnyArray:
+        padding = [(0, 0)] * values.ndim
+        padding[axis + 1] = (order - 1, 1)
+        return xp.pad(xp.diff(values, order, axis + 1), padding, constant_values=np.nan)
+
+    total = sum(weight * difference(axis, order) for axis, order, weight in stencil)
+    known = ~xp.isnan(total)
+    edges = [np.minimum(np.arange(size), np.arange(size)[::-1]) / (_TAPERED / 2 * (size - 1)) for size in shape]
+    window = functools.reduce(np.multiply.outer, [np.sin(np.pi / 2 * np.minimum(edge, 1)) ** 2 for edge in edges])
+    taper, holes = xp.where(known, window[None], 0), ~known & (window[None] > 0)
+    if not is_concrete(holes) or holes.any():
+        taper = taper * _away_from(holes, taper)
+    return Filtered(xp.where(known, total, 0), taper, stencil)
+
+
+def _away_from(holes: AnyArray, taper: AnyArray) -> AnyArray:
+    """A factor that falls to 0 at the edge of a large hole, and takes no notice of small, evenly spread ones."""
+    xp, shape = namespace(holes), holes.shape[1:]
+    cycles = np.meshgrid(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]), indexing="ij", sparse=True)
+    blur = np.exp(-2 * (np.pi * min(_RIM, min(shape) / 24)) ** 2 * sum(along**2 for along in cycles))
+    near = 1 - backward(forward(holes * 1.0, shape) * blur[None], shape)
+    usual = (near * taper).sum() / xp.maximum(taper.sum(), 1e-30)
+    return xp.sin(np.pi / 2 * xp.clip((near / xp.maximum(usual, 1e-3) - 0.55) / 0.4, 0, 1)) ** 2
+
+
+def laplacian(values: AnyArray, ratios: Sequence[float] | np.ndarray) -> Filtered:
+    return filtered(values, tuple((axis, 2, ratio**-2) for axis, ratio in enumerate(ratios)))
+
+
+def gradient(values: AnyArray, ratios: Sequence[float] | np.ndarray) -> list[Filtered]:
+    return [filtered(values, ((axis, 1, 1 / ratio),)) for axis, ratio in enumerate(ratios)]
+
+
+def forward(values: AnyArray, shape: Sequence[int]) -> AnyArray:
+    """``rfftn`` over the last axes, which are padded to ``shape``."""
+    return (scipy.fft if namespace(values) is np else jnp.fft).rfftn(values, shape, range(-len(shape), 0))
+
+
+def backward(spectrum: AnyArray, shape: Sequence[int]) -> AnyArray:
+    return (scipy.fft if namespace(spectrum) is np else jnp.fft).irfftn(spectrum, shape, range(-len(shape), 0))
+
+
+def power(spectra: AnyArray) -> AnyArray:
+    """Summed over the members of a stack."""
+    return (spectra.real**2 + spectra.imag**2).sum(0)
+
+
+def overlap(taper: AnyArray, shape: Sequence[int]) -> AnyArray:
+    """The taper's autocorrelation on a torus, 1 at lag 0. Times a covariance, it transforms to the mean periodogram."""
+    return backward(power(forward(taper, shape)), shape) / namespace(taper).maximum((taper**2).sum(), 1e-30)
+
+
+def density_unit(taper: AnyArray) -> AnyArray:
+    """What to divide `power` by, for a density per radian per step."""
+    return (2 * math.pi) ** (taper.ndim - 1) * namespace(taper).maximum((taper**2).sum(), 1e-30)

@@ -1,0 +1,1 @@
+"""Fits to a power spectrum, and the likelihood of data."""

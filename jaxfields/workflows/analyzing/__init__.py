@@ -1,0 +1,1 @@
+"""`analyze`: all that the library can say about one data set, with choices made for data of unknown quality."""

@@ -1,0 +1,226 @@
+"""Choosing the features that the data support.
+
+A feature stays if it lowers the deviance by more than its price. Real spectra follow no law exactly, so each
+half-octave is allowed a common relative misfit, found from the residuals. It is 0 if the law fits. It keeps the finest
+octave, which holds three quarters of an image's frequencies, from deciding everything, and it widens the errors.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxfields.workflows.describing.law import LEAST_HURST, LOG_PIVOT, Law, LawFit, Values, fit_law
+from jaxfields.workflows.describing.table import Table
+
+# In deviance. A length or a noise that is not there passes 7 once in 250 times, as it can only be positive.
+_PRICES = {"length": 7.0, "no aliases": 4.0, "sharp": 1.0, "harmonic": 5.0, "turning": 14.0, "broken": 22.0}
+_HARMONICS = (0, 1, 3, 7)
+_FIRST_MISFIT = 0.1
+_SIGNIFICANCE = 1e-3
+_CLEAR = 7.0  # standard errors: a feature this clear is not put to the test
+_LEAST_CHANGE = 0.2  # in H, for two regimes to be worth telling apart
+
+
+class Choice(NamedTuple):
+    best: LawFit
+    stderr: float  # of H, with the doubt about which law it is
+    misfit: float  # relative, of each half-octave
+    p_value: float  # of the test that the law describes every cell
+
+
+def _price(law: Law, dispersion: float) -> float:
+    lengths = (law.knee is not None) + law.blur + law.noise
+    angular = dispersion * _PRICES["harmonic"] * (2 * law.harmonics + (law.harmonics > 0))
+    angular += max(dispersion, 1) * _PRICES["turning"] * law.turning
+    others = _PRICES["no aliases"] * (not law.aliases) + _PRICES["sharp"] * (law.knee == "sharp")
+    return _PRICES["length"] * lengths + angular + others + _PRICES["broken"] * law.broken
+
+
+def _misfit(fit: LawFit, table: Table) -> float:
+    """The least relative misfit of the half-octaves that explains their residuals; 0 if chance can."""
+    cells = table.cells
+    totals = np.bincount(table.groups, cells.weights)
+    ratios = cells.values / (cells.own * fit.densities + cells.background + 1e-35)
+    means = np.bincount(table.groups, cells.weights * ratios)[totals > 0] / totals[totals > 0]
+    squares, totals = 2 * (means - 1 - np.log(means + 1e-35)), totals[totals > 0]
+    dof = max(len(totals) - len(fit.law._replace(harmonics=0, turning=False).names()), 2)
+    if scipy.special.chdtrc(dof + 1, squares @ totals) > _SIGNIFICANCE:
+        return 0.0
+    trials = np.geomspace(1e-3, 3, 100)
+    return float(trials[np.abs((squares / (1 / totals + trials[:, None] ** 2)).sum(1) - dof).argmin()])
+
+
+def _settled(law: Law, start: Values, table: Table, misfit: float = _FIRST_MISFIT) -> tuple[LawFit, float]:
+    """A fit, and the misfit that its own residuals call for."""
+    fit = fit_law(law, start, table, table.weights(misfit))
+    for _ in range(3):
+        previous, misfit = misfit, _misfit(fit, table)
+        if abs(misfit - previous) <= 0.15 * previous:
+            break
+        # Under even weights the finest cells are fitted loosely, and a law that is exact can seem to miss them.
+        fit = fit_law(law, fit.values, table, table.weights(misfit if misfit > 0.02 else 0.0))
+        if misfit <= 0.02 and (misfit := _misfit(fit, table)) == 0:
+            break
+    return fit, misfit
+
+
+def _first_guess(table: Table) -> dict[str, float]:
+    cells, usable = table.cells, table.cells.weights > 0
+    logs = np.log(cells.values + 1e-35) + (1.2 + table.ndim) * (np.log(table.radii) - LOG_PIVOT)
+    finest = np.median(cells.values[usable][-len(logs) // 8 :]) * math.tau**table.ndim
+    roll_off = math.log(2 * math.tau / table.extents.max())
+    return {
+        "level": float(np.percentile(logs[usable], 75)),
+        "hurst": 0.6,
+        "roll_off": roll_off,
+        "blur": 0.2,
+        "noise": math.log(finest / 3 + 1e-30),
+    }
+
+
+def _find_cut_off(table: Table) -> float | None:
+    """The frequency of a cliff: a fall between neighbouring rings that is far steeper than those before it."""
+    cells, rings = table.cells, table.rings
+    totals = np.bincount(rings, table.counts)
+    kept = totals >= 8  # fewer frequencies than this can fall a long way by chance
+    logs = np.log(np.bincount(rings, table.counts * cells.values)[kept] / totals[kept] + 1e-35)
+    radii = np.bincount(rings, table.counts * table.radii)[kept] / totals[kept]
+    falls, chance = logs[:-2] - logs[2:], 6 / np.sqrt(totals[kept][:-2])
+    for ring in range(2, len(falls)):
+        before, after = max(falls[ring - 2], 0), logs[ring + 3 :]
+        # Past a cut-off there is only noise, or next to nothing.
+        ends = not len(after) or np.ptp(after) < 0.5 + chance[ring] or after.max() < logs[ring] - 6
+        if falls[ring] > 2 + chance[ring] + 3 * before and ends:
+            # The next two rings are filled as far as the cliff.
+            filled = np.minimum(np.exp(logs[ring + 1 : ring + 3] - logs[ring] + before * np.array([0.5, 1])), 1).sum()
+            return float(np.interp(ring + 0.5 + filled, np.arange(len(radii)), radii))
+    return None
+
+
+def _reach(values: Values, law: Law) -> float:
+    return math.hypot(values["hurst_cos"], values["hurst_sin"]) if law.turning else 0.0
+
+
+def _doubtful(fit: LawFit, needs_noise: bool) -> list[Law]:
+    """The law without each feature that is not plainly there."""
+    law, simpler = fit.law, []
+    if law.knee and (2 * _CLEAR * fit.stderr("roll_off") > 1):
+        simpler.append(law._replace(knee=None))
+    if law.blur and fit.values["blur"] < _CLEAR * fit.stderr("blur"):
+        simpler.append(law._replace(blur=False))
+    if law.noise and not needs_noise and _CLEAR * fit.stderr("noise") > 1:
+        simpler.append(law._replace(noise=False))
+    return simpler
+
+
+def choose(table: Table, needs_noise: bool = False) -> Choice:
+    """The best law for the table. It sets aside the table's cells that a cut-off runs through."""
+    cut_off, guess = _find_cut_off(table), _first_guess(table)
+    if cut_off is not None:
+        near = np.abs(table.radii - cut_off) < min(0.25 * cut_off, 0.15) + 2 * math.tau / table.extents.min()
+        table.cells = table.cells._replace(weights=np.where(near, 0, table.cells.weights))
+    # The richest law must leave some cells over to judge it by.
+    most = max(count for count in _HARMONICS if 40 * count <= (table.cells.weights > 0).sum() * (table.ndim == 2))
+    full = Law(harmonics=most, aliases=cut_off is None, cut_off=cut_off)
+    start = fit_law(full._replace(harmonics=0), guess, table, np.minimum(table.weights(0.3), 3), rough=True).values
+    richest, misfit = _settled(full, start, table)
+    if misfit > 0:
+        others = [full._replace(knee="sharp"), full._replace(aliases=False), full._replace(knee="sharp", aliases=False)]
+        for law in dict.fromkeys(law for law in others if law != full):
+            other, less = _settled(law, guess | {"level": start["level"]} | richest.values, table, misfit)
+            richest, misfit = (other, less) if less < misfit else (richest, misfit)
+            if misfit == 0:
+                break
+    broken = _two_regimes(richest, guess, table, misfit)
+    if broken is not None:
+        richest, misfit = broken
+    return _select(richest, guess, table, misfit, needs_noise)
+
+
+def _two_regimes(one: LawFit, guess: Values, table: Table, misfit: float) -> tuple[LawFit, float] | None:
+    """Two exponents, if they plainly differ and mend most of what one leaves unexplained."""
+    longest, law, weights = (
+        math.log(math.tau / table.extents.max()),
+        one.law._replace(broken=True),
+        table.weights(misfit),
+    )
+    if longest > -3:  # the data span too few octaves
+        return None
+    fresh = {**one.values, "roll_off": guess["roll_off"], "change": 0.05}
+    tries = [fit_law(law, fresh | {"bend": share * longest}, table, weights) for share in (0.15, 0.5)]
+    two = min(tries, key=lambda fit: fit.deviance)
+    if one.deviance - two.deviance < (_PRICES["broken"] if misfit == 0 else 3):
+        return None
+    two, less = _settled(law, two.values, table, misfit) if misfit else (two, 0.0)
+    change = two.values["change"]
+    clear = abs(change) > max(_LEAST_CHANGE, 4 * two.stderr("change")) and two.values["hurst"] + change > 0.02
+    apart = two.values["bend"] - two.values["roll_off"] > 1
+    return (two, less) if clear and apart and less <= 0.5 * misfit else None
+
+
+def _select(richest: LawFit, guess: Values, table: Table, misfit: float, needs_noise: bool) -> Choice:
+    weights = table.weights(misfit)
+    fits: dict[Law, LawFit] = {}
+
+    def fitted(law: Law, near: LawFit) -> LawFit:
+        if law not in fits:
+            fits[law] = fit_law(law, {**guess, **near.values}, table, weights)
+        return fits[law]
+
+    richest = fitted(richest.law, richest)
+    # Where even the richest law misses by direction, direction has to earn its place by as much more.
+    spare = max((weights / np.maximum(table.cells.weights, 1e-30)).sum(), 1)
+    # Under a misfit the weights already discount it, and no test rests on it, so Akaike's price will do.
+    dispersion = max(richest.deviance / spare, 1) ** 0.5 if misfit == 0 else 0.4
+
+    def score(fit: LawFit) -> float:
+        valid = fit.values["hurst"] - _reach(fit.values, fit.law) > LEAST_HURST / 2
+        return fit.deviance + _price(fit.law, dispersion) if valid else math.inf
+
+    best = richest
+    if table.ndim == 2:
+        for count in reversed([count for count in _HARMONICS if count < richest.law.harmonics]):
+            fewer = fitted(best.law._replace(harmonics=count), best)
+            if score(fewer) > score(best):
+                break
+            best = fewer
+        best = min(best, fitted(best.law._replace(harmonics=max(best.law.harmonics, 1), turning=True), best), key=score)
+    settled = best.law
+    for aliases in (True, False) if settled.cut_off is None else (False,):
+        current = fitted(settled._replace(aliases=aliases), best)
+        if score(current) > score(best) + 40:  # more than dropping every length could save
+            continue
+        while True:
+            nearby = _doubtful(current, needs_noise)
+            if current.law.knee:
+                nearby.append(current.law._replace(knee="sharp" if current.law.knee == "smooth" else "smooth"))
+            better = min([current, *(fitted(law, current) for law in nearby)], key=score)
+            if better is current:
+                break
+            current = better
+        best = min(best, current, key=score)
+    rivals = [
+        fit for fit in fits.values() if (fit.law.harmonics, fit.law.turning) == (settled.harmonics, settled.turning)
+    ]
+    return Choice(best, _stderr(best, rivals), misfit, _p_value(best, table))
+
+
+def _stderr(best: LawFit, rivals: list[LawFit]) -> float:
+    """Over the laws that fit about as well, by Akaike's weights (Buckland, Burnham and Augustin, 1997).
+
+    Akaike's price is far below ours, so a feature that was just too faint to report still widens the error.
+    """
+    scores = np.array([fit.deviance + 2 * len(fit.values) for fit in rivals])
+    shares = np.exp((scores.min() - scores) / 2)
+    # A rival whose extra feature has faded out has the best law's error, whatever its Jacobian says.
+    own = [fit.stderr("hurst") if fit.deviance < best.deviance - 1 else best.stderr("hurst") for fit in rivals]
+    errors = np.hypot(own, [fit.values["hurst"] - best.values["hurst"] for fit in rivals])
+    return float(shares @ errors / shares.sum())
+
+
+def _p_value(fit: LawFit, table: Table) -> float:
+    weights = table.cells.weights
+    dof = (1 + 1 / (6 * np.maximum(weights[weights > 0], 1))).sum() - len(fit.values)
+    return float(scipy.special.chdtrc(max(dof, 1), weights @ table.cells.deviance(fit.densities) ** 2))

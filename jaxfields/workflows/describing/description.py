@@ -1,0 +1,187 @@
+"""Gridded data in; their law, its lengths and the scales where it holds out, in the user's units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfields.analysis.data import Data, check_not_planar
+from jaxfields.analysis.spectra.binning import binning, spacing_ratios
+from jaxfields.analysis.spectra.cells import measure_cells
+from jaxfields.analysis.spectra.filters import check_sides
+from jaxfields.analysis.spectra.power import PowerSpectrum, spectrum_of
+from jaxfields.models.spectra.self_affine import SelfAffine
+from jaxfields.numerics.notices import Refusal
+from jaxfields.workflows.describing.choice import Choice, choose
+from jaxfields.workflows.describing.detail import fit_detail
+from jaxfields.workflows.describing.grooves import beside, find_ridge
+from jaxfields.workflows.describing.lags import DIRECTIONS, Lags
+from jaxfields.workflows.describing.law import LOG_PIVOT, Law, LawFit, fit_law
+from jaxfields.workflows.describing.table import Table, angular_waves
+
+_FAR_ROLL_OFF = 4.0  # times the data's size: what an H near or past 1 is given, since it needs one to be a law
+_STEEPEST_WITHOUT = 0.98
+_REJECTED = 1e-3
+_LAG_SIGMAS = 5.0  # a mean square this far from the law's calls for detail
+_VISIBLE_MISS = 0.2  # and so does this rms miss in their logs
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error."""
+
+    value: float
+    stderr: float
+
+
+class Regime(NamedTuple):
+    """A Hurst index, and the wavelengths between which it holds."""
+
+    hurst: float
+    stderr: float
+    shortest: float
+    longest: float
+
+
+class Description(NamedTuple):
+    model: SelfAffine
+    nugget: float
+    regimes: tuple[Regime, ...]  # the one that the model's own exponent follows comes first
+    lengths: dict[str, Estimate]  # those of roll_off, cut_off, blur and noise that were found
+    parameters: dict[str, Estimate]  # of the model, by its own names
+    choice: Choice
+    spectrum: PowerSpectrum
+    fitted: np.ndarray  # the model's density on the spectrum's cells
+    lags: Lags
+    flat_squares: np.ndarray  # the mean squares at those lags, if H were the same in all directions and at all scales
+
+
+def describe(data: Data[np.ndarray], needs_noise: bool = False) -> Description:
+    check_sides(data.shape)
+    check_not_planar("data", data)
+    ratios, unit, log_variance = spacing_ratios(data.spacing), min(data.spacing), 2 * math.log(data.gain)
+    bins = binning(data.shape, ratios)
+    measured = measure_cells(data.values[None], np.float64(log_variance), bins)
+    if (measured.cells.weights > 0).sum() < 8:
+        raise Refusal("too-small", "data are too small, or too much is missing, to tell how the spectrum falls")
+    ridge = find_ridge(measured, bins, data.shape) if len(data.shape) == 2 else None
+    cells = measured.cells if ridge is None else beside(ridge, measured, bins)
+    table, lags = Table(cells, bins, data.shape), Lags(data.values, bins, measured)
+    choice = choose(table, needs_noise)
+    best, regimes = choice.best, _regimes(choice, table)
+    law, values = _one_regime(best, regimes[0].hurst, table)
+    noise, densities, detail = math.exp(values["noise"]) if law.noise else 0.0, best.densities, None
+    if ridge or choice.misfit or best.law.broken or choice.p_value < _REJECTED or _misses(lags, densities):
+        detail, noise, densities = fit_detail(law, values, table, measured, bins, lags, ridge, unit)
+    model, spectrum = law.model(values, data.spacing, log_variance, detail), spectrum_of(data, measured.cells)
+    lengths = _lengths(best, table, unit, math.sqrt(noise) * float(data.gain))
+    regimes = tuple(
+        regime._replace(shortest=regime.shortest * unit, longest=regime.longest * unit) for regime in regimes
+    )
+    flat = lags.kernel @ law._replace(turning=False).predict(values, table)[0]
+    parameters = _parameters(best, model, regimes[0], lengths, unit)
+    nugget, fitted = noise * float(data.gain) ** 2, spectrum.physical(densities)
+    return Description(model, nugget, regimes, lengths, parameters, choice, spectrum, fitted, lags, flat)
+
+
+def _misses(lags: Lags, densities: np.ndarray) -> bool:
+    """Whether the law's mean squares are off beyond chance, or by so much that a look-alike would show it."""
+    logs = np.log(lags.kernel @ densities / lags.squares)
+    visible = len(logs) > 0 and np.sqrt(np.mean(logs**2)) > _VISIBLE_MISS
+    return bool(visible or (np.abs(logs) > _LAG_SIGMAS * lags.relative_errors()).any())
+
+
+def refitted_hurst(description: Description, data: Data[np.ndarray], values: np.ndarray) -> float:
+    """H under the same law, for a mended copy of the data's values."""
+    bins, choice = binning(data.shape, spacing_ratios(data.spacing)), description.choice
+    table = Table(measure_cells(values[None], np.float64(0), bins).cells, bins, data.shape)
+    found = fit_law(choice.best.law, choice.best.values, table, table.weights(choice.misfit)).values
+    coarse = description.regimes[0].hurst != choice.best.values["hurst"]
+    return found["hurst"] + (found["change"] if coarse else 0.0)
+
+
+def _regimes(choice: Choice, table: Table) -> tuple[Regime, ...]:
+    """In steps. A regime ends where the roll-off, the blur or the noise has changed the density twofold."""
+    fit = choice.best
+    law, values = fit.law, fit.values
+    longest = table.extents.max() / 2
+    if law.knee is not None:
+        halved = 1 if law.knee == "sharp" else math.sqrt(2 ** (1 / (values["hurst"] + table.ndim / 2)) - 1)
+        longest = min(longest, math.tau / math.exp(values["roll_off"]) * halved)
+    top = min(math.pi, law.cut_off or math.pi, math.sqrt(math.log(2) / values["blur"]) if law.blur else math.pi)
+    if law.noise:
+        log_radii = np.linspace(math.log(math.tau / longest), math.log(top), 200)
+        waves = np.zeros_like(angular_waves(log_radii))
+        signal = law.log_density(values, log_radii, waves, table.ndim)[0] - math.log(table.ratios.prod())
+        drowned = signal < values["noise"] - table.ndim * math.log(math.tau)
+        top = math.exp(log_radii[drowned.argmax()]) if drowned.any() else top
+    shortest = min(math.tau / top, longest)
+    if not law.broken:
+        return (Regime(values["hurst"], choice.stderr, shortest, longest),)
+    bend = min(max(math.tau / math.exp(values["bend"]), shortest), longest)
+    error = float(np.linalg.norm(fit.moves["hurst"] + fit.moves["change"]))
+    fine = Regime(values["hurst"], choice.stderr, shortest, bend)
+    coarse = Regime(values["hurst"] + values["change"], error, bend, longest)
+    # The wider regime leads; the coarse one has few waves in its last octave, so that does not count.
+    wide = longest / bend / 2 > bend / shortest and 0.02 < coarse.hurst < 3.5
+    return (coarse, fine) if wide else (fine, coarse)
+
+
+def _one_regime(fit: LawFit, hurst: float, table: Table) -> tuple[Law, dict[str, float]]:
+    """The law that follows the leading regime, and that is valid as a `SelfAffine`."""
+    law, values = fit.law._replace(broken=False), fit.values | {"hurst": hurst}
+    if hurst != fit.values["hurst"]:
+        values["level"] += 2 * values["change"] * (values["bend"] - LOG_PIVOT)
+    reach = math.hypot(values["hurst_cos"], values["hurst_sin"]) if law.turning else 0.0
+    if not (hurst - reach > 0.01 and hurst + reach < 3.9):
+        law, reach = law._replace(turning=False), 0.0
+    if law.knee is None and hurst + reach > _STEEPEST_WITHOUT:
+        law, values["roll_off"] = law._replace(knee="smooth"), math.log(math.tau / _FAR_ROLL_OFF / table.extents.max())
+    return law, values
+
+
+def _lengths(fit: LawFit, table: Table, unit: float, noise: float) -> dict[str, Estimate]:
+    law, values, found = fit.law, fit.values, {}
+    if law.knee is not None:
+        length = unit * math.tau / math.exp(values["roll_off"])
+        found["roll_off"] = Estimate(length, length * fit.stderr("roll_off"))
+    if law.cut_off is not None:
+        length = unit * math.tau / law.cut_off
+        found["cut_off"] = Estimate(length, length * min(0.05, 0.03 / law.cut_off))  # a third of a ring
+    if law.blur:
+        root = math.sqrt(values["blur"])
+        found["blur"] = Estimate(unit * root, unit * fit.stderr("blur") / (2 * root))
+    if law.noise:
+        found["noise"] = Estimate(noise, noise * fit.stderr("noise") / 2)
+    return found
+
+
+def _parameters(
+    fit: LawFit, model: SelfAffine, regime: Regime, lengths: dict[str, Estimate], unit: float
+) -> dict[str, Estimate]:
+    per_hurst, turning = 2 * (LOG_PIVOT - math.log(unit)), not model.hurst.is_constant
+    found = {"hurst.mean" if turning else "hurst": Estimate(regime.hurst, regime.stderr)}
+    for wave in ("cos", "sin") * turning:
+        found[f"hurst.{wave}[0]"] = Estimate(fit.values[f"hurst_{wave}"], fit.stderr(f"hurst_{wave}"))
+    error = float(np.linalg.norm(fit.moves["level"] + per_hurst * fit.moves["hurst"]))
+    log = getattr(model.topothesy, "log", None)
+    if log is None:
+        found["topothesy"] = Estimate(float(np.asarray(model.topothesy)), float(np.asarray(model.topothesy)) * error)
+    elif log.is_constant:
+        found["topothesy.log"] = Estimate(float(log), error)
+    else:
+        found["topothesy.log.mean"] = Estimate(float(log.mean), error)
+        for wave, k in ((wave, k) for wave in ("cos", "sin") for k in range(len(log.cos))):
+            moves = fit.moves[f"{wave}{k + 1}"] + (per_hurst * fit.moves[f"hurst_{wave}"] if turning and not k else 0)
+            found[f"topothesy.log.{wave}[{k}]"] = Estimate(float(getattr(log, wave)[k]), float(np.linalg.norm(moves)))
+    found |= {name: length for name, length in lengths.items() if name != "noise"}
+    if "noise" in lengths:
+        found["nugget"] = Estimate(lengths["noise"].value ** 2, 2 * math.prod(lengths["noise"]))
+    return found
+
+
+def slope_correction(description: Description, direction: tuple[int, ...], scales: list[int]) -> float:
+    """What the roll-off, blur and noise add to H as `estimate_hurst` measures it along a direction at these scales."""
+    assert direction in DIRECTIONS[len(direction)]
+    offsets = description.lags.offsets.tolist()
+    logs = np.log([description.flat_squares[offsets.index([scale * step for step in direction])] for scale in scales])
+    return float(np.polyfit(np.log(scales), logs, 1, w=np.array(scales) ** -0.5)[0] / 2 - description.regimes[0].hurst)

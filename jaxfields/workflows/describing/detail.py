@@ -1,0 +1,172 @@
+"""Fitting the `Detail` that makes a law's samples as rough as the data, at every scale and in every direction.
+
+The spline is fitted to the spectrum's cells and to the data's own second differences together. The taper discounts
+an image's edges and the differences do not, so for uneven data they disagree, and the differences are what one sees.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxfields.analysis.spectra.binning import Binning
+from jaxfields.analysis.spectra.cells import Cells, Measured
+from jaxfields.models.spectra.detail import Detail, Grooves, angular_spline, groove_profile, radial_spline
+from jaxfields.workflows.describing.grooves import Ridge
+from jaxfields.workflows.describing.lags import Lags
+from jaxfields.workflows.describing.law import Law, Values
+from jaxfields.workflows.describing.table import Table, angular_waves, deviance_slope
+
+_KNOTS_PER_OCTAVE, _RIDGE_KNOTS_PER_OCTAVE, _ANGLES = 2, 4, 12
+_CELL_ERROR, _LAG_ERROR = 0.15, 0.01  # relative: how closely it is worth matching a cell, and a mean square
+# One over the expected size of the spline's bends across scale, its steps round the circle, and its values.
+_BEND, _STEP, _SIZE = 1.5, 1.2, 0.1
+_DECIMALS = 3  # of the saved coefficients, which are logs
+
+
+class DetailFit(NamedTuple):
+    detail: Detail
+    noise: float  # its variance
+    densities: np.ndarray  # of the cells
+
+
+def _basis(pairs: list[tuple[np.ndarray, np.ndarray]], count: int) -> np.ndarray:
+    matrix = np.zeros((len(pairs[0][0]), count))
+    for index, weight in pairs:
+        matrix[np.arange(len(matrix)), index] += weight
+    return matrix
+
+
+def _knots(longest: float, shortest: float, per_octave: int) -> tuple[np.ndarray, int]:
+    return np.array([longest, shortest]), max(math.ceil(per_octave * math.log2(longest / shortest)), 2) + 1
+
+
+class _RidgeTerms:
+    """The ridge as masses along its line: what they add to bins along it, to the cells, and to the mean squares."""
+
+    def __init__(self, ridge: Ridge, law: Law, values: Values, table: Table, bins: Binning, lags: Lags) -> None:
+        unit = np.array([math.cos(ridge.angle), math.sin(ridge.angle)])
+        step, nyquist = math.tau * np.linalg.norm(unit / table.extents), math.pi / np.abs(unit * table.ratios).max()
+        self.wavelengths, count = _knots(math.tau / step, math.tau / (0.8 * nyquist), _RIDGE_KNOTS_PER_OCTAVE)
+        log_radii = np.arange(math.log(step / 4), math.log(nyquist), 0.01)
+        radii, waves = np.exp(log_radii), angular_waves(np.full(len(log_radii), ridge.angle))
+        self.basis = _basis(radial_spline(log_radii, self.wavelengths, count), count)
+        logs = law.log_density(values, log_radii, waves, 2)[0] + groove_profile(log_radii, 0.0, self.wavelengths[1])
+        self.masses = np.exp(logs) * (2 * 0.01 * radii * math.sqrt(math.tau) / ridge.length)
+
+        def bin_of(radii: np.ndarray) -> np.ndarray:
+            whole = np.maximum(np.rint(radii / step), 1)
+            return np.floor(_RIDGE_KNOTS_PER_OCTAVE * np.log2(np.minimum(whole, nyquist / step))).astype(int)
+
+        first, second = (part[ridge.band] for part in bins.vectors())
+        self.bins, self.areas = bin_of(np.abs(first * unit[0] + second * unit[1])), bins.copies[ridge.band]
+        self.areas = self.areas * math.tau**2 / table.extents.prod() * table.ratios.prod()
+        size = max(self.bins.max(), bin_of(radii).max()) + 1
+        self.from_masses = (bin_of(radii) == np.arange(size)[:, None]) * 1.0
+        self.from_cells = np.zeros((size, len(bins.counts)))
+        np.add.at(self.from_cells, (self.bins, bins.cell[ridge.band]), self.areas)
+        out, along = (lags.offsets * table.ratios) @ unit, (lags.offsets * table.ratios) @ [-unit[1], unit[0]]
+        once, twice = (
+            np.cos(k * np.outer(out, radii)) * np.exp(-((k * along / ridge.length) ** 2) / 2)[:, None] for k in (1, 2)
+        )
+        self.to_lags = 6 - 8 * once + 2 * twice
+
+
+def fit_detail(
+    law: Law,
+    values: Values,
+    table: Table,
+    measured: Measured,
+    bins: Binning,
+    lags: Lags,
+    ridge: Ridge | None,
+    unit: float,
+) -> DetailFit:
+    """The detail on a law with one regime. ``unit`` is the finest spacing, in the user's units."""
+    cells, logs = table.cells, law.on_table(values, table)[0]
+    wavelengths, rows = _knots(table.extents.max(), math.tau / table.radii.max(), _KNOTS_PER_OCTAVE)
+    basis, columns = _basis(radial_spline(table.log_radius[: len(logs)], wavelengths, rows), rows), 1
+    if table.ndim == 2:
+        columns = _ANGLES
+        turning = _basis(angular_spline(table.theta[: len(logs)], columns), columns)
+        basis = (basis[:, :, None] * turning[:, None]).reshape(len(logs), -1)
+    around = np.eye(columns) - np.roll(np.eye(columns), 1, axis=0)
+    penalties = [
+        np.kron(_BEND * np.diff(np.eye(rows), 2, axis=0), np.eye(columns)),
+        np.kron(np.eye(rows), _STEP * around),
+    ]
+    # The noise is the last parameter. It yields only where the data have less power than it in some direction.
+    penalties, tail = [np.vstack([*penalties, _SIZE * np.eye(rows * columns)])], [np.full((1, 1), 10.0)]
+    white = math.exp(values["noise"]) / math.tau**table.ndim if law.noise else 0.0
+
+    # Each observation is linear in the cells' densities and the ridge's masses.
+    observed = [cells, _plain(lags.squares, np.full(len(lags.squares), _LAG_ERROR**-2))]
+    from_cells, from_masses, terms = np.vstack([np.eye(len(cells.values)), lags.kernel]), None, None
+    if ridge is not None:
+        terms = _RidgeTerms(ridge, law, values, table, bins, lags)
+        debiased, size = measured.debiased(), len(terms.from_masses)
+        # A ridge is one line of the band's seven, and a frequency and its opposite are one.
+        weights = np.bincount(terms.bins, bins.copies[ridge.band], size) / 14
+        observed.append(_plain(np.bincount(terms.bins, terms.areas * debiased[ridge.band], size), weights))
+        from_cells = np.vstack([from_cells, terms.from_cells])
+        from_masses = np.vstack([np.zeros((len(cells.values), len(terms.masses))), terms.to_lags, terms.from_masses])
+        count = terms.basis.shape[1]
+        penalties.append(np.vstack([0.5 * np.diff(np.eye(count), axis=0), _SIZE * np.eye(count)]))
+    target = Cells._make([*(np.concatenate([part[k] for part in observed]) for k in range(4)), None, None, None])
+    errors = np.repeat([_CELL_ERROR, 0, _CELL_ERROR][: len(observed)], [len(part.values) for part in observed])
+    roots = np.sqrt(target.weights / (1 + errors**2 * target.weights))
+    penalty = scipy.linalg.block_diag(*penalties, *tail)
+    penalty, mixing = penalty.T @ penalty, scipy.sparse.csr_array(from_cells)
+
+    def evaluate(vector: np.ndarray, rough: bool) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        spline, gains = np.split(vector[:-1], [rows * columns])
+        densities, jacobian = table.predict(logs + basis @ spline, basis)
+        noise = np.full((len(densities), 1), white * math.exp(min(vector[-1], 0)))
+        means, slopes = mixing @ (densities + noise[:, 0]), [mixing @ jacobian, mixing @ noise]
+        if terms is not None and from_masses is not None:
+            masses = terms.masses * np.exp(terms.basis @ gains)
+            means = means + from_masses @ masses
+            slopes.insert(1, from_masses * masses @ terms.basis)
+        residuals, slope = target.deviance(means), None
+        if rough:
+            expected = target.own * means + target.background + 1e-35
+            residuals, slope = np.log(target.values / expected + 1e-35), -target.own / expected
+        slope = deviance_slope(target, means, residuals) if slope is None else slope
+        residuals = roots * residuals
+        loss = residuals @ residuals + vector @ penalty @ vector
+        return loss, residuals, (roots * slope)[:, None] * np.hstack(slopes), densities + noise[:, 0]
+
+    vector = np.zeros(len(penalty))
+    for rough, rounds in ((True, 3), (False, 8)):
+        loss, residuals, jacobian, densities = evaluate(vector, rough)
+        for _ in range(rounds):
+            step = np.linalg.solve(jacobian.T @ jacobian + penalty, jacobian.T @ residuals + penalty @ vector)
+            step *= min(1, 4 / max(np.abs(step).max(), 1e-9))  # no factor changes by more than e⁴ at once
+            trial = next(
+                (t for s in (1, 0.4, 0.1) if (t := (s, evaluate(vector - s * step, rough)))[1][0] < loss), None
+            )
+            if trial is None:
+                break
+            gain, vector = loss - trial[1][0], vector - trial[0] * step
+            loss, residuals, jacobian, densities = trial[1]
+            if gain < 0.005 * loss:
+                break
+
+    spline, gains = np.split(vector[:-1].round(_DECIMALS), [rows * columns])
+    grooves = None
+    if ridge is not None and terms is not None:
+        grooves = Grooves(unit * terms.wavelengths, gains, ridge.angle, unit * ridge.length)
+        ridge_power = terms.from_masses @ (terms.masses * np.exp(terms.basis @ gains))
+        shares = terms.from_cells / np.maximum(terms.from_cells.sum(1, keepdims=True), 1e-300)
+        densities = densities + ridge_power @ shares / (
+            bins.counts * math.tau**2 / np.prod(table.extents / table.ratios)
+        )
+    detail = Detail(unit * wavelengths, spline.reshape(rows, columns) if columns > 1 else spline, grooves)
+    return DetailFit(detail, white * math.exp(min(vector[-1], 0)) * math.tau**table.ndim, densities)
+
+
+def _plain(values: np.ndarray, weights: np.ndarray) -> Cells:
+    return Cells(
+        values, np.ones(len(values)), np.zeros(len(values)), np.where(values > 0, weights, 0), None, None, None
+    )

@@ -1,0 +1,179 @@
+"""The family of laws that `analyze` chooses from, and the fit of one of them."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxfields.models.angles.base import AngleFunction, Constant, Exp
+from jaxfields.models.angles.fourier import Fourier
+from jaxfields.models.spectra.detail import Detail
+from jaxfields.models.spectra.self_affine import SelfAffine
+from jaxfields.workflows.describing.table import Table, deviance_slope
+
+LEAST_HURST, MOST_HURST = 0.01, 3.5
+LOG_PIVOT = math.log(0.5)  # the level is that at this frequency, amid the data, so that it hardly moves with H
+_SHARPNESS = 6.0  # of the bend between two regimes, which takes about an octave
+_WAVE_SIZE = 2.0  # about the most that is expected of a harmonic of log c
+_NARROWEST = 1.6  # in log frequency: with a roll-off any nearer the shortest wave, a huge H would mimic blur
+_LARGEST_LOG = 60.0  # a topothesy beyond e^±60 is stored by its log, which float32 can hold
+
+Values = Mapping[str, float]
+
+
+class Law(NamedTuple):
+    """Which features are there. Parameters have names; a length's is the log of its frequency."""
+
+    knee: str | None = "smooth"  # of the roll-off, if there is one
+    blur: bool = True
+    noise: bool = True
+    aliases: bool = True  # point samples have them, and data made by Fourier filtering do not
+    harmonics: int = 0  # of log c(θ)
+    turning: bool = False  # whether h varies with direction
+    broken: bool = False  # whether a second exponent takes over at long scales
+    cut_off: float | None = None  # a frequency
+
+    def names(self) -> list[str]:
+        waves = [f"{wave}{k}" for k in range(1, self.harmonics + 1) for wave in ("cos", "sin")]
+        optional = (
+            (["roll_off"], self.knee),
+            (["blur"], self.blur),
+            (["hurst_cos", "hurst_sin"], self.turning),
+            (["change", "bend"], self.broken),
+            (["noise"], self.noise),
+        )
+        return ["level", "hurst", *waves, *(name for names, there in optional if there for name in names)]
+
+    def log_density(
+        self, values: Values, log_radius: np.ndarray, waves: np.ndarray, ndim: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """That of `SelfAffine`, and its Jacobian in all the names but the noise. ``waves`` is from `angular_waves`."""
+        knee, slopes = log_radius, {"level": np.ones(len(log_radius))}
+        hurst = values["hurst"] + (
+            values["hurst_cos"] * waves[0] + values["hurst_sin"] * waves[1] if self.turning else 0
+        )
+        if self.knee is not None:
+            gap = 2 * (values["roll_off"] - log_radius)
+            knee = log_radius + (np.maximum(gap, 0) if self.knee == "sharp" else np.log1p(np.exp(gap))) / 2
+            slopes["roll_off"] = -(2 * hurst + ndim) * (gap > 0 if self.knee == "sharp" else scipy.special.expit(gap))
+        slopes["hurst"] = -2 * (knee - LOG_PIVOT)
+        logs = values["level"] + (hurst + ndim / 2) * slopes["hurst"]
+        if self.turning:
+            slopes["hurst_cos"], slopes["hurst_sin"] = waves[:2] * slopes["hurst"]
+        for name, wave in zip(self.names()[2 : 2 + 2 * self.harmonics], waves, strict=False):
+            logs, slopes[name] = logs + values[name] * wave, wave
+        if self.blur:  # its parameter is the square, which has a slope at 0
+            slopes["blur"] = -np.exp(2 * log_radius)
+            logs = logs + values["blur"] * slopes["blur"]
+        if self.broken:
+            below = _SHARPNESS * (values["bend"] - knee)
+            slopes["change"] = 2 * np.logaddexp(below, 0) / _SHARPNESS
+            slopes["bend"] = 2 * values["change"] * scipy.special.expit(below)
+            logs = logs + values["change"] * slopes["change"]
+        if self.cut_off is not None:
+            logs = np.where(log_radius <= math.log(self.cut_off), logs, -200)
+        return logs, np.stack([slopes[name] for name in self.names() if name != "noise"], axis=1)
+
+    def on_table(self, values: Values, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """`log_density` at as many of the table's frequencies as this law needs."""
+        end = None if self.aliases else table.own_count
+        return self.log_density(values, table.log_radius[:end], table.waves[:, :end], table.ndim)
+
+    def predict(self, values: Values, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' densities, noise included, and their Jacobian."""
+        densities, jacobian = table.predict(*self.on_table(values, table))
+        if not self.noise:
+            return densities, jacobian
+        white = math.exp(values["noise"]) / math.tau**table.ndim
+        return densities + white, np.column_stack([jacobian, np.full(len(densities), white)])
+
+    def model(
+        self, values: Values, spacing: tuple[float, ...], log_variance: float, detail: Detail | None = None
+    ) -> SelfAffine:
+        """This law, with one regime, in the user's units."""
+        unit, ndim = min(spacing), len(spacing)
+        per_hurst = 2 * (LOG_PIVOT - math.log(unit))
+        level = values["level"] + log_variance + ndim * LOG_PIVOT + per_hurst * values["hurst"]
+        series = np.zeros((max(self.harmonics, self.turning), 2))
+        series.flat[: 2 * self.harmonics] = [values[name] for name in self.names()[2 : 2 + 2 * self.harmonics]]
+        hurst: AngleFunction = Constant(np.float64(values["hurst"]))
+        if self.turning:
+            hurst = Fourier(values["hurst"], [values["hurst_cos"]], [values["hurst_sin"]])
+            series[0] += per_hurst * np.array([values["hurst_cos"], values["hurst_sin"]])
+        cut_off = None if self.aliases else tuple(2 * step for step in spacing)
+        return SelfAffine(
+            hurst if self.turning else values["hurst"],
+            Exp(Fourier(level, *series.T))
+            if len(series)
+            else Exp(level)
+            if abs(level) > _LARGEST_LOG
+            else math.exp(level),
+            roll_off=None if self.knee is None else unit * math.tau / math.exp(values["roll_off"]),
+            cut_off=cut_off if self.cut_off is None else unit * math.tau / self.cut_off,
+            blur=unit * math.sqrt(values["blur"]) if self.blur else None,
+            knee=self.knee or "smooth",
+            detail=detail,
+        )
+
+
+class LawFit(NamedTuple):
+    law: Law
+    values: dict[str, float]
+    moves: dict[str, np.ndarray]  # independent one-sigma changes in each value
+    deviance: float
+    densities: np.ndarray  # of the cells
+    converged: bool
+
+    def stderr(self, name: str) -> float:
+        return float(np.linalg.norm(self.moves[name]))
+
+
+def _bounds(law: Law, table: Table) -> np.ndarray:
+    longest, corner = math.log(math.tau / table.extents.max()), math.log(law.cut_off or math.pi / table.ratios.max())
+    limits = {
+        "level": (-100, 50),
+        "hurst": (LEAST_HURST, MOST_HURST),
+        "roll_off": (longest - 2, corner - _NARROWEST),
+        "blur": (0, table.extents.max() ** 2),
+        "noise": (-70, 5),
+        "change": (-3, 3),
+        # Each regime gets at least an octave and a half.
+        "bend": (min(longest + 1.7, corner - 1.1), corner - 1),
+    }
+    return np.array([limits.get(name, (-np.inf, np.inf)) for name in law.names()], float).T
+
+
+def fit_law(law: Law, start: Values, table: Table, weights: np.ndarray, rough: bool = False) -> LawFit:
+    """Maximise Whittle's likelihood; or, if ``rough``, fit the logs, which forgives a distant start."""
+    names, cells, roots, bounds = law.names(), table.cells, np.sqrt(weights), _bounds(law, table)
+    # Directions that no cell covers, as beside grooves, would let the series run wild.
+    prior = np.eye(len(names))[2 : 2 + 2 * law.harmonics] / _WAVE_SIZE
+    last: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+
+    def evaluate(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if vector.tobytes() not in last:
+            densities, jacobian = law.predict(dict(zip(names, vector, strict=True)), table)
+            if rough:
+                means = cells.own * densities + cells.background + 1e-35
+                residuals, slope = np.log(cells.values / means + 1e-35), -cells.own / means
+            else:
+                residuals = cells.deviance(densities)
+                slope = deviance_slope(cells, densities, residuals)
+            residuals = np.concatenate([roots * residuals, prior @ vector])
+            last[vector.tobytes()] = residuals, np.vstack([(roots * slope)[:, None] * jacobian, prior]), densities
+        return last[vector.tobytes()]
+
+    first = np.clip([start.get(name, 0.0) for name in names], bounds[0] + 1e-6, bounds[1] - 1e-6)
+    # It stops when a step gains less than about 0.02 in deviance.
+    found = scipy.optimize.least_squares(
+        lambda x: evaluate(x)[0], first, lambda x: evaluate(x)[1], bounds, x_scale="jac", ftol=3e-5, max_nfev=40
+    )
+    residuals, jacobian, densities = evaluate(found.x)
+    sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-12)
+    basis, singular, axes = np.linalg.svd(jacobian / sizes, full_matrices=False)
+    root = axes.T / sizes[:, None] / np.maximum(singular, 1e-6)
+    moves = np.column_stack([root, root @ basis[: len(roots)].T @ (roots[:, None] * cells.excess)])
+    values = dict(zip(names, found.x.tolist(), strict=True))
+    return LawFit(law, values, dict(zip(names, moves, strict=True)), residuals @ residuals, densities, found.status > 0)

@@ -1,0 +1,62 @@
+"""Drawing fields that look like some data."""
+
+import os
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxfields.analysis.data import DataLike, Spacing
+from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
+from jaxfields.numerics.checks import check_choice
+from jaxfields.workflows.analyzing.analysis import MATCHES, Analysis
+from jaxfields.workflows.analyzing.analyze import analyze
+from jaxfields.workflows.recipes import Recipe
+
+
+def look_alike(
+    key: jax.Array,
+    data: str | os.PathLike[str] | DataLike | Analysis,
+    match: str = "spectrum",
+    shape: int | Sequence[int] | None = None,
+    n: int | None = None,
+    *,
+    spacing: Spacing | None = None,
+    periodic: bool = False,
+) -> AnyArray:
+    """Draw new fields from the model that `analyze` fits to the data, with the data's level, tilt and noise.
+
+    It works under ``jit`` and ``vmap`` in the key; the data must be concrete.
+
+    Args:
+        key: a JAX random key.
+        data: whatever `analyze` takes; or its result, which spares fitting again.
+        match: ``"spectrum"`` gives a Gaussian field, as rough as the data at every scale and in every direction.
+            ``"histogram"`` gives it the data's distribution of values too, and ``"texture"`` their grains and pits.
+        shape: by default the data's. Scattered data get a grid that covers them.
+        n: how many to draw. With it the result is ``(n, *shape)``.
+        spacing: of the data and of the result. By default the data's own, or 1.
+        periodic: draw tiles with no seam, and so with no tilt.
+
+    Returns:
+        A JAX array; or a float64 NumPy array, if the data's level would cost float32 the digits of the roughness.
+
+    >>> walk = np.random.default_rng(0).normal(size=4096).cumsum()
+    >>> twin = look_alike(jax.random.key(0), walk)
+    >>> print(twin.shape, f"{np.diff(twin).std():.1f}")
+    (4096,) 1.0
+    """
+    check_choice("match", match, MATCHES)
+    if isinstance(data, Analysis) and spacing is not None:
+        raise ValueError("an Analysis has its spacing already; give spacing to analyze")
+    found = data if isinstance(data, Analysis) else analyze(data, spacing)
+    with jax.core.eval_context():
+        model, saved = found.for_look_alikes(match)
+        sizes = None if shape is None else np.ravel(shape).tolist()
+        recipe = Recipe.combine(model, saved, shape=sizes, periodic=periodic)
+        if recipe.grid.ndim != np.size(np.array(saved["shape"])):
+            raise ValueError(f"shape needs as many axes as the data's {saved['shape']}; got {shape}")
+        plan = recipe.plan(model)
+    values = recipe.draw(model, plan, key, n)
+    values = namespace(values).flip(values, found.source().flipped)
+    return jax.numpy.asarray(values) if values.dtype == float_dtype() else values
