@@ -70,6 +70,8 @@ from .samplers.sampling import noise as noise
 from .samplers.sampling import sample as sample
 from .workflows.analyzing.analysis import Analysis as Analysis
 from .workflows.analyzing.analyze import analyze as analyze
+from .workflows.groups.comparison import Comparison as Comparison
+from .workflows.groups.study import compare as compare
 from .workflows.look_alike import look_alike as look_alike
 from .workflows.spots.contrast import add_spot as add_spot
 from .workflows.spots.contrast import detectability as detectability

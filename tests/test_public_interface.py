@@ -34,6 +34,7 @@ SECTIONS = {
 }
 # Users receive these and do not build them, so their constructors are not promised.
 RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging"}
+RECEIVED |= {"Comparison"}
 CONTRACT_CONSTANTS = {"bounds", "storable", "is_constant", "is_piecewise_constant", "known_positive_definite"}
 RESULTS = {"select_bands", "variogram_error", "anisotropy", "isotropy_test", "estimate_orientation"}
 RESULTS |= {"local_orientation", "estimate_cone", "riesz_transform"}

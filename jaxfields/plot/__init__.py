@@ -2,8 +2,19 @@
 
 from jaxfields.plot.fields import field
 from jaxfields.plot.fits import angle_function, log_log, variogram
+from jaxfields.plot.groups import comparison
 from jaxfields.plot.local import hurst_map, orientation
 from jaxfields.plot.pages import report
 from jaxfields.plot.spectra import spectrum
 
-__all__ = ["angle_function", "field", "hurst_map", "log_log", "orientation", "report", "spectrum", "variogram"]
+__all__ = [
+    "angle_function",
+    "comparison",
+    "field",
+    "hurst_map",
+    "log_log",
+    "orientation",
+    "report",
+    "spectrum",
+    "variogram",
+]

@@ -12,7 +12,6 @@ from jaxfields.numerics.notices import Notice
 # In H. Real textures have sharp features of their own, and masking those moves H by up to about this much.
 _MATERIAL = 0.025
 _MEMBERS = 8  # of a stack are searched: an instrument that has a defect shows it in most
-_MASK = "Use mask_outliers (--mask-outliers), or a robust variogram (--robust)"
 
 
 def find_defects(image: DataLike, *, ndim: int | None = None) -> tuple[Notice, ...]:
@@ -76,5 +75,5 @@ def _sentences(values: np.ndarray, grid: Data[np.ndarray], hurst: Callable[[np.n
         count = int(np.count_nonzero(masks[kind]))
         extent = f"{count:,} point{'s' * (count > 1)}, {100 * count / np.count_nonzero(values == values):.2g}% of all"
         what = "Scars along scan lines" if kind == "scars" else "Spikes"
-        texts[kind] = f"{what} ({extent}) move {effect}. {_MASK}, unless they belong to what you measure."
+        texts[kind] = f"{what} ({extent}) move {effect}. Use mask_outliers (--mask-outliers), unless they are real."
     return texts
