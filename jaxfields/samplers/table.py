@@ -15,6 +15,7 @@ from jaxfields.models.sheet import BrownianSheet
 from jaxfields.models.spectra.base import SpectrumModel
 from jaxfields.models.stationary import StationaryModel
 from jaxfields.models.sums import Sum
+from jaxfields.models.textures.mapped import Mapped
 from jaxfields.samplers import cholesky, poisson, sums
 from jaxfields.samplers.bands import grid as grid_bands
 from jaxfields.samplers.bands import points as point_bands
@@ -27,6 +28,7 @@ from jaxfields.samplers.local import exact, kriging, warped
 from jaxfields.samplers.local.isotropic import BandLevels, CirculantLevels, SpectralLevels
 from jaxfields.samplers.spectral import choice as spectral
 from jaxfields.samplers.spectral.plan import SpectralPlan
+from jaxfields.samplers.textures import mapping
 
 _ANGULAR = (AngularModel,)
 _ANYWHERE = (Grid, Points)
@@ -44,6 +46,7 @@ SAMPLERS = (
     Sampler("sum", (Sum,), _ANYWHERE, (1, 2, 3), sums.SumPlan, sums.build, periodic=(False, True)),
     Sampler("spectral", (SpectrumModel,), Grid, (1, 2, 3), density.DensityPlan, density.build),
     Sampler("spectral", (DensityModel,), Grid, (1, 2, 3), periodic.PeriodicPlan, periodic.build, periodic=(True,)),
+    Sampler("mapped", (Mapped,), Grid, (1, 2, 3), mapping.MappedPlan, mapping.build, periodic=(False, True)),
     Sampler("poisson", (FractionalPoisson,), Grid, (1, 2), poisson.GridPlan, poisson.build_grid),
     Sampler("poisson", (FractionalPoisson,), Points, (1, 2), poisson.ScatteredPlan, poisson.build_scattered),
     # Ahead of the bands on points, so that "auto" is exact on a few of them.
