@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
 from jaxfields.numerics import safe
@@ -27,8 +28,8 @@ from jaxfields.numerics.fourier import fast_even_size, torus_field
 from jaxfields.numerics.special import horner, small_sin
 from jaxfields.numerics.white_noise import Noise
 
-_LEAST_SIZE = 16
-_HURST_TERMS = 24
+_LEAST_SIZE = 16  # the polynomial for T is fitted for L from 8 on
+_HURST_TERMS = 24  # enough for float64
 # T is a polynomial in 1 / (L² (1 − cos ω) + shift). From frequency 1 on, the denominator is above the floor.
 _SHIFT, _FLOOR = 10.0, 14.8
 
@@ -38,7 +39,7 @@ def embedding_size(steps: int) -> int:
     return fast_even_size(max(2 * steps, _LEAST_SIZE))
 
 
-def covariance(hurst: AnyArray, lags: AnyArray) -> jax.Array:
+def covariance(hurst: AnyArray, lags: jax.Array) -> jax.Array:
     """``½ (|k+1|^2H − 2|k|^2H + |k−1|^2H)``, by its binomial series where that form cancels."""
     a, lags = 2 * hurst, jnp.abs(lags)
     near = (safe.power(lags + 1, a) + safe.power(lags - 1, a)) / 2 - safe.power(lags, a)
@@ -126,12 +127,12 @@ def _path_amplitudes_jvp(
     return amplitudes, slopes * tangents[0][:, None]
 
 
-def paths(amplitudes: jax.Array, noise: Noise, start: AnyArray) -> jax.Array:
+def paths(amplitudes: jax.Array, noise: Noise, start: ArrayLike) -> jax.Array:
     """Fractional Brownian paths of the amplitudes' shape, each up to a constant, from as many noise pairs."""
     count, length = amplitudes.shape
     periodic = torus_field(amplitudes, noise, start, (2 * (length - 1),))[:, :length]
     # The zero frequency's real part adds a small constant; its imaginary part is free to give the slope.
-    first = noise.at(jnp.asarray(start, np.uint32) + length * jnp.arange(count, dtype=np.uint32))
+    first = noise.at(jnp.asarray(start, np.uint32) + length * jnp.arange(count, dtype=np.uint32)[:, None])[:, 0]
     steps = as_float(jnp.arange(length))
     # Not a slice, whose transpose would stop the backward pass from vectorising.
     slopes = matmul(amplitudes, as_float(steps == 0)) * first.imag

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.typing import ArrayLike
 
-from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.white_noise import Noise
 
 
@@ -21,7 +21,7 @@ def half_spectrum_shape(torus: tuple[int, ...]) -> tuple[int, ...]:
     return (*torus[:-1], torus[-1] // 2 + 1)
 
 
-def torus_field(amplitudes: jax.Array, noise: Noise, start: AnyArray, torus: tuple[int, ...]) -> jax.Array:
+def torus_field(amplitudes: jax.Array, noise: Noise, start: ArrayLike, torus: tuple[int, ...]) -> jax.Array:
     """The real field with covariance ``Σ_ω amplitudes(ω)² e^{iω·x}``, summed over the whole spectrum.
 
     ``amplitudes`` holds half the spectrum on its last axes, and any leading axes are independent fields.

@@ -12,8 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxfields.numerics.arrays import AnyArray, float_dtype, to_device
+from jaxfields.numerics.arrays import float_dtype, to_device
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.special import cos_sin_twice
 
@@ -29,15 +30,22 @@ class Noise(eqx.Module):
     def at(self, counters: jax.Array) -> jax.Array:
         """The pairs with these numbers (uint32), as complex numbers."""
 
-    def pairs(self, start: AnyArray, shape: tuple[int, ...]) -> jax.Array:
+    def pairs(self, start: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
         """Consecutive pairs from number ``start`` on."""
         return self.at(jnp.asarray(start, np.uint32) + jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape))
 
-    def normals(self, start: AnyArray, shape: tuple[int, ...]) -> jax.Array:
+    def normals(self, start: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
         """Real normals, from the ``pair_count(size)`` pairs that begin at ``start``."""
         size = math.prod(shape)
         pairs = self.pairs(start, (pair_count(size),))
         return jnp.concatenate([pairs.real, pairs.imag])[:size].reshape(shape)
+
+    def streams(self, labels: jax.Array, starts: jax.Array) -> "Noise":
+        """The noise for rows of pairs that begin at ``starts`` ``(rows,)``, and have ``labels`` ``(rows, 2)``.
+
+        It is this noise itself, except for a `LabelledNoise`.
+        """
+        return self
 
 
 def pair_count(normals: int) -> int:
@@ -74,7 +82,40 @@ class KeyNoise(Noise):
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
-def check_key(key: AnyArray) -> None:
+class ShiftedNoise(Noise):
+    """The pairs of another noise from number ``start`` on."""
+
+    whole: Noise
+    start: int = eqx.field(static=True)
+
+    def at(self, counters: jax.Array) -> jax.Array:
+        return self.whole.at(counters + np.uint32(self.start))
+
+    def streams(self, labels: jax.Array, starts: jax.Array) -> Noise:
+        return ShiftedNoise(self.whole.streams(labels, starts + np.uint32(self.start)), self.start)
+
+
+class LabelledNoise(KeyNoise):
+    """A key's noise, in which a row's numbers follow its label and not its place.
+
+    So two plans that share a row give it the same numbers, whatever other rows they hold.
+    """
+
+    def streams(self, labels: jax.Array, starts: jax.Array) -> Noise:
+        # The complement keeps these hashes apart from those of the samples' own counters.
+        words = threefry(self.words, ~labels[:, :1].astype(np.uint32), labels[:, 1:].astype(np.uint32))
+        return _Streams(KeyNoise(jnp.stack(words), self.index), starts[:, None])
+
+
+class _Streams(Noise):
+    rows: KeyNoise
+    starts: jax.Array
+
+    def at(self, counters: jax.Array) -> jax.Array:
+        return self.rows.at(counters - self.starts)
+
+
+def check_key(key: jax.Array) -> None:
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not typed and not (getattr(key, "dtype", None) == np.uint32 and key.ndim == 1):
         got = f"an array of {key.dtype}{list(key.shape)}" if hasattr(key, "dtype") else repr(key)
@@ -89,7 +130,7 @@ def seed_key(seed: int) -> jax.Array:
     return jax.random.wrap_key_data(to_device(np.array([0, seed], np.uint32)), impl="threefry2x32")
 
 
-def key_words(key: AnyArray) -> jax.Array:
+def key_words(key: jax.Array) -> jax.Array:
     """Two 32-bit words from a key of any implementation."""
     words = jax.random.key_data(key)
     return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)

@@ -1,18 +1,21 @@
-"""Measuring a plan's variogram error at the lags where it is likely to be largest."""
+"""Holding a plan to its tolerance: measuring its error at the lags where that is likely to be largest."""
 
 import functools
 import math
-from typing import Any
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.afbf import PolarModel
-from jaxfields.models.base import VariogramModel
+from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless, to_host
-from jaxfields.samplers.base import Plan
+from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.trees import replace
+from jaxfields.samplers.base import Plan, Remark
 
 
 @jax.jit
@@ -22,7 +25,7 @@ def relative_errors(model: VariogramModel, plan: Plan, lags: jax.Array) -> jax.A
     return nan_unless(model.is_valid(), errors)
 
 
-def probe_lags(model: Any, domain: Domain, count: int) -> tuple[np.ndarray, np.ndarray]:
+def probe_lags(model: VariogramModel, domain: Domain, count: int) -> tuple[np.ndarray, np.ndarray]:
     """At most ``count`` lags spread evenly over the domain's, and others where errors concentrate."""
     random = np.random.default_rng(0)
     if not isinstance(domain, Grid):
@@ -39,7 +42,7 @@ def probe_lags(model: Any, domain: Domain, count: int) -> tuple[np.ndarray, np.n
     return even * domain.spacing, np.clip(np.round(special), -reach, reach) * domain.spacing
 
 
-def _hard_lines(model: Any, grid: Grid, count: int) -> list[np.ndarray]:
+def _hard_lines(model: VariogramModel, grid: Grid, count: int) -> list[np.ndarray]:
     """Lags along the axes and diagonals, and beside the lines that run across the jumps of h and c."""
     if grid.ndim != 2 or not isinstance(model, PolarModel):
         return []
@@ -64,7 +67,9 @@ class _Trial:
     def __init__(self, model: VariogramModel, plan: Plan) -> None:
         self.model, self.plan = model, plan
         leaves, structure = jax.tree.flatten(to_host(model))
-        self.identity = id(plan), structure, *((leaf.shape, leaf.tobytes()) for leaf in leaves)
+        # The planner hands out copies that differ only in their remarks, so a plan is known by its tables.
+        tables, layout = jax.tree.flatten(plan)
+        self.identity = tuple(map(id, tables)), layout, structure, *((leaf.shape, leaf.tobytes()) for leaf in leaves)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Trial) and self.identity == other.identity
@@ -87,3 +92,56 @@ def _measure(trial: _Trial) -> float | None:
         lags = as_float(np.concatenate(probe_lags(trial.model, trial.plan.domain, 2**10)))
         errors = relative_errors(trial.model, trial.plan, lags)
     return float(np.max(np.asarray(errors)))
+
+
+@jax.tree_util.register_static
+class Promise:
+    """The tolerance that a plan was built to meet, if any. All promises compare equal, so none causes a retrace."""
+
+    def __init__(self, tolerance: float | None = None) -> None:
+        self.tolerance = tolerance
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Promise)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class ApproximatePlan(Plan):
+    """A plan whose accuracy depends on the model's values. `sample` asks it for `doubts` before it draws."""
+
+    promise: Promise = eqx.field(default_factory=Promise, kw_only=True)
+
+    def promising(self, tolerance: float | None, remark: str = "") -> Self:
+        return replace(self, promise=Promise(tolerance), remark=Remark(remark))
+
+    def error(self, model: Model, tolerance: float) -> float | None:
+        """The largest relative error in an increment's variance; ``None`` if traced, or surely small enough."""
+        assert isinstance(model, VariogramModel)
+        return largest_error(model, self)
+
+    def guess(self, model: Model) -> str | None:
+        """What the planner needed to know of this model and could not, because it is traced."""
+        return None
+
+    def doubts(self, model: Model, given: bool) -> list[Notice]:
+        """What the user should hear before a draw. The plan was ``given`` by the user, or made for this model."""
+        if not given and (unknown := self.guess(model)):
+            text = (
+                f"{unknown}, so the plan cannot be fitted to it. The field may differ from the one that this key "
+                "gives outside jit or vmap, and may miss the tolerance. Build jaxfields.plan(model, grid) from a "
+                "concrete model, and pass that plan in place of the grid"
+            )
+            return [Notice("traced-plan", text)]
+        tolerance = self.promise.tolerance
+        error = None if tolerance is None else self.error(model, tolerance)
+        if tolerance is None or error is None or not error > tolerance:
+            return []
+        text = (
+            f"the variance of this field's increments is off by up to {error:.2%}, above the tolerance of {tolerance:g}"
+        )
+        return [Notice("tolerance", f"{text}; {self.remedy()}")]
+
+    def remedy(self) -> str:
+        return "this plan was built for other values, so build one for this model"

@@ -3,31 +3,39 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxfields.models.base import Model
-from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
+from jaxfields.domains import Domain, as_domain
+from jaxfields.models.base import Model, check_model
+from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless
 from jaxfields.numerics.batching import map_items
 from jaxfields.numerics.checks import as_count, check_size
-from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, check_key, key_words
-from jaxfields.samplers import planning
+from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise, Noise, check_key, key_words
+from jaxfields.samplers.bands.grid import BandsPlan
 from jaxfields.samplers.base import Plan
+from jaxfields.samplers.readiness import Prepared, Structure, make_ready, prepare
+from jaxfields.samplers.spectral.handover import HandoverPlan
 
-MAX_VALUES = 2**31
-# Small samples are vectorised up to this many numbers at a time; large ones go one by one, to stay in cache.
+Result = TypeVar("Result")
+Indices: TypeAlias = jax.Array | np.ndarray | np.uint32
+
+MAX_VALUES = 2**31  # 8 GB of float32
+# On a CPU, small samples are vectorised up to this many numbers at a time; large ones go one by one, to stay in cache.
 _NUMBERS_AT_ONCE = 2**19
 
 
-def sample(key: AnyArray, model: Model, where: Any, n: int | None = None) -> jax.Array:
+def sample(key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, n: int | None = None) -> jax.Array:
     """Draw one sample of the domain's shape, or ``n`` of them along a new first axis.
 
-    ``where`` is a `Plan`, or a `Grid` or points ``(n, d)`` to plan for; recent plans are cached. Sample i
-    depends only on the key and i, and a lone sample is sample 0. Gaussian samples are differentiable in the
-    model's parameters. One call returns at most 2³¹ values.
+    ``where`` is a `Plan`, or a `Grid` or points ``(n, d)`` to plan for. Sample i depends only on the key and
+    i, and a lone sample is sample 0. Gaussian samples are differentiable in the model's parameters. One call
+    returns at most 2³¹ values. Parameters out of range are refused, or give NaN if they are traced. A warning
+    says if the plan misses its tolerance for this model, or had to be chosen without a traced value.
 
     >>> import jax, jaxfields as jf
     >>> jf.sample(jax.random.key(0), jf.FBF(0.7), jf.Grid(100), n=3).shape
@@ -35,13 +43,17 @@ def sample(key: AnyArray, model: Model, where: Any, n: int | None = None) -> jax
     """
     check_key(key)
     indices = batch_indices(n)
-    plan = where if isinstance(where, Plan) else planning.plan(model, where)
-    planning.check_plan(model, plan)
-    check_size("n × points", indices.size * plan.domain.size, MAX_VALUES, "draw fewer at a time")
-    return sample_indices(key, model, plan, indices)
+    check_model(model)
+    where = where if isinstance(where, Plan) else as_domain(where)
+    domain = where.domain if isinstance(where, Plan) else where
+    check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
+    ready = make_ready(model, where)
+    if ready.runs_now and is_concrete(key):
+        return _flat_draw(ready.plan.method == "bands")(key, indices, ready.structure, *ready.leaves)
+    return _from_key(key, ready.prepared, ready.plan, indices)
 
 
-def noise(key: AnyArray, plan: Plan, n: int | None = None) -> jax.Array:
+def noise(key: jax.Array, plan: Plan, n: int | None = None) -> jax.Array:
     """The white noise behind `sample`: standard normals of shape ``(plan.noise_size,)``, or ``n`` rows of it.
 
     >>> import jax, jaxfields as jf
@@ -55,10 +67,10 @@ def noise(key: AnyArray, plan: Plan, n: int | None = None) -> jax.Array:
     _check_gaussian(plan)
     indices = batch_indices(n)
     check_size("n × plan.noise_size", indices.size * plan.noise_size, MAX_VALUES, "sample() holds less at once")
-    return _noise(key, indices, plan.noise_pairs)
+    return _noise(key, indices, plan)
 
 
-def from_noise(noise: AnyArray, model: Model, plan: Plan) -> jax.Array:
+def from_noise(noise: ArrayLike, model: Model, plan: Plan) -> jax.Array:
     """The linear map from white noise ``(..., plan.noise_size)`` to samples ``(..., *domain.shape)``.
 
     The noise is independent standard normals, whatever the parameters: a non-centred model for NumPyro.
@@ -69,44 +81,70 @@ def from_noise(noise: AnyArray, model: Model, plan: Plan) -> jax.Array:
     (2, 100)
     """
     _check_gaussian(plan)
-    planning.check_plan(model, plan)
-    noise = as_float(noise)
-    if noise.shape[-1:] != (plan.noise_size,):
-        raise ValueError(f"noise must have shape (..., {plan.noise_size}) for this plan; got {noise.shape}")
-    return _from_noise(noise, _prepare(model, plan), plan)
+    check_model(model)
+    ready, normals = make_ready(model, plan), as_float(noise)
+    if normals.shape[-1:] != (plan.noise_size,):
+        raise ValueError(f"noise must have shape (..., {plan.noise_size}) for this plan; got {normals.shape}")
+    return _from_noise(normals, ready.prepared, plan)
 
 
-def sample_indices(key: AnyArray, model: Model, plan: Plan, indices: AnyArray) -> jax.Array:
+def sample_indices(key: jax.Array, model: Model, plan: Plan, indices: Indices) -> jax.Array:
     """The samples of a key that have these numbers (uint32, of any shape), with no checks."""
-    return _from_key(key, _prepare(model, plan), plan, indices)
+    return _from_key(key, prepare(model, plan), plan, indices)
 
 
-# Compiled apart from the draws, so that every batch size shares its code and its rounding.
-@jax.jit
-def _prepare(model: Model, plan: Plan) -> tuple[Any, jax.Array]:
-    return plan.prepare(model), model.is_valid()
-
-
-@jax.jit
-def _from_key(key: AnyArray, prepared: tuple[Any, jax.Array], plan: Plan, indices: jax.Array) -> jax.Array:
-    words = key_words(key)
-    return _draw_each(prepared, plan, lambda index: KeyNoise(words, index), indices, indices.shape)
+def _labelled(plan: Plan) -> BandsPlan | HandoverPlan | None:
+    return plan if isinstance(plan, BandsPlan | HandoverPlan) and plan.is_labelled else None
 
 
 @jax.jit
-def _from_noise(noise: jax.Array, prepared: tuple[Any, jax.Array], plan: Plan) -> jax.Array:
+def _from_key(key: jax.Array, prepared: Prepared, plan: Plan, indices: jax.Array) -> jax.Array:
+    source = functools.partial(LabelledNoise if _labelled(plan) else KeyNoise, key_words(key))
+    return _draw_each(prepared, plan, source, indices, indices.shape)
+
+
+@functools.cache
+def _flat_draw(many_loops: bool) -> Callable[..., jax.Array]:
+    """`_from_key` for a call that runs now. It takes leaves, since flattening a plan costs as much as a small draw."""
+
+    def draw(key: jax.Array, indices: jax.Array, structure: Structure, *leaves: jax.Array) -> jax.Array:
+        return _from_key(key, *structure.unflatten(leaves), indices)
+
+    return jax.jit(draw, static_argnums=2, compiler_options=_quick_compiling() if many_loops else None)
+
+
+def _quick_compiling() -> dict[str, str | bool]:
+    """XLA's older code generator compiles turning bands in about half the time, and they run as fast.
+
+    Only an outermost `jax.jit` takes options, and another version of XLA may not know this one.
+    """
+    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except (RuntimeError, ValueError):
+        return {}
+    return options
+
+
+@jax.jit
+def _from_noise(noise: jax.Array, prepared: Prepared, plan: Plan) -> jax.Array:
     return _draw_each(prepared, plan, ArrayNoise, noise, noise.shape[:-1])
 
 
-@functools.partial(jax.jit, static_argnames="pairs")
-def _noise(key: AnyArray, indices: jax.Array, pairs: int) -> jax.Array:
-    words = key_words(key)
-    rows = jax.vmap(lambda index: KeyNoise(words, index).normals(0, (2 * pairs,)))(indices.ravel())
-    return rows.reshape(*indices.shape, -1)
+@jax.jit
+def _noise(key: jax.Array, indices: jax.Array, plan: Plan) -> jax.Array:
+    words, labelled = key_words(key), _labelled(plan)
+
+    def row(index: jax.Array) -> jax.Array:
+        noise = LabelledNoise(words, index)
+        pairs = labelled.white_noise(noise) if labelled else noise.pairs(0, (plan.noise_pairs,))
+        return jnp.concatenate([pairs.real, pairs.imag])
+
+    return jax.vmap(row)(indices.ravel()).reshape(*indices.shape, -1)
 
 
 def _draw_each(
-    prepared: tuple[Any, jax.Array], plan: Plan, source: Callable[..., Any], items: jax.Array, batch: tuple[int, ...]
+    prepared: Prepared, plan: Plan, source: Callable[[jax.Array], Noise], items: jax.Array, batch: tuple[int, ...]
 ) -> jax.Array:
     tables, valid = prepared
 
@@ -119,7 +157,7 @@ def _draw_each(
     return jnp.reshape(fields, (*batch, *plan.domain.shape))
 
 
-def map_samples(draw: Callable[[jax.Array], Any], items: jax.Array, plan: Plan) -> Any:
+def map_samples(draw: Callable[[jax.Array], Result], items: jax.Array, plan: Plan) -> Result:
     """``draw`` for each item, vectorised over as many as fit in a CPU's cache or an accelerator's memory."""
     return map_items(draw, items, _NUMBERS_AT_ONCE // max(plan.noise_size, plan.domain.size))
 
@@ -131,7 +169,7 @@ def batch_indices(n: int | None) -> np.ndarray:
     return np.arange(n, dtype=np.uint32)
 
 
-def _check_gaussian(plan: Any) -> None:
+def _check_gaussian(plan: Plan) -> None:
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must come from jaxfields.plan; got {type(plan).__name__}")
     if not plan.gaussian:

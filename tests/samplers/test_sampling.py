@@ -9,7 +9,8 @@ import pytest
 
 import jaxfields as jf
 from benchmarks.accelerators import for_cuda, sequential_steps
-from jaxfields.samplers import sampling
+from jaxfields.numerics.notices import FieldWarning
+from jaxfields.samplers import readiness, sampling
 from tests.laws import lapack_ranks
 
 KEY = jax.random.key(0)
@@ -185,3 +186,48 @@ def test_the_wide_form_gives_the_same_numbers(plan, monkeypatch):
     wide = for_cuda(lambda key: jf.sample(key, MODEL, plan, n=2), KEY)
     assert sequential_steps(wide) == 1
     np.testing.assert_allclose(wide.call(KEY), jf.sample(KEY, MODEL, plan, n=5)[:2], atol=1e-4)
+
+
+def test_an_unchanged_model_is_prepared_once_and_a_changed_one_again(monkeypatch):
+    calls, prepare, grid = [], readiness.prepare, jf.Grid(8)
+    unit = np.asarray(jf.sample(KEY, jf.FBF(0.5), grid))
+    monkeypatch.setattr(readiness, "prepare", lambda *args: calls.append(args) or prepare(*args))
+    np.testing.assert_array_equal(jf.sample(KEY, jf.FBF(0.5), jf.Grid(8)), unit)
+    assert not calls
+    model = jax.tree.map(np.array, jf.FBF(0.5))
+    for scale in range(2, 9):
+        model.scale[...] = scale
+        np.testing.assert_allclose(jf.sample(KEY, model, grid), scale * unit, atol=1e-5)
+    assert len(calls) == 7
+    assert len(readiness._kept) <= 4
+    # A trace leaves nothing of its own behind.
+    np.testing.assert_allclose(jax.jit(lambda: jf.sample(KEY, jf.FBF(0.5, 9), grid))(), 9 * unit, atol=1e-5)
+    np.testing.assert_allclose(jf.sample(KEY, jf.FBF(0.5, 9), grid), 9 * unit, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "model", [jf.FBF(0.9), MODEL, jf.Elementary(0.9, 0, 1), jf.MBF(0.9), jf.Warped.affine(jf.FBF(0.9), np.eye(2))]
+)
+def test_parameters_that_were_stepped_out_of_range_are_refused(model, plan):
+    stepped = jax.tree.map(lambda leaf: leaf + 0.3, model)
+    with pytest.raises(ValueError, match="hurst must be in"):
+        jf.sample(KEY, stepped, GRID)
+    with pytest.raises(ValueError, match="hurst must be in"):
+        jf.from_noise(np.zeros(plan.noise_size), stepped, plan)
+
+
+def test_a_reused_plan_says_by_how_much_it_misses():
+    plan, narrow = jf.plan(jf.Elementary(0.5, 0.3, 1.0), GRID), jf.Elementary(0.5, 0.3, 0.02)
+    jf.sample(KEY, jf.Elementary(0.3, 1.0, 0.8), plan)
+    for _ in range(2):
+        with pytest.warns(FieldWarning, match=f"off by up to {jf.variogram_error(narrow, plan).max:.0%}"[:-2]) as heard:
+            jf.sample(KEY, narrow, plan)
+        assert heard[0].message.kind == "tolerance"
+
+
+def test_a_traced_cone_gives_the_plain_call_s_field_if_wide_and_a_warning():
+    cone = jf.Elementary(0.5, 0.3, 0.7)
+    with pytest.warns(FieldWarning, match="pass that plan") as heard:
+        traced = jax.jit(lambda model: jf.sample(KEY, model, GRID))(cone)
+    assert heard[0].message.kind == "traced-plan"
+    np.testing.assert_allclose(traced, jf.sample(KEY, cone, GRID), atol=1e-3)

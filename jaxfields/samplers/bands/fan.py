@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
-from jaxfields.models.afbf import AFBF
+from jaxfields.models.afbf import AFBF, known_values
 from jaxfields.models.polar import split_cells, support
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import matmul, nan_unless, to_device
@@ -16,11 +17,37 @@ from jaxfields.numerics.special import gamma_factor, wrap_angle
 from jaxfields.samplers.bands.selection import Bands, Cost, cheapest_bands
 
 Arcs = tuple[tuple[float, float], ...]
-GAPS_IN_SUPPORT = 500
+GAPS_IN_SUPPORT = 500  # PyAFBF's default too
+# Bands are chosen for this Hurst index unless the model is rougher, so that a traced index gets the same ones.
+ROUGH = 0.1
+TERMS_AT_ONCE = 2**18  # lags × bands that stay in cache
+_FEWEST_GAPS = 12  # below this the error at high H, about 1 / (2 gaps²), could pass that at low H
+
+
+def width(arcs: Arcs | None) -> float:
+    return math.pi if arcs is None else sum(end - start for start, end in arcs)
 
 
 def default_precision(arcs: Arcs | None) -> float:
-    return (math.pi if arcs is None else sum(end - start for start, end in arcs)) / GAPS_IN_SUPPORT
+    return width(arcs) / GAPS_IN_SUPPORT
+
+
+def gaps_for(tolerance: float, hurst: float = ROUGH) -> float:
+    """How many gaps between bands a cone needs, whatever its width, for its variogram to be within the tolerance.
+
+    The error is largest at a lag that runs across a band, where |x·u|^2H has its cusp. With n gaps the trapezoid
+    rule misses ``|ζ(−2H)| (1 + 2H) (2 / n)^(1 + 2H)`` of the integral there (Navot's extension of Euler–Maclaurin).
+    """
+    power = 1 + 2 * min(hurst, ROUGH)
+    # The 2% is for the next term of the expansion.
+    return max(_FEWEST_GAPS, 1.02 * 2 * (-scipy.special.zeta(1 - power) * power / tolerance) ** (1 / power))
+
+
+def cone_precision(model: AFBF, arcs: Arcs | None, tolerance: float) -> float:
+    """The precision that `gaps_for` asks, rounded down to 32nds of an octave so that small changes keep their plan."""
+    hurst = known_values(model.hurst)
+    exact = width(arcs) / gaps_for(tolerance, ROUGH if hurst is None else float(hurst.min()))
+    return 2 ** (math.floor(32 * math.log2(exact)) / 32)
 
 
 def choose_bands(arcs: Arcs | None, precision: float, cost: Cost, aspect: float = 1.0) -> list[Bands]:
@@ -119,7 +146,7 @@ def sum_band_variograms(hurst: jax.Array, weights: jax.Array, units: jax.Array, 
         projection = jnp.where(jnp.abs(projection) <= rounding, 0, projection)
         return matmul(safe.power(projection, 2 * hurst), weights) / 2
 
-    return map_rows(total, lags.reshape(-1, len(units)), 2**18 // len(weights)).reshape(lags.shape[:-1])
+    return map_rows(total, lags.reshape(-1, len(units)), TERMS_AT_ONCE // len(weights)).reshape(lags.shape[:-1])
 
 
 def _integral(model: AFBF, centres: jax.Array, halves: jax.Array) -> jax.Array:

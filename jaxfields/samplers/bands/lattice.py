@@ -12,30 +12,37 @@ from jaxfields.numerics.arrays import matmul, to_device
 from jaxfields.numerics.batching import accumulate
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan, choose_bands
-from jaxfields.samplers.bands.lines import Lines
+from jaxfields.samplers.bands.paths import Paths
+from jaxfields.samplers.bands.selection import nested_bands
 
 # Making one step of a path takes about as long as adding a band to this many pixels.
 _PIXELS_PER_STEP = 64
+# The least FFT size of a labelled path, in sides of the grid. Few paths are shorter, and each size compiles apart.
+_LEAST_SIDES, _LEAST_SIDE = 32, 128
 
 
-class Lattice(eqx.Module):
+class GridBands(eqx.Module):
     """Bands with rational slopes on a grid: their fan, their paths' layout and their strides."""
 
     fan: Fan
-    lines: Lines
+    paths: Paths
     p: jax.Array  # never negative; q takes the sign
     q: jax.Array
     step_lengths: jax.Array  # of each path, in physical units
     slack: int = eqx.field(static=True)  # room for a reordered path to grow
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, grid: Grid, arcs: Arcs | None, precision: float, rule: str) -> None:
+    def __init__(self, grid: Grid, arcs: Arcs | None, precision: float, rule: str, labelled: bool = False) -> None:
         rows, columns = (max(size - 1, 1) for size in grid.shape)
         overhead = grid.size // _PIXELS_PER_STEP
         dx0, dx1 = grid.spacing
-        by_arc = choose_bands(arcs, precision, lambda p, q: rows * abs(q) + columns * abs(p) + overhead, dx0 / dx1)
+        if labelled and arcs is not None:
+            by_arc = [nested_bands(min(precision, 0.99 * (end - start)), start, end, dx0 / dx1) for start, end in arcs]
+        else:
+            by_arc = choose_bands(arcs, precision, lambda p, q: rows * abs(q) + columns * abs(p) + overhead, dx0 / dx1)
         p, q = (np.concatenate([bands[axis] for bands in by_arc]) for axis in (0, 1))
-        self.lines = Lines(rows * q + columns * np.abs(p))
+        labels = np.stack([p, q], axis=1) if labelled else None
+        self.paths = Paths(rows * q + columns * np.abs(p), labels, _LEAST_SIDES * max(rows, columns, _LEAST_SIDE))
         self.fan = Fan([bands.angles for bands in by_arc], arcs, precision, rule)
         self.p, self.q = (to_device(stride.astype(np.int32)) for stride in (np.abs(p), np.where(p < 0, -q, q)))
         self.step_lengths = to_device(1 / np.hypot(q / dx0, p / dx1))
@@ -48,8 +55,9 @@ class Lattice(eqx.Module):
         deviations: jax.Array,
         noise: Noise,
         weigh: Callable[[jax.Array, jax.Array], jax.Array] = lambda image, band: image,
+        needed: jax.Array | None = None,
     ) -> jax.Array:
-        """``Σ weigh(image, band)`` over the bands. Each image is a path of `Lines.sum`, 0 at pixel (0, 0)."""
+        """``Σ weigh(image, band)`` over the bands. Each image is a path of `Paths.sum`, 0 at pixel (0, 0)."""
         rows, columns = self.shape
 
         def add_band(field: jax.Array, band: tuple[jax.Array, ...]) -> jax.Array:
@@ -69,7 +77,7 @@ class Lattice(eqx.Module):
             field = field + weigh(column[:, None], jnp.argmin(self.p))
             return accumulate(add_band, field, (paths, *self._layout(paths.shape[1], members), members, ~level))
 
-        return self.lines.sum(add_chunk, self.shape, hurst, deviations, noise)
+        return self.paths.sum(add_chunk, self.shape, hurst, deviations, noise, needed)
 
     def _layout(self, length: int, members: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """For each band, an order of its path's steps, and where each row of the image starts in that order.

@@ -17,7 +17,7 @@ from jaxfields.numerics.arrays import AnyArray, matmul, to_device
 from jaxfields.numerics.batching import accumulate
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan
-from jaxfields.samplers.bands.lines import Lines
+from jaxfields.samplers.bands.paths import Paths
 
 GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -29,7 +29,7 @@ class Rays(eqx.Module):
     is rounded. For real points take ``strides = units / step``, and coordinates about the box's centre.
     """
 
-    lines: Lines
+    paths: Paths
     strides: jax.Array  # (d, bands)
     offsets: jax.Array
     step_lengths: jax.Array
@@ -38,7 +38,7 @@ class Rays(eqx.Module):
     def __init__(self, strides: np.ndarray, step_lengths: AnyArray, low: np.ndarray, high: np.ndarray) -> None:
         ends = np.stack([low[:, None] * strides, high[:, None] * strides])
         first, last = np.floor(ends.min(0).sum(0)), np.ceil(ends.max(0).sum(0))
-        self.lines = Lines((last - first).astype(np.int64))
+        self.paths = Paths((last - first).astype(np.int64))
         # Each band rounds at another phase, so that their errors cancel.
         phases = (np.floor(64 * (GOLDEN * np.arange(len(first)) % 1)) + 0.5) / 64
         whole = np.array_equal(strides, np.round(strides))
@@ -71,7 +71,7 @@ class Rays(eqx.Module):
             return accumulate(add_band, field, (paths, members))
 
         shape = np.broadcast_shapes(*(values.shape for values in coordinates))
-        field = self.lines.sum(add_chunk, shape, hurst, deviations, noise)
+        field = self.paths.sum(add_chunk, shape, hurst, deviations, noise)
         for values, low, high in zip(coordinates, *self.box, strict=True):
             field = field * jnp.where((values >= low) & (values <= high), 1.0, jnp.nan)
         return field

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxfields.numerics.checks import POSITIVE, as_count, as_number
 
-MAX_BANDS = 50_000
-FINEST_PRECISION = 2e-6
+MAX_BANDS = 50_000  # a draw would take minutes
+FINEST_PRECISION = 2e-6  # float32 tells angles apart to 1e-7
+_MARGIN = 0.35  # of a gap, at each end, kept free: less gives more bands, and more gives longer paths
 Cost = Callable[[int, int], float]
 
 
@@ -51,9 +52,7 @@ def select_bands(
 
 def cheapest_bands(precision: float, start: float, end: float, cost: Cost, aspect: float = 1.0) -> Bands:
     """Algorithm 1 for any cost that grows with |p| and |q|, and for ``tan(angle) = aspect · p / q``."""
-    finest = max(FINEST_PRECISION, (end - start) / MAX_BANDS)
-    if precision < finest:
-        raise ValueError(f"precision {precision:.3g} is past the limit for this interval, which is {finest:.3g}")
+    _check_precision(precision, start, end)
     # An interval narrower than the precision still needs a band.
     precision = min(precision, 0.999 * (end - start))
     candidates = [(start, 0, 0, 0.0), *_candidates(precision, start, end, cost, aspect), (end, 0, 0, 0.0)]
@@ -77,6 +76,46 @@ def cheapest_bands(precision: float, start: float, end: float, cost: Cost, aspec
     theta, p, q, _ = map(np.array, zip(*chosen, strict=True))
     sign = np.where((q < 0) | ((q == 0) & (p < 0)), -1, 1)
     return Bands(sign * p, sign * q, theta)
+
+
+def nested_bands(precision: float, start: float, end: float, aspect: float = 1.0) -> Bands:
+    """Bands that leave no gap wider than ``precision``, such that a finer precision or a wider arc only adds some.
+
+    Algorithm 1 chooses afresh when its input moves by 2%. Here each gap that is too wide, from those between the
+    axes down, is split by the simplest slope near its middle.
+    """
+    _check_precision(precision, start, end)
+    found = []
+    for quarter in range(math.floor(start / (math.pi / 2)), math.ceil(end / (math.pi / 2))):
+        # Angles count from the quarter's first axis, and slopes are ``across / along`` from it.
+        base, stretch = quarter * math.pi / 2, 1 / aspect if quarter % 2 else aspect
+        inside, gaps = [(0.0, 0, 1)], [(0.0, math.pi / 2)]
+        while gaps:
+            low, high = gaps.pop()
+            if high - low > precision and base + high > start and base + low < end:
+                margin = _MARGIN * (high - low)
+                across, along = _simplest(math.tan(low + margin) / stretch, math.tan(high - margin) / stretch)
+                angle = math.atan2(stretch * across, along)
+                inside.append((angle, across, along))
+                gaps += [(low, angle), (angle, high)]
+        found += [(base + angle, *((-b, a) if quarter % 2 else (a, b))) for angle, a, b in inside]
+    theta, p, q = map(np.array, zip(*sorted(band for band in found if start < band[0] < end), strict=True))
+    return Bands(np.where(q == 0, 1, p), q, theta)
+
+
+def _simplest(low: float, high: float) -> tuple[int, int]:
+    """The fraction in ``[low, high]`` with the least numerator and denominator, by continued fractions."""
+    if math.ceil(low) <= high:
+        return math.ceil(low), 1
+    whole = math.floor(low)
+    numerator, denominator = _simplest(1 / (high - whole), 1 / (low - whole))
+    return whole * numerator + denominator, numerator
+
+
+def _check_precision(precision: float, start: float, end: float) -> None:
+    finest = max(FINEST_PRECISION, (end - start) / MAX_BANDS)
+    if precision < finest:
+        raise ValueError(f"precision {precision:.3g} is past the limit for this interval, which is {finest:.3g}")
 
 
 def _candidates(

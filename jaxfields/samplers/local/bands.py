@@ -18,7 +18,7 @@ from jaxfields.models.local.windows import Direction
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import nan_unless
 from jaxfields.numerics.white_noise import Noise, pair_count
-from jaxfields.samplers.bands.lattice import Lattice
+from jaxfields.samplers.bands.lattice import GridBands
 from jaxfields.samplers.base import Request, cached_plan
 from jaxfields.samplers.local.levels import LevelsPlan, level_count, refuse_strict_tolerance
 from jaxfields.samplers.local.origin import BandOrigin
@@ -29,12 +29,12 @@ _GAPS_IN_HALF_WIDTH = 3  # at least, by default; a plan refuses fewer than 1
 
 class DirectionalPlan(LevelsPlan):
     method: ClassVar[str] = "bands"
-    lattice: Lattice
+    lattice: GridBands
     origin: BandOrigin
 
     @property
     def noise_pairs(self) -> int:
-        return self.lattice.lines.pairs + pair_count(len(self.lattice.p))
+        return self.lattice.paths.pairs + pair_count(len(self.lattice.p))
 
     def check(self, model: Harmonisable) -> None:
         super().check(model)
@@ -65,7 +65,7 @@ class DirectionalPlan(LevelsPlan):
 
         field = self.lattice.sum(hurst[None], deviations, noise, weigh)
         if regression is not None:
-            rest = deviations * regression[1] * noise.normals(self.lattice.lines.pairs, deviations.shape)
+            rest = deviations * regression[1] * noise.normals(self.lattice.paths.pairs, deviations.shape)
             add = jax.checkpoint(lambda field, band: (field + amplitude(band) * rest[band], None))
             field = jax.lax.scan(add, field, jnp.arange(len(rest)))[0]
         resolved = sites.get("half_width", np.asarray(math.pi)).min() >= fan.precision * (1 - 1e-6)
@@ -91,5 +91,5 @@ def build(model: Directional, grid: Grid, request: Request) -> DirectionalPlan:
 
 @cached_plan
 def _plan(grid: Grid, precision: float, rule: str) -> DirectionalPlan:
-    lattice = Lattice(grid, None, precision, rule)
+    lattice = GridBands(grid, None, precision, rule)
     return DirectionalPlan(grid, level_count(grid, 4e-3), lattice, BandOrigin(grid, lattice))

@@ -13,7 +13,7 @@ from jaxfields.domains import Grid
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import matmul, to_device
 from jaxfields.numerics.decompositions import solve
-from jaxfields.samplers.bands.lattice import Lattice
+from jaxfields.samplers.bands.lattice import GridBands
 
 Regression = tuple[jax.Array, jax.Array] | None
 
@@ -25,7 +25,7 @@ class BandOrigin(eqx.Module):
     anchors: jax.Array | None  # (2, anchors): rows and columns
     steps: jax.Array | None  # (bands, 1 + anchors): from the nearest pixel to the origin and to each anchor
 
-    def __init__(self, grid: Grid, lattice: Lattice) -> None:
+    def __init__(self, grid: Grid, lattice: GridBands) -> None:
         origin, last = -np.array(grid.origin) / grid.spacing, np.array(grid.shape) - 1
         nearest = np.clip(np.round(origin), 0, last).astype(int)
         self.nearest, self.anchors, self.steps = tuple(nearest.tolist()), None, None

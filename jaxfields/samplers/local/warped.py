@@ -50,7 +50,7 @@ class WarpedPlan(Plan):
 
     @property
     def noise_pairs(self) -> int:
-        return self.rays.lines.pairs
+        return self.rays.paths.pairs
 
     def check(self, model: Warped) -> None:
         self.fan.check(model.field.as_afbf())

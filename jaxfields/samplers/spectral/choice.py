@@ -4,65 +4,57 @@ The sizes follow the model's structure, not its values, so that one key gives th
 without ``jit``, and as the parameters move. Values can only rule a choice out.
 """
 
-import math
-from typing import Any
-
-import numpy as np
-
 from jaxfields.domains import Grid
-from jaxfields.models.afbf import AFBF, known_values
+from jaxfields.models.afbf import AFBF, AngularModel, unchecked_afbf
 from jaxfields.models.angles.base import Constant
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Cone
 from jaxfields.models.polar import support
-from jaxfields.numerics.trees import replace
-from jaxfields.samplers.base import Declined, Remark, Request
-from jaxfields.samplers.probing import largest_error
-from jaxfields.samplers.spectral.plan import MAX_TORUS, SpectralPlan, Tuning, tuned_plan
+from jaxfields.numerics.arrays import is_concrete
+from jaxfields.samplers.bands import grid as bands
+from jaxfields.samplers.bands.fan import width
+from jaxfields.samplers.base import Declined, Request
+from jaxfields.samplers.spectral.handover import BANDS_ALONE, HandoverPlan
+from jaxfields.samplers.spectral.plan import DETAILED, MAX_TORUS, SpectralPlan, tuned_plan, tunings_for
 
-LIGHT, DETAILED, FINEST = Tuning(0.25, 30, 1, 20), Tuning(0.35, 72, 2, 32), Tuning(0.8, 120, 3, 48)
-# The largest errors to expect of each, on the models that it is first choice for; see docs/methods/spectral.md.
-_EXPECTED_ERRORS = {LIGHT: 2e-3, DETAILED: 3e-3, FINEST: 1e-3}
-_NARROWEST_SUPPORT = 1.0
 # Turning bands draw about this many numbers for each row and column, so they beat a larger torus.
 _BANDS_COST = 30_000
 
 
-def build(model: Any, grid: Grid, request: Request) -> SpectralPlan:
-    field = model.as_afbf()
-    functions = field.hurst, field.topothesy
-    series = all(isinstance(function, Constant | Fourier) for function in functions)
-    harmonics = max(function.harmonics() for function in functions) if series else math.inf
-    # In pixels the topothesy is c·spacing^2h, which is sharply peaked if h varies and the spacing is far from 1.
-    log_spacing = 0.0 if field.hurst.is_constant else math.log(min(grid.spacing))
-    tunings = [LIGHT, DETAILED, FINEST] if harmonics == 1 and -7 < log_spacing < 1 else [DETAILED, FINEST]
-    hurst = known_values(field.hurst) if harmonics <= 2 else None
-    # Otherwise a short series cannot be peaked while it stays in range, so it needs no measuring.
-    gentle = hurst is not None and np.ptp(hurst) * max(2 * log_spacing, -log_spacing) < 4
-    jumps = any(len(function.jumps()) for function in functions)
-    tolerance = request.tolerance
+def build(model: AngularModel, grid: Grid, request: Request) -> SpectralPlan:
+    field, tolerance = model.as_afbf(), request.tolerance
+    tunings, jumps = tunings_for(field, grid), any(len(part.jumps()) for part in (field.hurst, field.topothesy))
     if tolerance is None:
         return tuned_plan(grid, tunings[0], jumps)
 
-    _check_support(field)
+    largest = min(MAX_TORUS, _BANDS_COST * (sum(grid.shape) + 100))
+    cone, arcs = isinstance(field.topothesy, Cone), support(field.topothesy)
+    traced_cone = cone and bands.unknown_support(field) is not None
+    radians = round(width(arcs), 9)  # a half-width of 0.5 is not narrow, however it was rounded
+    if traced_cone or radians < bands.NARROW:
+        if not cone or radians <= BANDS_ALONE or DETAILED.error > tolerance:
+            raise Declined("the cone's edges are traced, so it may be narrow" if traced_cone else "the cone is narrow")
+        both = HandoverPlan.of(tuned_plan(grid, DETAILED, jumps, largest), bands.build(model, grid, request))
+        if (error := both.error(model, tolerance)) is not None and error > tolerance:
+            raise Declined("the cone is narrow")
+        return both.promising(tolerance, "the cone's edges are traced" if traced_cone else "the cone is nearly wide")
+
+    judged = _stand_in(field) or model
     for tuning in tunings:
-        plan = tuned_plan(grid, tuning, jumps, min(MAX_TORUS, _BANDS_COST * (sum(grid.shape) + 100)))
-        expected = _EXPECTED_ERRORS[tuning] <= tolerance
-        if expected and gentle:
-            return plan
-        error = largest_error(model, plan)
-        if error is None and expected:
-            return replace(plan, remark=Remark("judged by structure, as the parameters are traced"))
+        plan = tuned_plan(grid, tuning, jumps, largest)
+        error = plan.error(judged, tolerance)
+        if error is None and tuning.error <= tolerance:
+            return plan.promising(tolerance, "" if is_concrete(model) else "judged by structure, as it is traced")
         if error is not None and error <= tolerance:
-            return replace(plan, remark=Remark(f"largest error measured {error:.1g}"))
+            return plan.promising(tolerance, f"largest error measured {error:.1g}")
     if error is None:
         raise Declined("the parameters are traced, so its error cannot be measured")
     raise Declined(f"its variogram error is {error:.2g}, above the tolerance")
 
 
-def _check_support(field: AFBF) -> None:
-    if isinstance(field.topothesy, Cone) and field.topothesy.with_known_support() is None:
-        raise Declined("the cone's edges are traced, so it may be narrow")
-    arcs = support(field.topothesy)
-    if arcs is not None and sum(end - start for start, end in arcs) < _NARROWEST_SUPPORT:
-        raise Declined("the cone is narrow")
+def _stand_in(field: AFBF) -> AFBF | None:
+    """For a traced Hurst index, a model to measure instead: it is the topothesy's peaks that rule a plan out."""
+    plain = isinstance(field.topothesy, Constant | Fourier | Cone)
+    if plain or is_concrete(field.hurst) or not is_concrete(field.topothesy):
+        return None
+    return unchecked_afbf(AFBF(0.5).hurst, field.topothesy)

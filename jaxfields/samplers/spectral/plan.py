@@ -1,24 +1,32 @@
 """The split-spectral plan: low frequencies as waves, the middle on a torus, the rest from the variogram."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.typing import ArrayLike
 
 from jaxfields.domains import Grid
+from jaxfields.models.afbf import AFBF, AngularModel, known_values
+from jaxfields.models.angles.base import Constant
+from jaxfields.models.angles.fourier import Fourier
+from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, is_concrete
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
 from jaxfields.numerics.fourier import fast_even_size, torus_field
 from jaxfields.numerics.white_noise import Noise
+from jaxfields.samplers.bands.grid import unknown_support
 from jaxfields.samplers.base import Declined, cached_plan
 from jaxfields.samplers.pinning import Pin, PinnedPlan
+from jaxfields.samplers.probing import ApproximatePlan
 from jaxfields.samplers.spectral.torus import Torus
-from jaxfields.samplers.spectral.waves import Waves, deviations
+from jaxfields.samplers.spectral.waves import Pair, Waves, deviations
 
-MAX_TORUS = 2**27
+MAX_TORUS = 2**27  # some gigabytes of tables
 
 
 class Tuning(NamedTuple):
@@ -28,19 +36,47 @@ class Tuning(NamedTuple):
     cycles: float  # the waves' top frequency times the padding: how fully the torus's covariance dies out
     directions: float  # of the waves, relative to the fewest that resolve them
     short_lag: int  # the reach of the correction, in pixels
+    error: float  # the largest to expect on the models that it is first choice for; see docs/methods/spectral.md
 
 
-class SpectralPlan(PinnedPlan):
+LIGHT, DETAILED, FINEST = Tuning(0.25, 30, 1, 20, 2e-3), Tuning(0.35, 72, 2, 32, 3e-3), Tuning(0.8, 120, 3, 48, 1e-3)
+
+
+def _harmonics(field: AFBF) -> float:
+    functions = field.hurst, field.topothesy
+    series = all(isinstance(function, Constant | Fourier) for function in functions)
+    return max(function.harmonics() for function in functions) if series else math.inf
+
+
+def _log_spacing(field: AFBF, grid: Grid) -> float:
+    """In pixels the topothesy is c·spacing^2h, which is sharply peaked if h varies and the spacing is far from 1."""
+    return 0.0 if field.hurst.is_constant else math.log(min(grid.spacing))
+
+
+def tunings_for(field: AFBF, grid: Grid) -> list[Tuning]:
+    """The tunings to try, in order. They follow the model's structure alone."""
+    light = _harmonics(field) == 1 and -7 < _log_spacing(field, grid) < 1  # where LIGHT was measured to hold
+    return [LIGHT, DETAILED, FINEST] if light else [DETAILED, FINEST]
+
+
+def _is_gentle(field: AFBF, grid: Grid) -> bool:
+    """A short series cannot be peaked while it stays in range, unless the spacing spreads it by more than e⁴."""
+    hurst, log_spacing = known_values(field.hurst) if _harmonics(field) <= 2 else None, _log_spacing(field, grid)
+    return hurst is not None and bool(np.ptp(hurst) * max(2 * log_spacing, -log_spacing) < 4)
+
+
+class SpectralPlan(PinnedPlan, ApproximatePlan):
     method: ClassVar[str] = "spectral"
     lattice: Grid  # the grid, refined along one axis until its cells are nearly square
     waves: Waves
     torus: Torus
+    tuning: Tuning = eqx.field(static=True)
 
     @property
     def unpinned_pairs(self) -> int:
         return self.torus.weights.size + self.waves.pairs
 
-    def _variances(self, model: Any) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+    def _variances(self, model: AngularModel) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         low, middle = self.waves.variances(model.as_afbf()), self.torus.variances(model.as_afbf())
         tables = self.torus.lag_tables
         lags = tables.lags()
@@ -51,37 +87,48 @@ class SpectralPlan(PinnedPlan):
         )
         # What the first two parts miss is the variogram of the highest frequencies, which soon levels off.
         missing = exact - self.waves.short_variogram(low) - self.torus.short_variogram(middle)
+        # The outer ring gives the sill, and the taper falls to 0 across it.
         ring = inside & (fraction > 0.7)
         sill = (missing * ring).sum() / ring.sum()
         taper = inside * scipy.special.erfc((fraction - 0.75) / 0.12) / 2
         rest = tables.lattice_spectrum((sill - missing) * (taper / math.prod(self.torus.shape)))
         return low, jnp.maximum(middle + rest, 0)
 
-    def prepare_unpinned(self, model: Any) -> Any:
+    def prepare_unpinned(self, model: AngularModel) -> tuple[Pair, jax.Array]:
         low, spectrum = self._variances(model)
         return deviations(low), safe.sqrt(spectrum)
 
-    def draw_unpinned(self, prepared: Any, noise: Noise) -> jax.Array:
+    def draw_unpinned(self, prepared: tuple[Pair, jax.Array], noise: Noise) -> jax.Array:
         low, amplitudes = prepared
         rows, columns = self.lattice.shape
         periodic = torus_field(amplitudes, noise, 0, self.torus.shape)
         field = periodic[:rows, :columns] + self.waves.draw(low, noise, amplitudes.size)
         return jax.lax.slice(field, (0, 0), field.shape, _refinement(self.domain))
 
-    def check_lags(self, lags: Any) -> None:
+    def check_lags(self, lags: ArrayLike) -> None:
         if is_concrete(lags) and not self._on_grid(np.asarray(lags) / self.domain.spacing).all():
             raise ValueError(f"lags must be differences of points of the spectral plan's {self.domain!r}")
 
-    def _on_grid(self, pixels: Any) -> Any:
+    def _on_grid(self, pixels: AnyArray) -> AnyArray:
         whole = abs(pixels - pixels.round()) <= 1e-3 + 1e-6 * abs(pixels)
         return (whole & (abs(pixels.round()) < np.array(self.domain.shape))).all(axis=-1)
 
-    def variogram(self, model: Any, lags: jax.Array) -> jax.Array:
+    def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
+        assert isinstance(model, AngularModel)
         low, spectrum = self._variances(model)
         pixels = lags.reshape(-1, 2) / np.array(self.domain.spacing)
         whole = jnp.round(jnp.where(pixels[:, 1:] < 0, -pixels, pixels)) * np.array(_refinement(self.domain))
         total = self.waves.variogram(low, whole) + self.torus.variogram(spectrum, whole.astype(int))
         return jnp.where(self._on_grid(pixels), total, jnp.nan).reshape(lags.shape[:-1])
+
+    def error(self, model: Model, tolerance: float) -> float | None:
+        assert isinstance(model, AngularModel)
+        sure = self.tuning.error <= tolerance and self.tuning in tunings_for(model.as_afbf(), self.domain)
+        return None if sure and _is_gentle(model.as_afbf(), self.domain) else super().error(model, tolerance)
+
+    def guess(self, model: Model) -> str | None:
+        assert isinstance(model, AngularModel)
+        return unknown_support(model.as_afbf())
 
     def details(self) -> str:
         return "a {}×{} torus and {:,} waves".format(*self.torus.shape, self.waves.lag_tables.sine0.shape[1])
@@ -102,7 +149,8 @@ def tuned_plan(grid: Grid, tuning: Tuning, jumps: bool, largest_torus: int = MAX
     lattice = Grid(shape, np.divide(grid.spacing, _refinement(grid)).tolist())
     rows, columns = (fast_even_size(size + padding) for size in shape)
     top = tuning.cycles / min(rows - shape[0], columns - shape[1])
+    # The fastest wave at the longest lag turns through top × lag radians, which the directions must resolve.
     directions = math.ceil(tuning.directions * (0.45 * top * max(math.hypot(*shape), padding) + 20))
     waves = Waves(lattice, top, directions, tuning.short_lag)
     torus = Torus((rows, columns), lattice.spacing, top, tuning.short_lag, jumps)
-    return SpectralPlan(grid, Pin(grid), lattice, waves, torus)
+    return SpectralPlan(grid, Pin(grid), lattice, waves, torus, tuning)

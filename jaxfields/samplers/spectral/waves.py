@@ -1,7 +1,6 @@
 """The lowest frequencies, which an FFT would wrap round, as Gaussian plane waves on a polar rule."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -55,6 +54,7 @@ class Waves(eqx.Module):
         self.log_stretch = to_device(np.log(stretch))
         units = np.stack([np.cos(phi[1::2]), np.sin(phi[1::2])])
         longest = max(math.hypot(*grid.shape), short_lag)
+        # Gauss–Legendre needs a node for every 4 radians of phase, and some more for the window.
         fractions, weights, shortfall = _radial_rule(math.ceil(0.26 * top * longest) + 12)
         self.shortfall = to_device(shortfall)
         radii = top * fractions
@@ -126,16 +126,18 @@ def _radial_rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     nodes, weights = gauss_legendre(count)
     weights = weights * np.where(np.arange(count) == 0, 0.9, 1)
 
-    def shortfall(x: Any) -> Any:
-        terms = weights * nodes ** -x[:, None]
-        return (1 - (1 - x) * terms.sum(axis=1)) / (2 * terms[:, 0])
+    x = chebyshev.chebpts1(12)
+    terms = weights * nodes ** -x[:, None]
+    shortfall = (1 - (1 - x) * terms.sum(axis=1)) / (2 * terms[:, 0])
 
-    return nodes, weights, chebyshev.cheb2poly(chebyshev.chebinterpolate(shortfall, 11))
+    return nodes, weights, chebyshev.cheb2poly(chebyshev.chebfit(x, shortfall, 11))
 
 
-def _axis_tables(size: int, top: float, frequencies: np.ndarray) -> tuple[Any, jax.Array, jax.Array]:
+def _axis_tables(
+    size: int, top: float, frequencies: np.ndarray
+) -> tuple[tuple[np.ndarray, np.ndarray], jax.Array, jax.Array]:
     half = (size - 1) / 2
-    count = math.ceil(top * half) + 6
+    count = math.ceil(top * half) + 6  # a node for each radian of the fastest wave, and 6 to reach rounding
     nodes, interpolation = np.arange(size) - half, np.eye(min(size, count))
     if count < size:
         unit_nodes, interpolation = chebyshev_interpolation(count, nodes / half)

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import jaxfields as jf
+from jaxfields.numerics.special import wrap_angle
+from jaxfields.samplers import readiness
 from tests.laws import (
     assert_gradient_matches_differences,
     cone_variogram,
@@ -93,3 +95,52 @@ def test_a_plan_must_cover_the_model():
             jf.sample(KEY, model, plan)
     draw = jax.jit(lambda angle: jf.simulated_variogram(jf.Elementary(0.5, angle, 0.3), plan, [1.0, 1.0]))
     assert [bool(np.isnan(draw(angle))) for angle in (0.1, np.pi - 0.1, 0.3)] == [False, False, True]
+
+
+def correlation(a, b):
+    return np.corrcoef(np.diff(a).ravel(), np.diff(b).ravel())[0, 1]
+
+
+def test_the_bands_of_a_narrow_cone_follow_the_tolerance():
+    random = np.random.default_rng(0)
+    for hurst, tolerance in [(0.02, 5e-3), (0.1, 5e-3), (0.1, 5e-2), (0.95, 5e-2)]:
+        angle, half_width = random.uniform(-2, 2), random.uniform(0.02, 0.4)
+        plan = jf.plan(jf.Elementary(hurst, angle, half_width), jf.Grid((512, 512)), tolerance=tolerance)
+        p, q = np.asarray(plan.lattice.paths.labels).T
+        assert len(p) < 1.2 / tolerance
+        across = np.stack([p, -q], axis=1)  # where the error is largest
+        weights = np.diff(
+            np.clip(
+                np.append(-9, plan.lattice.fan.angles + plan.lattice.fan.after),
+                *(wrap_angle(angle - half_width) + np.array([0, 2 * half_width])),
+            )
+        )
+        projections = np.abs(across @ np.stack([q, p])) / np.hypot(p, q)
+        simulated = gamma_factor(hurst) / 2 * projections ** (2 * hurst) @ weights
+        errors = np.abs(simulated / cone_variogram(hurst, angle - half_width, angle + half_width, across) - 1)
+        assert errors.max() < tolerance
+
+
+def test_a_narrow_cone_has_one_field_for_a_key_and_nearby_cones_have_nearby_fields():
+    grid = jf.Grid((24, 24))
+
+    def draw(hurst=0.5, half_width=0.397):
+        return jf.sample(KEY, jf.Elementary(hurst, 0.6, half_width), grid)
+
+    field = draw()
+    np.testing.assert_allclose(jax.jit(draw)(0.5), field, atol=1e-3)
+    mixed = jf.Elementary(0.5, 0.6, 0.406)  # the spectral sampler has a small share of this one
+    plan = jf.plan(mixed, grid)
+    nearby = jf.sample(KEY, mixed, plan)
+    assert correlation(field, nearby) > 0.9
+    np.testing.assert_allclose(jf.from_noise(jf.noise(KEY, plan), mixed, plan), nearby, atol=1e-3)
+
+
+def test_a_derivative_outside_jit_plans_as_the_plain_call_does():
+    methods = []
+    jax.jvp(
+        lambda model: methods.append(readiness._with_values(model)),
+        (jf.Elementary(0.5, 0.6, 0.1),),
+        (jf.Elementary(0.5, 0.6, 0.1),),
+    )
+    assert jf.plan(methods[0], jf.Grid((24, 24))).is_labelled
