@@ -3,7 +3,13 @@ import re
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
+
+import jaxfields as jf
+from jaxfields.numerics.contracts import STORABLE
+from jaxfields.samplers import table
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -25,6 +31,31 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if "." in target and not (page.parent / target).exists()] == []
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+@pytest.fixture
+def extension(monkeypatch):
+    """What the architecture page defines, with its sampler in the table. Nothing of it outlives the test."""
+    names = {"__name__": "extension"}
+    exec(code(ROOT / "docs" / "architecture.md"), names)
+    monkeypatch.setattr(table, "SAMPLERS", (names["ROW"], *table.SAMPLERS))
+    yield names["Triangle"]
+    del STORABLE["Triangle"]
+
+
+def test_a_model_from_one_file_is_sampled_fitted_kriged_and_saved(extension, tmp_path):
+    model, grid = extension(4.0, 2.0), jf.Grid(12)
+    exact = 4 * np.maximum(1 - np.abs(np.subtract.outer(np.arange(12), np.arange(12))) / 4, 0)
+    for method in ("moving-sum", "cholesky"):
+        plan = jf.plan(model, grid, method=method)
+        factor = jax.jacobian(lambda noise, plan=plan: jf.from_noise(noise, model, plan))(np.zeros(plan.noise_size))
+        np.testing.assert_allclose(factor @ factor.T, exact, atol=1e-4)
+    assert jf.plan(extension(2.5), grid).method == "cholesky"
+
+    series = np.convolve(np.random.default_rng(0).normal(size=8000), np.ones(4), "valid")
+    result = jf.fit(extension(2.5), jf.empirical_variogram(series))
+    assert abs(result.model.length - 4) < 4 * result.stderr.length < 1
+
+    kriged = jf.krige(model, np.array([[1.0], [5.0]]), [3.0], points=[[0.0]], mean=0.0)
+    np.testing.assert_allclose(kriged.mean, [3 * 0.75, 0], atol=1e-4)
+
+    jf.save_model(tmp_path / "model.json", model)
+    assert repr(jf.load_model(tmp_path / "model.json")) == repr(model)

@@ -117,7 +117,7 @@ def _gridded(source: Source, model: str, kind: str, nugget: bool, robust: bool) 
     estimate, found = _plain_estimate(data, kind, warnings), None
     if model == "auto" and estimate.kind == "path" and not robust:
         try:
-            found = by_spectrum(data, nugget, source.measurement.unit, warnings)
+            found = by_spectrum(data, estimate, nugget, source.measurement.unit, warnings)
             if not {"scars", "spikes"} & {notice.kind for notice in warnings}:
                 warnings += [notice for notice in estimate.warnings if notice.kind in _ABOUT_THE_DATA]
         except Refusal as refusal:

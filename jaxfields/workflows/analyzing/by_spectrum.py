@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfields.analysis.data import Data
 from jaxfields.analysis.defects.finding import defects_that_move
+from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.analyzing.directions import hurst_by_direction
 from jaxfields.workflows.analyzing.findings import Findings, Fitted
@@ -14,19 +15,29 @@ from jaxfields.workflows.describing.lags import DIRECTIONS
 
 _WAVELENGTH_PER_LAG = 3.0  # a second difference at lag s responds most to wavelengths from 2s to 4s
 _LEAST_SPAN = 3.0  # of wavelengths; over less, any smooth curve looks like a power law
+_LEAST_SCALES = 4  # octaves of lags, for a straight line through them to mean something
 _UNDETERMINED = 0.15  # with this standard error, a 95% interval covers more than half of the range of H
 _NOTABLE_MISFIT, _WORST_MISFIT = 0.15, 0.7  # relative, in each half-octave; at the worst it is off twofold
 _NOISY = 0.03  # an H below this has run into its bound
 
 
-def by_spectrum(data: Data[np.ndarray], needs_noise: bool, unit: str | None, warnings: list[Notice]) -> Findings:
-    found = describe(data, needs_noise)
+def by_spectrum(
+    data: Data[np.ndarray], plain: HurstEstimate, needs_noise: bool, unit: str | None, warnings: list[Notice]
+) -> Findings:
+    found = describe(data, needs_noise, _if_straight(plain))
     best = found.choice.best
     fitted = Fitted(found.model, found.nugget, found.parameters, best.converged, found.choice.p_value, "spectral")
     doubts = _doubts(found)
     warnings += [*doubts, *defects_that_move(data, functools.partial(refitted_hurst, found, data))]
     remarks = () if any(doubt.kind == "no-power-law" for doubt in doubts) else _remarks(found, unit)
     return Findings(found.regimes, "path", _by_direction(data, found, warnings), found.lengths, fitted, remarks)
+
+
+def _if_straight(plain: HurstEstimate) -> Estimate | None:
+    """The estimate, if the slope between each two scales is the same to within three standard errors."""
+    (slopes, errors), hurst = plain.local_slopes(), float(plain.hurst)
+    straight = 0 < hurst < 1 and len(slopes) + 1 >= _LEAST_SCALES and (np.abs(slopes - hurst) < 3 * errors).all()
+    return Estimate(hurst, float(plain.stderr)) if straight else None
 
 
 def _by_direction(
@@ -51,6 +62,8 @@ def _doubts(found: Description) -> list[Notice]:
     hurst, stderr, shortest, longest = found.regimes[0]
     if hurst < _NOISY or longest < _LEAST_SPAN * shortest or found.choice.misfit > _WORST_MISFIT:
         cause = "the data are close to white noise" if hurst < _NOISY else "no range of scales follows one"
+        if "blur" in found.lengths and longest < _LEAST_SPAN * shortest:
+            cause = "the data are smooth, with features of about one size"
         text = f"There is no power law: {cause}. The model can still draw look-alikes, but do not quote its H."
         return [Notice("no-power-law", text)]
     if stderr > _UNDETERMINED and found.choice.misfit < _NOTABLE_MISFIT:

@@ -80,8 +80,11 @@ def _first_guess(table: Table) -> dict[str, float]:
     }
 
 
-def _find_cut_off(table: Table) -> float | None:
-    """The frequency of a cliff: a fall between neighbouring rings that is far steeper than those before it."""
+def _find_cut_off(table: Table) -> tuple[float, bool] | None:
+    """The frequency of a cliff, and whether white noise lies beyond it.
+
+    A cliff is a fall between neighbouring rings that is far steeper than those before it.
+    """
     cells, rings = table.cells, table.rings
     totals = np.bincount(rings, table.counts)
     kept = totals >= 8  # fewer frequencies than this can fall a long way by chance
@@ -91,11 +94,11 @@ def _find_cut_off(table: Table) -> float | None:
     for ring in range(2, len(falls)):
         before, after = max(falls[ring - 2], 0), logs[ring + 3 :]
         # Past a cut-off there is only noise, or next to nothing.
-        ends = not len(after) or np.ptp(after) < 0.5 + chance[ring] or after.max() < logs[ring] - 6
-        if falls[ring] > 2 + chance[ring] + 3 * before and ends:
+        flat = not len(after) or np.ptp(after[len(after) // 4 :]) < 0.5 + chance[ring]
+        if falls[ring] > 2 + chance[ring] + 3 * before and (flat or after.max() < logs[ring] - 6):
             # The next two rings are filled as far as the cliff.
             filled = np.minimum(np.exp(logs[ring + 1 : ring + 3] - logs[ring] + before * np.array([0.5, 1])), 1).sum()
-            return float(np.interp(ring + 0.5 + filled, np.arange(len(radii)), radii))
+            return float(np.interp(ring + 0.5 + filled, np.arange(len(radii)), radii)), bool(flat)
     return None
 
 
@@ -117,13 +120,16 @@ def _doubtful(fit: LawFit, needs_noise: bool) -> list[Law]:
 
 def choose(table: Table, needs_noise: bool = False) -> Choice:
     """The best law for the table. It sets aside the table's cells that a cut-off runs through."""
-    cut_off, guess = _find_cut_off(table), _first_guess(table)
+    (cut_off, noisy), guess = _find_cut_off(table) or (None, True), _first_guess(table)
     if cut_off is not None:
-        near = np.abs(table.radii - cut_off) < min(0.25 * cut_off, 0.15) + 2 * math.tau / table.extents.min()
-        table.cells = table.cells._replace(weights=np.where(near, 0, table.cells.weights))
+        margin = min(0.25 * cut_off, 0.15) + 2 * math.tau / table.extents.min()
+        # Beyond the cliff, whatever is not white is the taper's leak or rounding, which no law describes.
+        kept = (table.radii < cut_off - margin) | (noisy & (table.radii > cut_off + 2 * margin))
+        table.cells = table.cells._replace(weights=table.cells.weights * kept)
+        noisy = bool(table.cells.weights[table.radii > cut_off].any())
     # The richest law must leave some cells over to judge it by.
     most = max(count for count in _HARMONICS if 40 * count <= (table.cells.weights > 0).sum() * (table.ndim == 2))
-    full = Law(harmonics=most, aliases=cut_off is None, cut_off=cut_off)
+    full = Law(noise=noisy or needs_noise, harmonics=most, aliases=cut_off is None, cut_off=cut_off)
     start = fit_law(full._replace(harmonics=0), guess, table, np.minimum(table.weights(0.3), 3), rough=True).values
     richest, misfit = _settled(full, start, table)
     if misfit > 0:
@@ -136,7 +142,20 @@ def choose(table: Table, needs_noise: bool = False) -> Choice:
     broken = _two_regimes(richest, guess, table, misfit)
     if broken is not None:
         richest, misfit = broken
-    return _select(richest, guess, table, misfit, needs_noise)
+    choice = _select(richest, guess, table, misfit, needs_noise)
+    if misfit and choice.best.law.turning:  # the misfit was judged with one H for all directions
+        turning, less = _settled(choice.best.law, choice.best.values, table, misfit)
+        if less == 0:
+            return Choice(turning, turning.stderr("hurst"), 0.0, _p_value(turning, table))
+    return choice
+
+
+def with_hurst(choice: Choice, hurst: float, stderr: float, table: Table) -> Choice:
+    """The choice for data that are known to follow one power law, however sharply it varies with direction."""
+    law = Law(knee=None, blur=False, noise=False, harmonics=choice.best.law.harmonics)
+    fit = fit_law(law, choice.best.values | {"hurst": hurst}, table, table.weights(choice.misfit), held=hurst)
+    moves = {name: np.append(move, stderr * (name == "hurst")) for name, move in fit.moves.items()}
+    return Choice(fit._replace(moves=moves), stderr, choice.misfit, _p_value(fit, table))
 
 
 def _two_regimes(one: LawFit, guess: Values, table: Table, misfit: float) -> tuple[LawFit, float] | None:

@@ -12,7 +12,7 @@ from jaxfields.analysis.spectra.filters import check_sides
 from jaxfields.analysis.spectra.power import PowerSpectrum, spectrum_of
 from jaxfields.models.spectra.self_affine import SelfAffine
 from jaxfields.numerics.notices import Refusal
-from jaxfields.workflows.describing.choice import Choice, choose
+from jaxfields.workflows.describing.choice import Choice, choose, with_hurst
 from jaxfields.workflows.describing.detail import fit_detail
 from jaxfields.workflows.describing.grooves import beside, find_ridge
 from jaxfields.workflows.describing.lags import DIRECTIONS, Lags
@@ -55,7 +55,8 @@ class Description(NamedTuple):
     flat_squares: np.ndarray  # the mean squares at those lags, if H were the same in all directions and at all scales
 
 
-def describe(data: Data[np.ndarray], needs_noise: bool = False) -> Description:
+def describe(data: Data[np.ndarray], needs_noise: bool = False, plain: Estimate | None = None) -> Description:
+    """``plain`` is H from the second differences, if they follow one power law at every scale."""
     check_sides(data.shape)
     check_not_planar("data", data)
     ratios, unit, log_variance = spacing_ratios(data.spacing), min(data.spacing), 2 * math.log(data.gain)
@@ -67,6 +68,9 @@ def describe(data: Data[np.ndarray], needs_noise: bool = False) -> Description:
     cells = measured.cells if ridge is None else beside(ridge, measured, bins)
     table, lags = Table(cells, bins, data.shape), Lags(data.values, bins, measured)
     choice = choose(table, needs_noise)
+    if plain is not None and choice.misfit and not needs_noise and plain.stderr < choice.stderr:
+        # A cone's edges are too sharp for the cells, and their misfit would pass for one across scales.
+        choice = with_hurst(choice, *plain, table)
     best, regimes = choice.best, _regimes(choice, table)
     law, values = _one_regime(best, regimes[0].hurst, table)
     noise, densities, detail = math.exp(values["noise"]) if law.noise else 0.0, best.densities, None

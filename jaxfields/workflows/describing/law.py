@@ -145,11 +145,16 @@ def _bounds(law: Law, table: Table) -> np.ndarray:
     return np.array([limits.get(name, (-np.inf, np.inf)) for name in law.names()], float).T
 
 
-def fit_law(law: Law, start: Values, table: Table, weights: np.ndarray, rough: bool = False) -> LawFit:
-    """Maximise Whittle's likelihood; or, if ``rough``, fit the logs, which forgives a distant start."""
+def fit_law(
+    law: Law, start: Values, table: Table, weights: np.ndarray, rough: bool = False, held: float | None = None
+) -> LawFit:
+    """Maximise Whittle's likelihood, with H ``held`` if given. A ``rough`` fit, of the logs, forgives a far start."""
     names, cells, roots, bounds = law.names(), table.cells, np.sqrt(weights), _bounds(law, table)
     # Directions that no cell covers, as beside grooves, would let the series run wild.
     prior = np.eye(len(names))[2 : 2 + 2 * law.harmonics] / _WAVE_SIZE
+    centre = np.zeros(len(names))
+    if held is not None:
+        prior, centre[1] = np.vstack([prior, np.eye(len(names))[1] * 1e4]), held
     last: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def evaluate(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -161,7 +166,7 @@ def fit_law(law: Law, start: Values, table: Table, weights: np.ndarray, rough: b
             else:
                 residuals = cells.deviance(densities)
                 slope = deviance_slope(cells, densities, residuals)
-            residuals = np.concatenate([roots * residuals, prior @ vector])
+            residuals = np.concatenate([roots * residuals, prior @ (vector - centre)])
             last[vector.tobytes()] = residuals, np.vstack([(roots * slope)[:, None] * jacobian, prior]), densities
         return last[vector.tobytes()]
 
