@@ -14,8 +14,8 @@ from .readers.instruments import gsf, library
 from .readers.maps import raster
 from .readers.measurement import Measurement
 from .readers.medical import dicom, nifti
-from .readers.request import Request
-from .readers.tables import spreadsheets, stl
+from .readers.request import ReadRequest
+from .readers.tables import meshes, spreadsheets
 
 _ZIP = rb"PK\x03\x04.\0"
 _TIFF = rb"II[*+]\0|MM\0[*+]"
@@ -34,6 +34,7 @@ class Format(NamedTuple):
         reader: None for a format that is only named, so that it is not mistaken for another.
         needs: The optional libraries, whose extras are listed in `jaxfields.io.extras`.
         member: In a zip archive, a pattern for the name of a member that marks the format.
+        header: For raw values, how the .hdr file beside them starts. Without it, the suffixes do not count.
         columns: Whether it may hold a table, to which a layout applies.
         fully_known: Whether its decoder knows the whole format, so that a failure means damage.
     """
@@ -41,11 +42,18 @@ class Format(NamedTuple):
     name: str
     suffixes: str
     signature: bytes
-    reader: Callable[[Request], Measurement] | None = None
+    reader: Callable[[ReadRequest], Measurement] | None = None
     needs: tuple[str, ...] = ()
     member: str = ""
+    header: bytes = b""
     columns: bool = False
     fully_known: bool = False
+
+    @property
+    def a_file(self) -> str:
+        """With its article, which goes by the sound of the name: an HDF5 file, but a NIfTI file."""
+        is_vowel = re.match("[AEIO]|HDF|STL|SRTM|FRT|NT-|X3P", self.name)
+        return f"{'an' if is_vowel else 'a'} {self.name} file"
 
 
 def _map(name: str, suffixes: str, signature: bytes, driver: str) -> Format:
@@ -80,13 +88,15 @@ FORMATS = (
     _MATLAB._replace(signature=b""),  # version 4
     Format("HDF5", ".h5 .hdf5", _HDF5, hdf5.read_hdf5, ("h5py", "xarray"), columns=True),
     Format("NetCDF-4", ".nc .nc4 .grd", _HDF5, hdf5.read_hdf5, ("h5py", "xarray"), columns=True),
-    Format("NetCDF", ".nc", rb"CDF[\x01\x02]", netcdf.read_classic, ("xarray",), columns=True, fully_known=True),
+    Format("NetCDF", ".nc", rb"CDF[\x01\x02]", netcdf.read_classic, ("xarray",), columns=True),
     _table("Excel", ".xlsx .xlsm", _ZIP, r"xl/workbook\.xml"),
     _table("OpenDocument", ".ods", _ZIP, r"content\.xml"),
     Format("Microsoft compound", "", _OLE),
     _table("Excel 97", ".xls", _OLE),
-    Format("STL", "", rb"\s*(?i:solid[^\r\n]*\s+facet\s)", stl.read_stl),
-    Format("STL", ".stl", b"", stl.read_stl),
+    Format("STL", "", rb"\s*(?i:solid[^\r\n]*\s+facet\s)", meshes.read_stl),
+    Format("STL", ".stl", b"", meshes.read_stl),
+    Format("PLY", ".ply", rb"ply\s+format ", meshes.read_ply),
+    Format("Wavefront OBJ", ".obj", b"", meshes.read_obj),
     # Maps. Only drivers that read their own file are named: none that can follow a link, as VRT does.
     _map("Surfer text grid", "", rb"(\xef\xbb\xbf)?DSAA\s", "GSAG"),
     _map("Surfer 6 grid", "", rb"DSBB", "GSBG"),
@@ -94,7 +104,12 @@ FORMATS = (
     _map("Erdas Imagine", "", rb"EHFA_HEADER_TAG", "HFA"),
     _map("DTED", ".dt0 .dt1 .dt2", rb"UHL1", "DTED"),
     _map("SRTM", ".hgt", b"", "SRTMHGT"),
+    _map("ENVI", ".bil .bip .bsq .dat .img .raw", b"", "ENVI")._replace(header=b"ENVI"),
     _map("ESRI binary grid", ".bil .flt", b"", "EHdr"),
+    _map("SAGA", ".sdat", b"", "SAGA"),
+    _map("JPEG 2000", ".jp2", rb"\0\0\0\x0cjP  ", "JP2OpenJPEG"),
+    _map("USGS DEM", "", rb"[^\r\n]{150} {5}1 {5}[0-3][ \d-]{6} +-?\d*\.\d", "USGSDEM"),
+    _map("ZMap", "", rb"(![^\n]*\n)*@[^\n,]*, *GRID *,", "ZMap"),
     # Instruments. Those that hide in a TIFF, a workbook or a NetCDF file are found by the reader of that format.
     Format("Gwyddion simple field", ".gsf", rb"Gwyddion Simple Field 1\.0\n", gsf.read_gsf),
     _instrument("Alicona", ".al3d", rb"AliconaImaging\0", "al3d"),
@@ -121,7 +136,7 @@ FORMATS = (
     _instrument("Sensofar PLUX", ".plux", _ZIP, "plux", r"index\.xml"),
     _instrument("SIOS NMM", "", _ZIP, "nmm", r".*\.dsc"),
     _instrument("TrueMap", ".tmd", rb"Binary TrueMap Data File", "tmd"),
-    _instrument("WSxM", ".stp .top", rb"WSxM file copyright", "wsxm"),
+    _instrument("WSxM", ".stp .top", rb"WSxM file copyright[^\n]*\nSxM ", "wsxm"),
     _instrument("Wyko OPD", ".opd", rb"..Directory\0", "opd"),
     _instrument("X3P", ".x3p", _ZIP, "x3p", r"main\.xml"),
     _instrument("Zygo DATX", ".datx", _HDF5, "datx"),
@@ -131,6 +146,9 @@ FORMATS = (
     Format("LAS point cloud", "", rb"LASF"),
     Format("GDAL virtual raster", "", rb"\s*(<\?xml[^>]*>\s*)?<VRTDataset"),
     Format("NetCDF CDF-5", "", rb"CDF\x05"),
+    Format("GeoPackage or SQLite", "", rb"SQLite format 3"),
+    Format("GRIB", "", rb"GRIB...[\x01\x02]"),
+    Format("ISIS or PDS planetary", "", rb"Object = IsisCube|PDS_VERSION_ID"),
     Format("HDF4", "", rb"\x0e\x03\x13\x01"),
     Format("PDF", "", rb"%PDF"),
 )
@@ -152,4 +170,12 @@ def recognise(path: Path, head: bytes) -> Format | None:
 
 def claimed_by(path: Path) -> list[Format]:
     """The formats that go by the file's suffix."""
-    return [entry for entry in FORMATS if path.suffix.lower() in entry.suffixes.split()]
+    named = (entry for entry in FORMATS if path.suffix.lower() in entry.suffixes.split())
+    return [entry for entry in named if not entry.header or _has_header(path, entry.header)]
+
+
+def _has_header(path: Path, start: bytes) -> bool:
+    if not (header := ReadRequest(path).beside(".hdr", f"{path.suffix}.hdr")):
+        return False
+    with header.open("rb") as file:
+        return file.read(len(start)) == start

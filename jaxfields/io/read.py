@@ -1,19 +1,23 @@
 """Read a file of measurements: recognise its format, and hand it to that format's reader."""
 
 import os
+import re
 import struct
+import traceback
 import zipfile
 import zlib
 from numbers import Integral, Real
 from pathlib import Path
 from typing import get_args
 
+from jaxfields.numerics.notices import Refusal
+
 from .extras import require
 from .formats import ZIP, Format, claimed_by, recognise
 from .readers import compressed
 from .readers.measurement import Measurement, without_nodata
 from .readers.medical.slices import read_slices
-from .readers.request import DecimalMark, Layout, Request, Unreadable
+from .readers.request import DecimalMark, Layout, ReadRequest, Unreadable, brief
 from .readers.text.decoding import is_text
 from .readers.text.reading import read_text
 
@@ -21,7 +25,9 @@ __all__ = ["Measurement", "read"]
 
 # What any decoder raises when the bytes run out, or fail a checksum.
 _SIGNS_OF_DAMAGE = (EOFError, struct.error, zlib.error, zipfile.BadZipFile)
-_HEAD_BYTES = 4096
+# How decoders say that a sound file uses something that they lack. They have no class of error for it.
+_LACKING = re.compile("not supported|unsupported|not implemented|cannot handle", re.IGNORECASE)
+_HEAD_BYTES = 4096  # past the furthest signature, at byte 344, and enough to tell text from numbers
 
 
 def read(
@@ -50,7 +56,8 @@ def read(
         ``points``, for scattered data only, have shape (n, d).
 
     Raises:
-        ValueError: The file is empty, damaged, too large, ambiguous or of an unknown format.
+        ValueError: The file is empty, damaged, too large, ambiguous or of an unknown format. The error's ``kind``
+            says which.
         OSError: The file cannot be opened.
         ImportError: The format needs an extra; the message gives the command that installs it.
 
@@ -73,55 +80,63 @@ def read(
         if given is not None and given not in get_args(allowed):
             raise ValueError(f"{name} must be one of {get_args(allowed)}, got {given!r}")
 
-    request = Request(Path(path).expanduser(), None if select is None else str(select), layout, decimal)
+    request = ReadRequest(Path(path).expanduser(), None if select is None else str(select), layout, decimal)
     try:
         return without_nodata(_read(request), nodata)
     except Unreadable as error:
-        raise ValueError(f"{request.path}: {error}") from error.__cause__
+        raise Refusal(error.kind, f"{request.path}: {error}") from error.__cause__
 
 
-def _read(request: Request) -> Measurement:
+def _read(request: ReadRequest) -> Measurement:
     if request.path.is_dir():
         return _read_as(Format("DICOM", "", b"", read_slices), request)
     with request.path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if not head:
-        raise Unreadable("the file is empty")
+        raise Unreadable("no-values", "the file is empty")
     if compressed.is_compressed(head) and request.unpacked_name is None:
         with compressed.unpacked(request, head) as inner:
             return _read(inner)
     if file_format := recognise(request.path, head):
         return _read_as(file_format, request)
 
-    misnamed = "".join(f"it is not a {entry.name} file, despite its name" for entry in claimed_by(request.path)[:1])
+    misnamed = "".join(f"it is not {entry.a_file}, despite its name" for entry in claimed_by(request.path)[:1])
     if not is_text(head):
-        raise Unreadable(f"unknown format; {misnamed or 'export it as TIFF, .npy or CSV'}")
+        raise Unreadable("unsupported-file", f"unknown format; {misnamed or 'export it as TIFF, .npy or CSV'}")
     try:
         return read_text(request)
     except Unreadable as error:
         if misnamed and request.path.suffix.lower() not in (".grd", ".sdf"):  # These also name formats of text.
-            raise Unreadable(f"{misnamed}; read as text, {error}") from None
+            raise Unreadable(error.kind, f"{misnamed}; read as text, {error}") from None
         raise
 
 
-def _read_as(file_format: Format, request: Request) -> Measurement:
-    name = file_format.name
+def _read_as(file_format: Format, request: ReadRequest) -> Measurement:
     if file_format is ZIP:
-        sound = compressed.member_names(request.path)
-        raise Unreadable("it is a zip archive; unpack it first" if sound else "the zip archive is truncated or damaged")
+        if compressed.member_names(request.path):
+            raise Unreadable("unsupported-file", "it is a zip archive; unpack it first")
+        raise Unreadable("damaged-file", "the zip archive is truncated or damaged")
+    name, a_file = file_format.name, file_format.a_file
     if file_format.reader is None:
-        raise Unreadable(f"it is a {name} file, which is not read; export it as TIFF, .npy or CSV")
+        raise Unreadable("unsupported-file", f"it is {a_file}, which is not read; export it as TIFF, .npy or CSV")
     if request.wants_columns and not file_format.columns:
-        raise Unreadable(f"layout {request.layout!r} is for tables, and this is a {name} file")
+        raise Unreadable("wrong-option", f"layout {request.layout!r} is for tables, and this is {a_file}")
     require(f"{request.path.name} is in the {name} format, which", *file_format.needs)
     try:
         return file_format.reader(request)
     except (Unreadable, ImportError, MemoryError, PermissionError, IsADirectoryError):
         raise
-    except Exception as error:
-        # Decoders fail with anything from KeyError to SyntaxError, and a sound file may use a feature they lack.
-        cause = " ".join(str(error).split())[:160] or type(error).__name__
-        is_damage = isinstance(error, _SIGNS_OF_DAMAGE) or file_format.fully_known
-        if file_format.signature and is_damage and not isinstance(error, NotImplementedError):
-            raise Unreadable(f"the {name} file is truncated or damaged ({cause})") from error
-        raise Unreadable(f"it could not be read as a {name} file ({cause})") from error
+    except Exception as error:  # Decoders fail with anything from KeyError to SyntaxError.
+        if file_format.signature and _is_damage(error, file_format):
+            raise Unreadable("damaged-file", f"the {name} file is truncated or damaged ({brief(error)})") from error
+        raise Unreadable("unsupported-file", f"it could not be read as {a_file} ({brief(error)})") from error
+
+
+def _is_damage(error: Exception, file_format: Format) -> bool:
+    """A sound file may use a feature that its decoder lacks, or trip our own code. Neither is damage."""
+    if isinstance(error, _SIGNS_OF_DAMAGE):
+        return True
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_ours = frame.f_globals.get("__name__", "").startswith("jaxfields.")
+    is_lacking = isinstance(error, NotImplementedError) or _LACKING.search(str(error))
+    return file_format.fully_known and not is_ours and not is_lacking

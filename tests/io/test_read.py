@@ -1,6 +1,8 @@
 """`read` itself, and saved arrays."""
 
 import io
+import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -9,6 +11,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_array_equal
@@ -173,3 +176,31 @@ def test_the_callers_nodata_is_missing_even_in_float32(tmp_path, marker):
     image = read(tmp_path / "a.npy", nodata=marker)
     assert_array_equal(image.missing, IMAGE > 1)
     assert image.notices == ()
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "kind"),
+    [
+        (b"a,b\n5,2\n1,7\n3,4\n", {}, "ambiguous-file"),
+        (b"a,b\n5,2\n1,7\n3,4\n", {"select": "c"}, "wrong-option"),
+        (b"Nothing here.", {}, "no-values"),
+        (b"1 5 2 8\n6 1\n7 3 4 0\n2 9 4 1\n", {}, "malformed-file"),
+        (b"\x93NUMPY\1\0\x70\0{", {}, "damaged-file"),
+        (b"ncols 20000\nnrows 20000\n1 2\n", {}, "too-large"),
+        (b"%PDF-1.7", {}, "unsupported-file"),
+    ],
+)
+def test_a_refusal_has_a_kind_even_in_another_process(tmp_path, content, options, kind):
+    (tmp_path / "a").write_bytes(content)
+    with pytest.raises(ValueError, match=re.escape(str(tmp_path))) as error:
+        read(tmp_path / "a", **options)
+    assert pickle.loads(pickle.dumps(error.value)).kind == kind
+
+
+def test_a_sound_file_is_not_called_damaged(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"mask": scipy.sparse.csc_array(IMAGE > 0)})
+    assert_array_equal(read(tmp_path / "a.mat").values, IMAGE > 0)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("z", data=IMAGE).attrs["version"] = "2.3.1"
+    with h5py.File(tmp_path / "a.h5"):  # as in a notebook that has it open
+        assert_array_equal(read(tmp_path / "a.h5").values, IMAGE)

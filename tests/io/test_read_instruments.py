@@ -175,3 +175,62 @@ def test_other_makers_tiff_spacing(tmp_path, options, spacing, unit):
     tifffile.imwrite(tmp_path / "a.tif", COUNTS, metadata=None, **options)
     image = read(tmp_path / "a.tif")
     assert (image.spacing, image.unit) == (spacing, unit)
+
+
+@pytest.mark.parametrize("line", ["Auflösung: 0.5", "Ungültig: -1", "Pas: 0.5", "Escala: 0.01", "间距: 0.5 丝"])
+def test_a_header_line_in_another_language_is_quoted(read_text, line):
+    (notice,) = read_text(f"Version: 2.3.1\n{line}\n" + rows_of(COUNTS)).notices
+    assert (notice.kind, line in notice, "Version" in notice) == ("unused-header", True, False)
+
+
+def test_a_text_export_with_the_signature_of_a_binary_format(read_text):
+    header = "WSxM file copyright UAM\nWSxM ASCII Matrix file\nX Amplitude: 2 µm\nY Amplitude: 3 µm\nUnit: nm\n"
+    assert_is_the_scan(read_text(header + rows_of(HEIGHTS)))
+
+
+def test_one_column_for_each_channel_of_an_image(read_text):
+    header = '"\\*File list"\n"\\Samps/line: 8"\n"\\Number of lines: 6"\n"\\Scan Size: {}"\nHeight(nm)\tPhase(deg)\n'
+    rows = rows_of(np.c_[HEIGHTS.ravel(), COUNTS.ravel()])
+    assert_is_the_scan(read_text(header.format("2 3 um") + rows, select="height"))
+    unsure = read_text(header.format("2 um") + rows, select="phase")  # One side does not size an oblong scan.
+    assert_array_equal(unsure.values, COUNTS)
+    assert (unsure.spacing, [notice.kind for notice in unsure.notices]) == ((1, 1), ["unused-header"])
+
+
+@pytest.mark.parametrize("mark", ["", "# "])
+def test_matrices_under_bare_titles_are_channels(read_text, mark):
+    text = f"{mark}Height\n{rows_of(HEIGHTS)}{mark}Phase\n{rows_of(COUNTS)}"
+    with pytest.raises(ValueError, match="0: 'Height', 1: 'Phase'"):
+        read_text(text)
+    assert_array_equal(read_text(text, select="phase").values, COUNTS)
+    if mark:
+        assert_array_equal(read_text(text, layout="matrix").values, np.r_[HEIGHTS, COUNTS])
+
+
+def test_zygo_text_with_or_without_its_unmeasured_points(read_text):
+    header = (
+        'Zygo XYZ Data File - Format 1\n1 8 3 5 ""\n0 0 0 0 0 0\n10 20 8 6\n""\n""\n""\n0 0.5 6e-7 0 1 0 2e-6 1\n#\n'
+    )
+    rows = [f"{10 + x} {20 + y} {HEIGHTS[y, x]}\n".replace("nan", "No Data") for y, x in np.ndindex(6, 8)]
+    for kept in (rows, [row for row in rows if "No" not in row]):
+        scan = read_text(header + "".join(kept) + "#\n", "a.xyz")
+        assert_array_equal(scan.values, HEIGHTS)
+        assert (scan.spacing, scan.unit, scan.value_unit) == ((2e-6, 2e-6), "m", "µm")
+    with pytest.raises(ValueError, match="truncated"):
+        read_text(header + "".join(rows[:-3]), "a.xyz")
+
+
+def test_a_bruker_channel_that_is_no_length_is_not_taken_for_heights(tmp_path):
+    lines = ["*File list", "Version: 0x09100000", "Date: 09:00:00 AM Tue Jan 12 2016", "Start context: OL2"]
+    lines += ["Data length: 2048", "*Scanner list", "@Sens. Z: V 2 nm/V", "@Sens. S: V 1 Arb/Arb", "*Ciao scan list"]
+    lines += ["Operating mode: Image", "Scan Size: 2000 nm", "Samps/line: 8", "Lines: 6", "Aspect Ratio: 1:1"]
+    for offset, name, scale in [(2048, "Stiffness", "S] (1 Arb/LSB) 1 Arb"), (2144, "Height", "Z] (1 V/LSB) 65536 V")]:
+        lines += ["*Ciao image list", f"Data offset: {offset}", "Data length: 96", "Bytes/pixel: 2", "Samps/line: 8"]
+        lines += ["Number of lines: 6", "Aspect Ratio: 1:1", "Scan Size: 2000 3000 nm"]
+        lines += [f'@2:Image Data: S [{name}] "{name}"', f"@2:Z scale: V [Sens. {scale}"]
+    header = "".join(f"\\{line}\r\n" for line in [*lines, "*File list end"]).encode().ljust(2048, b"\0")
+    (tmp_path / "a.001").write_bytes(header + 2 * COUNTS[::-1].astype("<i2").tobytes())
+    heights, other = read(tmp_path / "a.001"), read(tmp_path / "a.001", select="stiffness")
+    assert_allclose(heights.values, 2 * COUNTS)
+    assert (heights.value_unit, other.value_unit, other.unit, other.spacing) == ("nm", None, "nm", (500, 250))
+    assert "counts" in other.notices[0]

@@ -233,3 +233,26 @@ def test_a_sound_tiff_of_an_unknown_compression_is_not_called_damaged(tmp_path):
     with pytest.raises(ValueError, match="compression, number 32809") as error:
         read(tmp_path / "a.tif")
     assert not re.search("truncated|damaged", str(error.value).rpartition(": ")[2])
+
+
+@pytest.mark.parametrize(
+    ("name", "driver", "options"),
+    [
+        ("a.dat", "ENVI", {}),
+        ("a.bil", "ENVI", {"suffix": "ADD"}),
+        ("a.sdat", "SAGA", {}),
+        ("a.jp2", "JP2OpenJPEG", {"reversible": "YES", "quality": 100}),
+        ("a.png", "PNG", {}),
+        ("a.dem", "USGSDEM", {}),
+        ("a.txt", "ZMap", {}),
+    ],
+)
+def test_other_formats_of_maps(tmp_path, name, driver, options):
+    stored = (10 * HEIGHTS).astype(np.int16 if driver == "USGSDEM" else np.uint16)
+    image = read(save(tmp_path / name, stored, transform=(30, 0, 499_995, 0, -30, 5_100_015), driver=driver, **options))
+    assert_array_equal(image.values, stored)
+    assert (image.spacing, image.notices) == ((30, 30), ())
+
+
+def test_lossy_jpeg_2000_says_so(tmp_path):
+    assert kinds(read(save(tmp_path / "a.jp2", (10 * HEIGHTS).astype(np.uint16), driver="JP2OpenJPEG"))) == {"lossy"}

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from jaxfields.io.read import read
+
 RANDOM = np.random.default_rng(0)
 POINTS = np.c_[RANDOM.uniform(0, 20, (60, 2)), RANDOM.normal(100, 9, 60)].round(3)
 NAN = np.nan
@@ -76,7 +78,8 @@ DAYS = [day for day in range(60) if day % 4 != 2]
 
 
 @pytest.mark.parametrize(
-    "spelling", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d %b %Y", '"%A, %B %d, %Y"', "%Y%m%d", "%Y-%m-%dT06:00:00Z"]
+    "spelling",
+    ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d %b %Y", '"%A, %B %d, %Y"', "%Y%m%d", "%Y-%j", "%Y-%m-%dT06:00:00Z"],
 )
 @pytest.mark.parametrize("order", [1, -1])
 def test_dated_rows_are_sorted_and_keep_their_gaps(read_text, spelling, order):
@@ -128,3 +131,57 @@ def test_dates_that_could_be_read_two_ways_say_so_and_notices_keep_their_kind(re
 def test_only_a_short_last_row_suggests_truncation(read_text):
     with pytest.raises(ValueError, match=r"line 2 has 2 cells, and the other rows have 4$"):
         read_text("1 5 2 8\n6 1\n7 3 4 0\n2 9 4 1\n")
+
+
+@pytest.mark.parametrize("heading", ["Jahr,Monat,Tag,Stunde,Wert", "year,month,day,hour,v"])
+def test_columns_of_a_date_and_an_hour(read_text, heading):
+    series = read_text(f"{heading}\n2024,2,28,12,5\n2024,2,28,24,3\n2024,3,1,0,4\n2024,3,1,12,1\n")
+    assert_array_equal(series.values, [5, 3, NAN, 4, 1])
+    assert series.spacing == (12,)
+
+
+def test_numbered_points_keep_their_coordinates(read_text):
+    cloud = read_text(csv(np.c_[np.arange(60), POINTS]), "a.xyz")
+    assert_array_equal(np.c_[cloud.points, cloud.values], POINTS)
+
+
+ROW, COLUMN = np.mgrid[:5, :6].reshape(2, -1)
+LEVELS = POINTS[:30, 2]
+
+
+@pytest.mark.parametrize(
+    ("heading", "west", "seam"), [("lat,lon", 179.997, -180), ("lat_dd,lon_dd", 359.997, 0), ("Latitud,Longitud", 5, 0)]
+)
+def test_a_grid_of_angles_holds_together_across_a_seam(read_text, heading, west, seam):
+    longitude = (west + COLUMN / 1000 - seam) % 360 + seam
+    image = read_text(f"{heading},z\n" + csv(np.c_[60 + ROW / 1000, longitude, LEVELS].round(5)))
+    assert_array_equal(image.values, LEVELS.reshape(5, 6))
+    assert image.spacing == pytest.approx((111.412, 55.8), rel=1e-3)  # WGS 84 at 60°
+
+
+def test_unnamed_coordinates_that_look_like_degrees_say_so(read_text):
+    image = read_text(csv(np.c_[10 + COLUMN / 1000, 60 + ROW / 1000, LEVELS]))
+    assert "map-units" in {notice.kind for notice in image.notices}
+
+
+@pytest.mark.parametrize("heading", ["N,E,H", "row,col,value"])
+def test_short_names_of_the_axes(read_text, heading):
+    assert_array_equal(read_text(f"{heading}\n" + csv(np.c_[ROW, COLUMN, LEVELS])).values, LEVELS.reshape(5, 6))
+
+
+def test_the_faces_of_a_mesh_are_not_points(tmp_path):
+    ply = "ply\nformat {} 1.0\ncomment scan\nelement vertex 60\nproperty double x\nproperty double y\n"
+    ply += "property float64 z\nelement face 70\nproperty list uchar int vertex_indices\nend_header\n"
+    rows = csv(POINTS).replace(",", " ")
+    contents = {
+        "a.obj": ("".join(f"v {row}\n" for row in rows.splitlines()) + "vn 0 0 1\n" + "f 1 2 3\n" * 70).encode(),
+        "a.ply": (ply.format("ascii") + rows + "3 0 1 2\n" * 70).encode(),
+        "b.ply": ply.format("binary_big_endian").encode() + POINTS.astype(">f8").tobytes() + bytes(13 * 70),
+    }
+    for name, content in contents.items():
+        (tmp_path / name).write_bytes(content)
+        cloud = read(tmp_path / name)
+        assert_array_equal(np.c_[cloud.points, cloud.values], np.unique(POINTS, axis=0))
+    (tmp_path / "b.ply").write_bytes(contents["b.ply"][:900])
+    with pytest.raises(ValueError, match="truncated"):
+        read(tmp_path / "b.ply")

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from .request import Request, Unreadable, check_bytes
+from .request import ReadRequest, Unreadable, check_bytes
 
 _OPENERS: dict[bytes, Callable[[Path], io.BufferedIOBase]] = {
     b"\x1f\x8b\x08": gzip.GzipFile,
@@ -20,7 +20,7 @@ _OPENERS: dict[bytes, Callable[[Path], io.BufferedIOBase]] = {
     b"\xfd7zXZ\0": lzma.LZMAFile,
 }
 _SUFFIXES = (".gz", ".bz2", ".xz")
-_BLOCK = 2**20
+_BLOCK = 2**20  # bytes held at once
 
 
 def is_compressed(head: bytes) -> bool:
@@ -28,7 +28,7 @@ def is_compressed(head: bytes) -> bool:
 
 
 @contextmanager
-def unpacked(request: Request, head: bytes) -> Iterator[Request]:
+def unpacked(request: ReadRequest, head: bytes) -> Iterator[ReadRequest]:
     """The same request for a temporary copy of what a gzip, bzip2 or xz file holds."""
     opener = next(opener for signature, opener in _OPENERS.items() if head.startswith(signature))
     name = request.path.with_suffix("") if request.path.suffix.lower() in _SUFFIXES else request.path
@@ -49,7 +49,7 @@ def _next_block(stream: io.BufferedIOBase) -> bytes:
     try:
         return stream.read(_BLOCK)
     except Exception as error:  # Each of the three modules has errors of its own.
-        raise Unreadable(f"the compressed file is truncated or damaged ({error})") from error
+        raise Unreadable("damaged-file", f"the compressed file is truncated or damaged ({error})") from error
 
 
 def member_names(path: Path) -> list[str]:

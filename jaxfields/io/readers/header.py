@@ -18,43 +18,51 @@ from .units import is_unit, length_ratio, length_unit, tidy_unit
 # "Resolution", "size" and a bare "step" mean too many things to be taken for a spacing; they get a notice.
 _STEP = "(pixel|voxel|cell|grid|step) ?size|(pixel |grid |point |lateral )?spacing|pixel pitch|sampling (interval|step)"
 # What each key means. Keys are in lower case, with single spaces between words. The foreign words are those of
-# Gwyddion's translations; the rest are SPIP's, Nova's, Keyence's and the usual ones of scripts.
+# Gwyddion's translations; the rest are SPIP's, Nova's, Keyence's, WSxM's, Bruker's and the usual ones of scripts.
 _KEYS = {
     "channel": "channel( name)?|kan[aá]l|canale?|канал|チャネル|채널|通道",
-    "columns": "w|nx|x ?(pixels|res|points)|horizontal",
-    "rows": "h|ny|y ?(pixels|res|points)|vertical",
-    "width": "(scan |image )?width|x ?(length|range|real|extent)|(length|range) x|scan size x"
+    "columns": "w|nx|x ?(pixels|res|points)|horizontal|samps/line",
+    "rows": "h|ny|y ?(pixels|res|points)|vertical|number of lines",
+    "width": "(scan |image )?width|x ?(length|range|real|extent)|(length|range) x|scan size x|x amplitude"
     "|breite|largeur|anchura|ancho|larghezza|largura|šířka|ширина|幅|폭|宽度",
-    "height": "(scan |image )?height|y ?(length|range|real|extent)|(length|range) y|scan size y"
+    "height": "(scan |image )?height|y ?(length|range|real|extent)|(length|range) y|scan size y|y amplitude"
     "|höhe|hauteur|altura|alto|altezza|výška|высота|高さ|높이|高度",
     "extent": "scan (size|range)|field of view",
     "dx": f"dx|delta x|scale x|pixel width|x ?({_STEP}|step)|({_STEP}|step) x",
     "dy": f"dy|delta y|scale y|pixel height|y ?({_STEP}|step)|({_STEP}|step) y",
     "dz": "dz|delta z|z (spacing|step)|(spacing|step) z|slice spacing",
-    "step": f"{_STEP}|xy (calibration|justierung)|pixelgrö(ss|ß)e",
+    "step": f"{_STEP}|xy (calibration|justierung)|pixelgrö(ss|ß)e|pixelabstand|schrittweite"
+    "|taille d[eu]s? pixels?|tamaño del? p[ií]xel|размер пикселя|像素(尺寸|大小)",
     "lateral unit": "(lateral|xy?|length) ?units?|units? xy?",
     "y unit": "y ?units?|units? y",
     "value unit": "(value|data|z|height) ?units?|units? (data|z)|einheiten|unités( des valeurs)?|unità valore"
     "|unidades de valor|jednotky hodnot|единицы измерения|値の単位|값 단위",
-    "unit": "units?|einheit",
-    "nodata": "no ?data( value)?|null|(missing|fill|invalid|bad|void|blank)( data)? ?value|fehlwert",
+    "unit": "units?|einheit|unité|unidade?|unità|单位|単位",
+    "nodata": "no ?data( value)?|null|(missing|fill|invalid|bad|void|blank)( data)? ?value|fehlwert"
+    "|valeur manquante|valor nulo",
     "spip": "file format",
     "nanometres": "bit2nm",
 }
 _MEANINGS = {meaning: re.compile(pattern) for meaning, pattern in _KEYS.items()}
-_ENTRY = re.compile(r"""[#%!/\s",;]*([^:=,;\t"]+?)[\s"]*[:=,;\t][\s",;]*(.*?)[\s",;]*""")
+_ENTRY = re.compile(r"""[#%!/\\\s",;]*([^:=,;\t"]+?)[\s"]*[:=,;\t][\s",;]*(.*?)[\s",;]*""")
 _BARE_ENTRY = re.compile(r"[#%!/\s]*([^\d:=]+?)\s+([-+]?\.?\d.*?)\s*")
 _KEY_UNIT = re.compile(r"(.+?)(?:\s*[(\[]([^()\[\]]*)[)\]]|(?: in |[ _/]+)(\w+))")
-_NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?|\.\d+)\.?(?:e[-+]?\d+)?"
+_NUMBER = r"[-+]?(?:\d+[.,]\d+|\d+\.?|\.\d+)(?:e[-+]?\d+)?"
 _LENGTH = re.compile(rf"""({_NUMBER})[\s,;"(\[]*(?!x\b|x\d)([^\W\d]*)""", re.IGNORECASE)
 _TIMES = re.compile(r"[\d\s][x×*]\s*\d|\d\s+\d|, \d")
 _COUNTS = re.compile(r"""\W*h\s*=\s*(\d+)[\s,;"]+w\s*=\s*(\d+)""", re.IGNORECASE)
-_ABOUT_SIZE = re.compile(r"spacing|step|pitch|resolution|pixel ?size|cell ?size|\bd[xy]\b|extent|length|range|scale")
+_ABOUT_SIZE = re.compile(
+    r"spacing|step|pitch|r[eéi]solu[tcz]|pixel|cell ?size|\bd[xy]\b|extent|length|range|scale"
+    r"|abstand|schritt|raster|\bpas(s?o)?\b|taille|espa[cz]"
+    r"|[^\0-\x7f]"  # A key in letters that English lacks may mean anything.
+)
 _ABOUT_VALUES = re.compile(
     r"\bunits?\b|^[zh] ?scale|scale (z|data)|^scale$|scaling|factor|multipl|\bbias data|z offset|add offset"
     r"|missing|no ?data|\bvoid|invalid|\bfill\b"
+    r"|einheit|\bunit[éà]|unidad|faktor|facteur|fattore|échelle|\be?scala|maßstab|fehl|ungültig|manquant|mancant|\bnul"
 )
-_MOST_QUOTED = 4
+_MOST_QUOTED = 4  # lines; enough to show what was passed over, in one sentence
+_LONGEST_ENTRY = 300  # characters; a longer line is a row of headings, on which the patterns would be slow
 
 
 class _Entry(NamedTuple):
@@ -73,6 +81,12 @@ class _Entry(NamedTuple):
             return []
         shared = length_unit(found[-1][1]) if found else None
         return [(float(number.replace(",", ".")), length_unit(word) or shared or self.unit) for number, word in found]
+
+    @property
+    def may_be_size(self) -> bool:
+        """A word in other letters after the number may be a unit that is not known, as may the key."""
+        has_length = self.lengths or not (self.value.isascii() or self.key.isascii())
+        return bool(has_length and (self.unit or _ABOUT_SIZE.search(self.key)))
 
 
 class Header:
@@ -139,9 +153,11 @@ class Header:
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse a matrix that is not of the size that the header states."""
         if self.shape and self.shape not in (shape, shape[::-1]):
-            hint = "; it is truncated" if shape[0] < self.shape[0] and shape[1] == self.shape[1] else ""
             stated, found = (" × ".join(map(str, sizes)) for sizes in (self.shape, shape))
-            raise Unreadable(f"its header states {stated} values, but it holds {found}{hint}")
+            cause = f"its header states {stated} values, but it holds {found}"
+            if shape[0] < self.shape[0] and shape[1] == self.shape[1]:
+                raise Unreadable("damaged-file", f"{cause}; it is truncated")
+            raise Unreadable("malformed-file", cause)
 
     def scale(self, shape: tuple[int, ...]) -> Scale:
         """The spacing and the units of an array of this shape, with a notice of what was not understood."""
@@ -167,7 +183,9 @@ class Header:
             return shared[::-1]  # People write x first.
         if len(shared) == 1 and not named:
             return shared * len(shape)
-        sides = self._lengths("width")[:1] + self._lengths("height")[:1] or (self._lengths("extent") * 2)[:2]
+        # One extent serves both sides only of a square: otherwise the pixels may be square, or the scan.
+        extent = self._lengths("extent") * (2 if len(set(shape)) == 1 else 1)
+        sides = self._lengths("width")[:1] + self._lengths("height")[:1] or extent[:2]
         # Without units, a width and a height are counts of pixels.
         if len(shape) == len(sides) == 2 and all(unit for _, unit in sides):
             return [(side / count, unit) for (side, unit), count in zip(sides[::-1], shape, strict=True)]
@@ -183,11 +201,11 @@ class Header:
             if entry not in used and _ABOUT_VALUES.search(entry.key) and not _is_neutral(entry)
         ]
         if sizes:
-            lines += [
-                entry.line for entry in self._all if entry.lengths and (entry.unit or _ABOUT_SIZE.search(entry.key))
-            ]
+            counts = [self._known.get(meaning) for meaning in ("rows", "columns")]
+            numeric = (entry for entry in self._all if entry not in counts and _LENGTH.match(entry.value))
+            lines += [entry.line for entry in numeric if entry.may_be_size]
             lines += [line for line in self._lines if any(length_unit(word) for _, word in _LENGTH.findall(line))]
-        quoted = [repr(line.strip('#%!/ \t,;"')[:60]) for line in dict.fromkeys(lines)]
+        quoted = [repr(line.strip('#%!/\\ \t,;"')[:60]) for line in dict.fromkeys(lines)]
         more = f" and {len(quoted) - _MOST_QUOTED} more" if len(quoted) > _MOST_QUOTED else ""
         shown = ", ".join(quoted[:_MOST_QUOTED]) + more
         text = f"The header may state a size, a unit, a scale or a missing value that was not used: {shown}."
@@ -197,8 +215,7 @@ class Header:
 def _entries(line: str) -> list[_Entry]:
     if counts := _COUNTS.match(line):
         return [_Entry(line, "h", counts[1], None), _Entry(line, "w", counts[2], None)]
-    # A long line is a row of headings, on which the patterns would be slow.
-    match = (_ENTRY.fullmatch(line) or _BARE_ENTRY.fullmatch(line)) if len(line) < 300 else None
+    match = (_ENTRY.fullmatch(line) or _BARE_ENTRY.fullmatch(line)) if len(line) < _LONGEST_ENTRY else None
     if not match:
         return []
     key, unit = match[1], None

@@ -101,7 +101,7 @@ def on_grid(
         spacing, unit = (1.0,) * values.ndim, None
     steps = tuple(float(step) for step, size in zip(spacing, values.shape, strict=True) if size > 1)
     if len(steps) > 3:
-        raise Unreadable(f"its array has shape {values.shape}, and at most 3 axes can be read")
+        raise Unreadable("unsupported-file", f"its array has shape {values.shape}, and at most 3 axes can be read")
     values, remarks = _checked(values.squeeze())
     place = scale.georeference if spacing is scale.spacing and len(steps) == 2 else None
     return Measurement(values, steps, unit, value_unit or scale.value_unit, None, notices + remarks, place)
@@ -131,14 +131,16 @@ def at_points(
 def as_floats(values: NDArray) -> Floats:
     """Real numbers as a contiguous, writable float64 array; a copy only if need be."""
     if values.dtype.kind not in "buif":
-        raise Unreadable(f"it holds values of type {values.dtype}, and only real numbers can be read")
+        raise Unreadable(
+            "unsupported-file", f"it holds values of type {values.dtype}, and only real numbers can be read"
+        )
     with np.errstate(invalid="ignore"):  # Some instruments mark holes with signalling NaNs.
         return np.require(values, np.float64, ["C", "W", "E"])
 
 
 def _checked(stored: NDArray) -> tuple[Floats, tuple[Notice, ...]]:
     if stored.size < 2:
-        raise Unreadable("it holds fewer than two values")
+        raise Unreadable("no-values", "it holds fewer than two values")
     values, notices = as_floats(stored), []
     if (infinite := np.isinf(values)).any():
         values = np.where(infinite, np.nan, values)
@@ -160,7 +162,7 @@ def without_nodata(measurement: Measurement, nodata: float | None) -> Measuremen
     if nodata is not None:
         values[is_nodata(values, nodata)] = np.nan
     if np.isnan(values).all():
-        raise Unreadable("every value is missing")
+        raise Unreadable("no-values", "every value is missing")
     lowest, highest = np.nanmin(values), np.nanmax(values)
     # −999 is also air in a CT scan, so it counts only if no value comes near it.
     is_lone = lowest == -999 and not ((lowest < values) & (values < lowest / 2)).any()

@@ -1,25 +1,45 @@
 """What the caller asked for, and the ways a reader refuses."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from jaxfields.numerics.notices import Refusal
+
+Fault = Literal[
+    "ambiguous-file", "wrong-option", "no-values", "damaged-file", "malformed-file", "too-large", "unsupported-file"
+]
 Layout = Literal["matrix", "series", "xyz"]
 DecimalMark = Literal[".", ","]
 
 MAX_PIXELS = 2**27  # 1 GiB as float64
 MAX_BYTES = 16 * MAX_PIXELS  # for text and compressed files, whose length stands in for a header
-_MAX_LISTED = 12
+_MAX_LISTED = 12  # names; more would not fit on two lines of a terminal
+_LONGEST_CAUSE = 160  # characters, for the same reason
 
 
-class Unreadable(ValueError):
-    """A reader's refusal, in one line. `read` puts the file's name before it."""
+class Unreadable(Refusal):
+    """A reader's refusal, in one line. `read` puts the file's name before it.
+
+    Any advice is part of the cause, since the options have the same names in Python and on the command line.
+    """
+
+    kind: Fault
+
+    def __init__(self, kind: Fault, cause: str) -> None:
+        super().__init__(kind, cause)
+
+
+def brief(error: Exception) -> str:
+    """A library's error on one line, less the path that GDAL was given in place of the user's."""
+    return re.sub(r"/vsiriopener\w*/folder/", "", " ".join(str(error).split()))[:_LONGEST_CAUSE] or type(error).__name__
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """The arguments of `read`, checked."""
 
     path: Path
@@ -43,19 +63,23 @@ def check_size(shape: Sequence[int]) -> None:
     """Refuse a shape past the limit. Call it with the header's shape, before decoding."""
     if math.prod(map(int, shape)) > MAX_PIXELS:
         size = " × ".join(map(str, shape))
-        raise Unreadable(f"{size} values are over the limit of {MAX_PIXELS:,}; crop or subsample the file")
+        raise Unreadable("too-large", f"{size} values are over the limit of {MAX_PIXELS:,}; crop or subsample the file")
 
 
 def check_bytes(size: int) -> None:
     if size > MAX_BYTES:
-        raise Unreadable(f"its content is over the limit of {MAX_BYTES:,} bytes; crop it, or save it as .npy")
+        raise Unreadable(
+            "too-large", f"its content is over the limit of {MAX_BYTES:,} bytes; crop it, or save it as .npy"
+        )
 
 
 def check_count(found: int, shape: Sequence[int]) -> None:
     """Refuse values that do not fill the shape that their header states."""
     if found != math.prod(shape):
-        hint = "; the file is truncated" if found < math.prod(shape) else ""
-        raise Unreadable(f"its header states {' × '.join(map(str, shape))} values, but it holds {found}{hint}")
+        cause = f"its header states {' × '.join(map(str, shape))} values, but it holds {found}"
+        if found < math.prod(shape):
+            raise Unreadable("damaged-file", f"{cause}; the file is truncated")
+        raise Unreadable("malformed-file", cause)
 
 
 def choose(kind: str, names: Sequence[str], select: str | None) -> int:
@@ -63,7 +87,7 @@ def choose(kind: str, names: Sequence[str], select: str | None) -> int:
     if select is None:
         if len(names) == 1:
             return 0
-        raise Unreadable(f"it holds {len(names)} {kind}s ({listing(names)}); pick one with select")
+        raise Unreadable("ambiguous-file", f"it holds {len(names)} {kind}s ({listing(names)}); pick one with select")
 
     wanted = select.strip()
     exact = [index for index, name in enumerate(names) if name and name == wanted]
@@ -72,10 +96,12 @@ def choose(kind: str, names: Sequence[str], select: str | None) -> int:
     if len(matches) == 1:
         return matches[0]
     if matches:
-        raise Unreadable(f"several {kind}s are named {select!r} ({listing(names)}); select one by number")
+        raise Unreadable(
+            "ambiguous-file", f"several {kind}s are named {select!r} ({listing(names)}); select one by number"
+        )
     if wanted.isdecimal() and int(wanted) < len(names):
         return int(wanted)
-    raise Unreadable(f"select is {select!r}, but there is no such {kind}; it holds {listing(names)}")
+    raise Unreadable("wrong-option", f"select is {select!r}, but there is no such {kind}; it holds {listing(names)}")
 
 
 def listing(names: Sequence[str]) -> str:

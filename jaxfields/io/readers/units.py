@@ -24,7 +24,8 @@ _SPELLINGS = {
     **dict.fromkeys(("angstrom", "angstroms", "ångström", r"\u00c5"), "Å"),
     **dict.fromkeys(("inch", "inches"), "in"),
     **dict.fromkeys(("foot", "feet", "us survey foot", "foot_us", "ftus", "us-ft"), "ft"),  # 2 in a million apart
-    **{"нм": "nm", "мкм": "µm", "мм": "mm", "см": "cm", "м": "m", "mikrometer": "µm"},
+    **{"нм": "nm", "мкм": "µm", "мм": "mm", "см": "cm", "м": "m", "км": "km", "mikrometer": "µm"},
+    **{"纳米": "nm", "微米": "µm", "毫米": "mm", "厘米": "cm", "米": "m"},
 }
 # Units other than lengths that a heading or a header may name without brackets.
 _OTHER_UNITS = {

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..instruments.library import read_embedded
 from ..measurement import Measurement
-from ..request import Request
+from ..request import ReadRequest
 from .containers import datasets_in, open_hdf5
 from .variables import Variable, header_lines, measure
 
@@ -21,7 +21,7 @@ _BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST", "CLASS", "NAME")
 _AXES = {1: "x", 2: "yx", 3: "zyx"}
 
 
-def read_hdf5(request: Request) -> Measurement:
+def read_hdf5(request: ReadRequest) -> Measurement:
     with open_hdf5(request.path) as file:
         if "MetaData" in file and "Measurement" in file:
             return read_embedded(request, "Zygo DATX", "datx")

@@ -10,16 +10,22 @@ from jaxfields.io.extras import installed
 
 from ..instruments.library import read_embedded
 from ..measurement import Measurement
-from ..request import Request
+from ..request import ReadRequest, Unreadable, brief
 from .variables import Variable, header_lines, measure
 
 if TYPE_CHECKING:
     import xarray
 
 
-def read_classic(request: Request) -> Measurement:
+def read_classic(request: ReadRequest) -> Measurement:
     import xarray
+    from scipy.io import netcdf_file
 
+    try:
+        with request.path.open("rb") as file:
+            netcdf_file(file, mmap=True).close()
+    except (ValueError, IndexError, KeyError) as error:  # xarray also raises these for sound files that it dislikes.
+        raise Unreadable("damaged-file", f"the NetCDF file is truncated or damaged ({brief(error)})") from error
     # An absolute path cannot be taken for an address, and lets the file be mapped rather than loaded.
     with xarray.open_dataset(request.path.absolute(), engine="scipy", decode_cf=False) as dataset:
         is_topography = "heights" in dataset and "x" in dataset.variables and "length" in dataset["x"].attrs

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from jaxfields.io.extras import require
 
 from ..measurement import Measurement, Scale, as_floats, on_grid
-from ..request import Request, Unreadable, check_size, choose
+from ..request import ReadRequest, Unreadable, check_size, choose
 from ..tables import clouds
 from ..tables.layouts import interpret
 from ..tables.table import Table
@@ -28,14 +28,16 @@ _MATLAB_NUMBERS = {"double", "single", "logical"} | {
 }
 
 
-def read_npy(request: Request) -> Measurement:
+def read_npy(request: ReadRequest) -> Measurement:
     with request.path.open("rb") as file:
         shape, dtype = _npy_header(file)
         if dtype.hasobject:
-            raise Unreadable("it holds pickled Python objects, which are never loaded; save a numeric array")
+            raise Unreadable(
+                "unsupported-file", "it holds pickled Python objects, which are never loaded; save a numeric array"
+            )
         if file.tell() + math.prod(shape) * dtype.itemsize > request.path.stat().st_size:
             check_size(shape)
-            raise Unreadable(f"the file is truncated: it is too short for its shape, {shape}")
+            raise Unreadable("damaged-file", f"the file is truncated: it is too short for its shape, {shape}")
     if request.select is not None and len(shape) > 2:
         page = choose("page", [""] * shape[0], request.select)
         check_size(shape[1:])
@@ -44,7 +46,7 @@ def read_npy(request: Request) -> Measurement:
     return _measurement(np.load(request.path, allow_pickle=False), request, {})
 
 
-def read_npz(request: Request) -> Measurement:
+def read_npz(request: ReadRequest) -> Measurement:
     with zipfile.ZipFile(request.path) as archive:
         shapes = {}
         for member in archive.namelist():
@@ -59,8 +61,9 @@ def read_npz(request: Request) -> Measurement:
     return _measurement(values, replace(request, select=None), shapes)
 
 
-def read_mat(request: Request) -> Measurement:
+def read_mat(request: ReadRequest) -> Measurement:
     from scipy.io import matlab
+    from scipy.sparse import issparse
 
     path = str(request.path)
     if matlab.matfile_version(path)[0] == 2:
@@ -69,10 +72,11 @@ def read_mat(request: Request) -> Measurement:
         shapes = {name: shape for name, shape, kind in matlab.whosmat(path) if kind in _MATLAB_NUMBERS}
         name = _choose_array(shapes, request.select)
         values = matlab.loadmat(path, variable_names=[name])[name]
+        values = values.toarray() if issparse(values) else values  # A sparse mask is listed as "logical".
     return _measurement(values, replace(request, select=None), shapes)
 
 
-def _read_hdf5_mat(request: Request) -> tuple[NDArray, dict[str, Shape]]:
+def _read_hdf5_mat(request: ReadRequest) -> tuple[NDArray, dict[str, Shape]]:
     """Version 7.3 is HDF5, with the axes in reverse order."""
     require("A MATLAB 7.3 file", "h5py")
     import h5py
@@ -98,7 +102,7 @@ def _choose_array(shapes: Mapping[str, Shape], select: str | None) -> str:
     """The name of the array to load, once its size is checked. Scalars are settings, and never meant."""
     names = [name for name, shape in shapes.items() if math.prod(shape) > 1]
     if not names:
-        raise Unreadable("it holds no numeric array (structs, cells and pickled objects are never loaded)")
+        raise Unreadable("no-values", "it holds no numeric array (structs, cells and pickled objects are never loaded)")
     name = names[choose("array", names, select)]
     check_size(shapes[name])
     return name
@@ -108,11 +112,13 @@ def _could_be_points(values: NDArray) -> bool:
     return values.shape[1] in (2, 3) or clouds.is_narrow(values) or clouds.has_unlike_columns(values)
 
 
-def _measurement(values: NDArray, request: Request, others: Mapping[str, Shape]) -> Measurement:
+def _measurement(values: NDArray, request: ReadRequest, others: Mapping[str, Shape]) -> Measurement:
     if values.ndim == 2 and (request.wants_columns or request.select is not None):
         return interpret(Table.unnamed(as_floats(values)), request)
     if values.ndim > 2 and request.wants_columns:
-        raise Unreadable(f"layout {request.layout!r} is for tables, and this array has shape {values.shape}")
+        raise Unreadable(
+            "wrong-option", f"layout {request.layout!r} is for tables, and this array has shape {values.shape}"
+        )
     choose("array", [""], request.select)
     scale = Scale()
     if request.layout is None and values.ndim == 2 and len(values) > 3 and _could_be_points(values):

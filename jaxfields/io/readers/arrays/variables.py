@@ -15,7 +15,7 @@ from jaxfields.io.extras import MAPS, installed
 from ..header import Header
 from ..maps import ground
 from ..measurement import Floats, Measurement, Scale, as_floats, at_points, on_grid
-from ..request import Request, Unreadable, check_size, choose
+from ..request import ReadRequest, Unreadable, check_size, choose
 from ..tables.coordinates import find_lattice, is_monotonic
 from ..tables.layouts import interpret
 from ..tables.table import Column, Table
@@ -55,7 +55,7 @@ class Variable(NamedTuple):
         return self.name.rpartition("/")[2]
 
 
-def measure(variables: list[Variable], inherited: Callable[[str], list[str]], request: Request) -> Measurement:
+def measure(variables: list[Variable], inherited: Callable[[str], list[str]], request: ReadRequest) -> Measurement:
     """The selected variable. `inherited` gives the header lines of the groups that hold a variable."""
     by_name = {variable.name: variable for variable in variables}
     arrays = [variable for variable in variables if math.prod(variable.shape) > 1]
@@ -63,7 +63,7 @@ def measure(variables: list[Variable], inherited: Callable[[str], list[str]], re
     axes = {dim for variable in arrays for dim in variable.dims if dim != variable.name}
     measured = [variable for variable in arrays if variable.stem not in support and variable.name not in axes]
     if not measured:
-        raise Unreadable("it holds no numeric array")
+        raise Unreadable("no-values", "it holds no numeric array")
     if len(arrays) > 1 and len({variable.shape for variable in arrays}) == 1 and len(arrays[0].shape) == 1:
         return _as_table(arrays, request)
 
@@ -104,14 +104,17 @@ def _page_index(variable: Variable, by_name: Mapping[str, Variable], page: str |
     if page is not None and len(axes) > 2:
         stack = variable.shape[: axes[-2]]
         if int(page) >= math.prod(stack):
-            raise Unreadable(f"{variable.name!r} has no image {page}; it holds 0 to {math.prod(stack) - 1}")
+            raise Unreadable(
+                "wrong-option", f"{variable.name!r} has no image {page}; it holds 0 to {math.prod(stack) - 1}"
+            )
         return tuple(map(int, np.unravel_index(int(page), stack)))
     first = by_name.get(variable.dims[axes[0]])
     is_time = variable.dims[axes[0]].endswith("time") or (first and first.unit and not length_unit(first.unit))
     if len(axes) > 3 or (len(axes) == 3 and is_time):
         raise Unreadable(
+            "ambiguous-file",
             f"{variable.name!r} is a stack of images, of shape {variable.shape}; pick one with select, "
-            f"as in '{variable.stem}[0]'"
+            f"as in '{variable.stem}[0]'",
         )
     return ()
 
@@ -139,7 +142,7 @@ def _unpacked(variable: Variable, index: tuple[int, ...] = ()) -> Floats:
     return values
 
 
-def _as_table(variables: list[Variable], request: Request) -> Measurement:
+def _as_table(variables: list[Variable], request: ReadRequest) -> Measurement:
     """Variables along one dimension are the columns of a table, its coordinate first."""
     check_size((len(variables), *variables[0].shape))
     variables = sorted(variables, key=lambda variable: variable.dims != (variable.name,))

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from jaxfields.io.extras import require
 from jaxfields.numerics.notices import Notice
 
-from ..maps.ground import from_world_file
+from ..maps.raster import scale_of_picture
 from ..measurement import Measurement, on_grid
-from ..request import Request, check_size, choose
+from ..request import ReadRequest, check_size, choose
 from .colour import LOSSY_NOTICE, flatten
 from .resolution import print_resolution
 
@@ -36,7 +36,7 @@ _UPRIGHT = {
 }
 
 
-def read_png(request: Request) -> Measurement:
+def read_png(request: ReadRequest) -> Measurement:
     from PIL.PngImagePlugin import PngImageFile
 
     with PngImageFile(request.path) as image:
@@ -52,7 +52,7 @@ def read_png(request: Request) -> Measurement:
         return _upright(image, pixels, [], request)
 
 
-def read_jpeg(request: Request) -> Measurement:
+def read_jpeg(request: ReadRequest) -> Measurement:
     from PIL.JpegImagePlugin import JpegImageFile
 
     choose("image", [""], request.select)
@@ -80,10 +80,12 @@ def _channels(image: "Image") -> NDArray:
     return np.atleast_3d(np.asarray(image if image.mode in ("1", "L", "RGB") else image.convert("RGB")))
 
 
-def _upright(image: "Image", pixels: NDArray, notices: list[Notice], request: Request) -> Measurement:
+def _upright(image: "Image", pixels: NDArray, notices: list[Notice], request: ReadRequest) -> Measurement:
     """Turn the picture as viewers do, so that directions match what the user sees."""
     values, remarks = flatten(pixels)
-    scale = from_world_file(request, values.shape) or print_resolution(*image.info.get("dpi", (1, 1)))
+    scale = scale_of_picture(request, str(image.format), values.shape) or print_resolution(
+        *image.info.get("dpi", (1, 1))
+    )
     if turn := _UPRIGHT.get(image.getexif().get(_EXIF_ORIENTATION, 1)):
         transpose, reversed_axes = turn
         values = np.flip(values.T if transpose else values, reversed_axes)

@@ -16,7 +16,7 @@ from ..instruments import library, park
 from ..maps import geotiff, raster
 from ..maps.ground import from_world_file
 from ..measurement import Measurement, Scale, as_floats, on_grid
-from ..request import Request, Unreadable, check_size, choose
+from ..request import ReadRequest, Unreadable, check_size, choose
 from .colour import INVERTED_NOTICE, LOSSY_NOTICE, flatten
 from .resolution import calibrated, tiff_scale
 
@@ -30,7 +30,7 @@ _ALPHA_SAMPLES = (1, 2)
 _VOLUME_AXES = ("ZYX", "QYX")
 
 
-def read_tiff(request: Request) -> Measurement:
+def read_tiff(request: ReadRequest) -> Measurement:
     import tifffile
 
     with _logged_damage_raised(), tifffile.TiffFile(request.path) as file:
@@ -70,11 +70,11 @@ def _logged_damage_raised() -> Iterator[None]:
     try:
         yield
     except IndexError as error:
-        raise ValueError("it has no readable page") from error
+        raise Unreadable("damaged-file", "the TIFF file is truncated or damaged (it has no readable page)") from error
     finally:
         logger.removeFilter(intercept)
     if damage:
-        raise ValueError(damage[0])
+        raise Unreadable("damaged-file", f"the TIFF file is truncated or damaged ({damage[0][:160]})")
 
 
 def _bands(page: "TiffPage") -> list[int | None]:
@@ -85,7 +85,7 @@ def _bands(page: "TiffPage") -> list[int | None]:
     return list(range(page.samplesperpixel))
 
 
-def _read_volume(file: "TiffFile", pages: list["TiffPage"], request: Request) -> Measurement:
+def _read_volume(file: "TiffFile", pages: list["TiffPage"], request: ReadRequest) -> Measurement:
     stack = file.series[0]
     check_size(stack.shape)
     for page in pages:
@@ -101,7 +101,7 @@ def _read_volume(file: "TiffFile", pages: list["TiffPage"], request: Request) ->
 
 
 def _read_plane(
-    file: "TiffFile", page: "TiffPage", band: int | None, masks: list["TiffPage"], request: Request
+    file: "TiffFile", page: "TiffPage", band: int | None, masks: list["TiffPage"], request: ReadRequest
 ) -> Measurement:
     is_picture = band is None  # Its few channels become one value; bands are all decoded to get one.
     check_size([size for axis, size in zip(page.axes, page.shape, strict=True) if axis != "S" or not is_picture])
@@ -127,12 +127,12 @@ def _read_plane(
     return on_grid(values, scale._replace(spacing=scale.spacing and scale.spacing[-2:]), notices=notices)
 
 
-def _is_for_gdal(page: "TiffPage", request: Request) -> bool:
+def _is_for_gdal(page: "TiffPage", request: ReadRequest) -> bool:
     """GDAL reads the first page of a map. Without it, tifffile and the tags still give most of the answer."""
     return page.index == 0 and geotiff.is_map(page, request) and installed(*MAPS)
 
 
-def _scale(file: "TiffFile", page: "TiffPage", request: Request) -> Scale:
+def _scale(file: "TiffFile", page: "TiffPage", request: ReadRequest) -> Scale:
     """The spacing, from the most specific metadata that the file has."""
     on_map = raster.read_scale(request, "GTiff") if _is_for_gdal(page, request) else geotiff.scale(page)
     return on_map or from_world_file(request, (page.imagelength, page.imagewidth)) or tiff_scale(file, page)
@@ -156,7 +156,7 @@ def _read_pixels(page: "TiffPage", band: int | None, masks: list["TiffPage"]) ->
 def _check_whole(page: "TiffPage") -> None:
     ends = (start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True))
     if max(ends) > page.parent.filehandle.size:
-        raise Unreadable("the file is truncated: it ends before its pixels do")
+        raise Unreadable("damaged-file", "the file is truncated: it ends before its pixels do")
 
 
 def _check_decodable(page: "TiffPage") -> None:
@@ -164,8 +164,12 @@ def _check_decodable(page: "TiffPage") -> None:
 
     _check_whole(page)
     if page.compression not in TIFF.DECOMPRESSORS or page.predictor not in TIFF.UNPREDICTORS:
+        if geotiff.has_map_tags(page) and page.index == 0 and not installed("imagecodecs"):
+            require("This GeoTIFF's compression", *MAPS)  # which also gives its masks and distances on the ground
         require("This TIFF's compression", "imagecodecs")
-        raise Unreadable(f"its TIFF compression, number {int(page.compression)}, is not one that can be read")
+        raise Unreadable(
+            "unsupported-file", f"its TIFF compression, number {int(page.compression)}, is not one that can be read"
+        )
     if page.bitspersample not in (1, 8, 16, 32, 64, 128):
         require("This TIFF's bit depth", "imagecodecs")
 
@@ -180,7 +184,7 @@ def _as_channels(stored: NDArray, page: "TiffPage") -> NDArray:
         return stored
     if page.photometric != _PALETTE:
         name = getattr(page.photometric, "name", page.photometric)
-        raise Unreadable(f"its colour space, {name}, cannot be read; save it as grey or RGB")
+        raise Unreadable("unsupported-file", f"its colour space, {name}, cannot be read; save it as grey or RGB")
     if page.parent.is_imagej:  # There the pixels are the data, and the palette is only for display.
         return stored
     palette = page.colormap.T

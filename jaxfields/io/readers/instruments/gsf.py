@@ -3,17 +3,17 @@
 import numpy as np
 
 from ..measurement import Measurement, Scale, on_grid
-from ..request import Request, Unreadable, check_count, check_size, choose
+from ..request import ReadRequest, Unreadable, check_count, check_size, choose
 from ..units import length_unit, tidy_unit
 
-_LONGEST_HEADER = 2**20
+_LONGEST_HEADER = 2**20  # bytes; with all of an instrument's metadata it takes a few thousand
 
 
-def read_gsf(request: Request) -> Measurement:
+def read_gsf(request: ReadRequest) -> Measurement:
     with request.path.open("rb") as file:
         text, end, _ = file.read(_LONGEST_HEADER).partition(b"\0")
     if not end:
-        raise Unreadable("the file is truncated: it ends inside its header")
+        raise Unreadable("damaged-file", "the file is truncated: it ends inside its header")
     pairs = (line.partition("=") for line in text.decode(errors="replace").split("\n"))
     header = {key.strip(): value.strip() for key, _, value in pairs}
     choose("channel", [header.get("Title", "")], request.select)

@@ -12,7 +12,7 @@ from jaxfields.numerics.notices import Notice
 from ..arrays.containers import datasets_in, open_hdf5
 from ..compressed import check_archive
 from ..measurement import Measurement, Scale, as_floats, on_grid
-from ..request import Request, Unreadable, check_bytes, check_size
+from ..request import ReadRequest, Unreadable, brief, check_bytes, check_size
 from ..tables.from_table import as_series
 from ..tables.table import Column, Table
 from ..units import tidy_unit
@@ -32,7 +32,7 @@ def maker_of_tiff(pages: Sequence["TiffPage"]) -> tuple[str, str] | None:
     return ("Olympus LEXT", "lext") if any("TiffTagDescData" in page.description for page in pages) else None
 
 
-def read_embedded(request: Request, name: str, code: str) -> Measurement:
+def read_embedded(request: ReadRequest, name: str, code: str) -> Measurement:
     """An instrument's file that was first taken for the general format that it is built on."""
     require(f"{request.path.name} is in the {name} format, which", "SurfaceTopography")
     try:
@@ -40,10 +40,10 @@ def read_embedded(request: Request, name: str, code: str) -> Measurement:
     except (Unreadable, MemoryError):
         raise
     except Exception as error:  # The general format is sound, so this is no sign of damage.
-        raise Unreadable(f"it could not be read as a {name} file ({' '.join(str(error).split())[:160]})") from error
+        raise Unreadable("unsupported-file", f"it could not be read in the {name} format ({brief(error)})") from error
 
 
-def read_scan(request: Request, code: str) -> Measurement:
+def read_scan(request: ReadRequest, code: str) -> Measurement:
     from SurfaceTopography import open_topography
 
     # Some of the library's readers load the whole file as they open it.
@@ -56,10 +56,15 @@ def read_scan(request: Request, code: str) -> Measurement:
     with warnings.catch_warnings(action="ignore"), request.path.open("rb") as file:
         channels = open_topography(file, format=code).channels
         if not channels:
-            raise Unreadable("it holds no channel of heights")
-        names, heights = [channel.name for channel in channels], [channel.is_height_channel for channel in channels]
+            raise Unreadable("no-values", "it holds no channel of heights")
+        names, heights = [channel.name for channel in channels], list(map(_is_height, channels))
         index, notices = choose_channel(names, heights, request.select)
         return _read_channel(channels[index], notices)
+
+
+def _is_height(channel: "ChannelInfo") -> bool:
+    """A Bruker channel that is no length has a pair of units, and may be listed as heights all the same."""
+    return channel.is_height_channel and not isinstance(channel.unit, tuple)
 
 
 def _read_channel(channel: "ChannelInfo", notices: list[Notice]) -> Measurement:
@@ -67,9 +72,13 @@ def _read_channel(channel: "ChannelInfo", notices: list[Notice]) -> Measurement:
     is_sized = channel.physical_sizes is not None or not channel.is_uniform
     scan = channel.topography(physical_sizes=None if is_sized else channel.nb_grid_pts)
     values = as_floats(np.ma.filled(np.ma.asarray(scan.heights(), np.float64), np.nan))
-    unit = tidy_unit(scan.unit)
-    # Heights come in the unit of the spacing, whichever unit the file stored them in.
-    value_unit = unit if channel.is_height_channel else tidy_unit(channel.data_unit)
+    if isinstance(scan.unit, tuple):
+        unit, value_unit = tidy_unit(scan.unit[0]), None
+        text = f"Channel {channel.name!r} is in the instrument's counts; its scale was not applied."
+        notices = [*notices, Notice("unused-header", text)]
+    else:  # Heights come in the unit of the spacing, whichever unit the file stored them in.
+        unit = tidy_unit(scan.unit)
+        value_unit = unit if channel.is_height_channel else tidy_unit(channel.data_unit)
     if not scan.is_uniform:
         columns = (Column("x", "x", unit), Column(channel.name, "z", value_unit))
         return as_series(Table(np.c_[scan.positions(), values], columns, notices=tuple(notices)), 0, 1)

@@ -44,10 +44,12 @@ def is_park(page: "TiffPage") -> bool:
 
 def read_park(page: "TiffPage") -> Measurement:
     if _SAMPLES_TAG not in page.tags or _HEADER_TAG not in page.tags:
-        raise Unreadable("this Park Systems scan has lost its measurement, and holds only a preview")
+        raise Unreadable("no-values", "this Park Systems scan has lost its measurement, and holds only a preview")
     header = np.frombuffer(_tag_bytes(page, _HEADER_TAG), _HEADER, count=1)[0]
     if header["kind"] != _IMAGE_KIND:
-        raise Unreadable("this Park Systems file holds a line profile or spectra; export it as text")
+        raise Unreadable(
+            "unsupported-file", "this Park Systems file holds a line profile or spectra; export it as text"
+        )
     rows, columns = int(header["rows"]), int(header["columns"])
     check_size((rows, columns))
 

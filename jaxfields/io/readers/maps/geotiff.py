@@ -12,7 +12,7 @@ from jaxfields.io.georeference import Affine
 from jaxfields.numerics.notices import Notice
 
 from ..measurement import Floats, Scale, holes, is_nodata
-from ..request import Request, Unreadable
+from ..request import ReadRequest, Unreadable
 from ..units import tidy_unit
 from . import ground
 
@@ -30,9 +30,13 @@ _DEGREE = 9102
 _UTM_ZONES = {*range(32601, 32661), *range(32701, 32761), *range(26901, 26924), *range(25828, 25839)}
 
 
-def is_map(page: "TiffPage", request: Request) -> bool:
+def is_map(page: "TiffPage", request: ReadRequest) -> bool:
     sidecars = (f"{request.path.suffix}{ending}" for ending in (".aux.xml", ".msk"))
-    return any(tag in page.tags for tag in _MAP_TAGS) or page.compression == _LERC or bool(request.beside(*sidecars))
+    return has_map_tags(page) or page.compression == _LERC or bool(request.beside(*sidecars))
+
+
+def has_map_tags(page: "TiffPage") -> bool:
+    return any(tag in page.tags for tag in _MAP_TAGS)
 
 
 def nodata_cells(stored: NDArray, page: "TiffPage") -> NDArray[np.bool_]:
@@ -82,7 +86,7 @@ def scale(page: "TiffPage") -> Scale | None:
     if keys.get("GTModelTypeGeoKey") == _GEOGRAPHIC:
         degrees = _DEGREES_PER_ANGULAR_UNIT.get(keys.get("GeogAngularUnitsGeoKey", _DEGREE))
         if degrees is None:
-            raise Unreadable(f"its angular unit, code {keys['GeogAngularUnitsGeoKey']}, is unknown")
+            raise Unreadable("unsupported-file", f"its angular unit, code {keys['GeogAngularUnitsGeoKey']}, is unknown")
         radius = keys.get("GeogSemiMajorAxisGeoKey", ground.EARTH.radius)
         # Flattening changes a distance by under 1%, on Mars as on the Earth, so a sphere will do for another body.
         body = ground.EARTH if math.isclose(radius, ground.EARTH.radius, rel_tol=1e-3) else ground.Body(radius, radius)

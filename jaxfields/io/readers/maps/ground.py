@@ -12,7 +12,7 @@ from jaxfields.io.georeference import Affine, Georeference
 from jaxfields.numerics.notices import Notice
 
 from ..measurement import Floats, Scale, shear
-from ..request import Request, Unreadable
+from ..request import ReadRequest, Unreadable
 from ..units import METRES, length_unit
 
 if TYPE_CHECKING:
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 # UTM and national grids stay within this of the ground, so their cells keep the round size that the file states.
 _NEGLIGIBLE_STRETCH = 0.005
-_MOST_DISTORTION = 0.05  # in the size of a cell, from the centre of the map to an edge
+# In the size of a cell, from the centre to an edge. A tile of 1° stays under it up to latitude 80°.
+_MOST_DISTORTION = 0.05
 _LARGEST_LIKELY_DEGREES = 0.01  # about 1 km; as metres it would be a cell of 1 cm
 _WKT_UNIT = re.compile(r'UNIT\["([^"]+)|^Units\s+(\w+)', re.MULTILINE)
 _WKT_VERTICAL = re.compile(r"VERT_?CS\[|VERTCRS\[")
@@ -67,10 +68,15 @@ def from_wkt(transform: Affine, shape: Sequence[int], wkt: str = "") -> Scale:
         scale = (in_map_units if is_true_to_scale else unprojected)(transform, _last_unit(horizontal))
     else:
         scale, (a, _, west, _, _, north) = in_map_units(transform, None), transform
-        if abs(a) < _LARGEST_LIKELY_DEGREES and 1 < abs(west) <= 360 and abs(north) <= 90:
+        if could_be_degrees(a, west, north):
             text = "The cells may be in degrees, which would distort directions; a .prj file would settle it."
             scale = scale.noting("map-units", text)
     return scale._replace(value_unit=_last_unit("".join(vertical)))
+
+
+def could_be_degrees(step: float, x: float, y: float) -> bool:
+    """Whether a grid with no stated unit has small cells, far from the origin and at a possible latitude."""
+    return abs(step) < _LARGEST_LIKELY_DEGREES and 1 < abs(x) <= 360 and abs(y) <= 90
 
 
 def _last_unit(wkt: str) -> str | None:
@@ -186,13 +192,13 @@ def _on_ground(
     return scale
 
 
-def projection_beside(request: Request) -> str:
+def projection_beside(request: ReadRequest) -> str:
     """The text of the .prj file beside a raster, if there is one."""
     sidecar = request.beside(".prj")
     return sidecar.read_text("utf-8-sig", errors="replace").strip() if sidecar else ""
 
 
-def from_world_file(request: Request, shape: Sequence[int]) -> Scale | None:
+def from_world_file(request: ReadRequest, shape: Sequence[int]) -> Scale | None:
     """The scale of a picture that a world file (.tfw, .pgw, .jgw, .wld) puts on a map."""
     suffix = request.path.suffix.lower()
     sidecar = request.beside(f".{suffix[1:2]}{suffix[-1:]}w", f".{suffix[1:]}w", ".wld")
@@ -201,6 +207,8 @@ def from_world_file(request: Request, shape: Sequence[int]) -> Scale | None:
     try:
         a, d, b, e, x, y = map(float, sidecar.read_text("utf-8-sig").replace(",", ".").split())
     except ValueError:
-        raise Unreadable(f"the world file beside it, {sidecar.name}, does not hold six numbers") from None
+        raise Unreadable(
+            "malformed-file", f"the world file beside it, {sidecar.name}, does not hold six numbers"
+        ) from None
     # A world file gives the centre of the first cell.
     return from_wkt((a, b, x - (a + b) / 2, d, e, y - (d + e) / 2), shape, projection_beside(request))

@@ -8,8 +8,11 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
+from jaxfields.io.extras import MAPS, install_command, installed
+
+from ..images.colour import LOSSY_NOTICE
 from ..measurement import UNSCALED, Floats, Measurement, Scale, as_floats, is_nodata, on_grid
-from ..request import Request, Unreadable, check_size, choose
+from ..request import ReadRequest, Unreadable, check_size, choose
 from ..units import tidy_unit
 from . import ground
 
@@ -19,25 +22,37 @@ if TYPE_CHECKING:
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def read_raster(request: Request, driver: str) -> Measurement:
+def read_raster(request: ReadRequest, driver: str) -> Measurement:
     with _opened(request, driver) as dataset:
         band = choose("band", [name or "" for name in dataset.descriptions], request.select)
-        return on_grid(*_band(dataset, band, request))
+        is_lossy = (dataset.get_tag_item("COMPRESSION_REVERSIBILITY", "IMAGE_STRUCTURE") or "").startswith("LOSSY")
+        return on_grid(*_band(dataset, band, request), notices=[LOSSY_NOTICE] if is_lossy else [])
 
 
-def read_band(request: Request, driver: str, band: int, scaling: tuple[float, float]) -> tuple[Floats, Scale]:
+def read_band(request: ReadRequest, driver: str, band: int, scaling: tuple[float, float]) -> tuple[Floats, Scale]:
     """`scaling`, a factor and an offset, is used if GDAL finds none: it passes over tags that are loosely written."""
     with _opened(request, driver) as dataset:
         return _band(dataset, band, request, scaling)
 
 
-def read_scale(request: Request, driver: str) -> Scale:
+def scale_of_picture(request: ReadRequest, driver: str, shape: tuple[int, ...]) -> Scale | None:
+    """A PNG or JPEG is put on a map by a world file, or by the .aux.xml file that GDAL writes beside it."""
+    sidecar = request.beside(f"{request.path.suffix}.aux.xml")
+    if sidecar and installed(*MAPS):
+        scale = read_scale(request, driver)
+        return None if scale == UNSCALED else scale
+    if (scale := ground.from_world_file(request, shape)) or not sidecar:
+        return scale
+    return Scale().noting("unused-header", f"{sidecar.name} may state a spacing; {install_command('rasterio')}.")
+
+
+def read_scale(request: ReadRequest, driver: str) -> Scale:
     with _opened(request, driver) as dataset:
         return _scale(dataset, request)
 
 
 def _band(
-    dataset: "DatasetReader", band: int, request: Request, scaling: tuple[float, float] = (1, 0)
+    dataset: "DatasetReader", band: int, request: ReadRequest, scaling: tuple[float, float] = (1, 0)
 ) -> tuple[Floats, Scale]:
     check_size(dataset.shape)
     stored = dataset.read(band + 1, masked=True)
@@ -54,7 +69,7 @@ def _band(
     return values, scale._replace(value_unit=tidy_unit(dataset.units[band]) or scale.value_unit)
 
 
-def _scale(dataset: "DatasetReader", request: Request) -> Scale:
+def _scale(dataset: "DatasetReader", request: ReadRequest) -> Scale:
     if not dataset.transform.is_identity:
         wkt = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else ground.projection_beside(request)
         return ground.from_wkt(dataset.transform[:6], dataset.shape, wkt)
@@ -64,7 +79,7 @@ def _scale(dataset: "DatasetReader", request: Request) -> Scale:
 
 
 @contextmanager
-def _opened(request: Request, driver: str) -> Iterator["DatasetReader"]:
+def _opened(request: ReadRequest, driver: str) -> Iterator["DatasetReader"]:
     import rasterio
     from rasterio.abc import FileContainer
     from rasterio.errors import NotGeoreferencedWarning
@@ -107,11 +122,13 @@ def _opened(request: Request, driver: str) -> Iterator["DatasetReader"]:
     ):
         # GDAL would open that name, wherever it points, as soon as it is asked for a mask.
         if any(key.upper() == "OVERVIEW_FILE" for key in dataset.tags(ns="OVERVIEWS")):
-            raise Unreadable("its metadata links to another file for overviews, and links are never followed")
+            raise Unreadable(
+                "unsupported-file", "its metadata links to another file for overviews, and links are never followed"
+            )
         yield dataset
 
 
-def _visible_files(request: Request) -> dict[str, Path]:
+def _visible_files(request: ReadRequest) -> dict[str, Path]:
     """The raster, then its sidecars, by the names under which GDAL looks for them."""
     stem = "".join(filter(str.isalnum, request.path.stem)) or "map"  # An SRTM tile's name is its place.
     suffix = request.path.suffix
@@ -121,4 +138,5 @@ def _visible_files(request: Request) -> dict[str, Path]:
             with sidecar.open("rb") as file:  # GDAL opens a mask with any driver, those that follow links included.
                 if ending != ".msk" or file.read(4) in _TIFF_SIGNATURES:
                     files[next(iter(files)) + ending] = sidecar
-    return files | {stem + ending: found for ending in (".hdr", ".prj") if (found := request.beside(ending))}
+    headers = {ending: request.beside(ending, suffix + ending) for ending in (".hdr", ".prj", ".sgrd")}
+    return files | {stem + ending: found for ending, found in headers.items() if found}

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..measurement import Floats, Measurement, Scale, is_nodata, on_grid
-from ..request import Request, choose
+from ..request import ReadRequest, choose
 from ..text.cells import is_number
 from ..text.runs import read_run, stated_number, stated_shape
 from . import ground
@@ -15,7 +15,7 @@ _GRASS_KEYS = "north|south|east|west|rows|cols|null|type|multiplier"
 _ENTRY = re.compile(rf"""[\s",;]*({_ESRI_KEYS}|{_GRASS_KEYS})[\s",;:=|]+([^\s";|]*[^\s",;|])""", re.IGNORECASE)
 _ANGLE = re.compile(r"(\d+(?:\.\d*)?)(?::(\d+))?(?::(\d+(?:\.\d*)?))?([NSEW])", re.IGNORECASE)  # 45:30:15N
 _EDGES = ("north", "south", "east", "west")
-_HEADER_LINES = 40
+_HEADER_LINES = 40  # At most 9 are entries; the rest is room for titles and blank lines.
 
 
 def is_esri(lines: list[str]) -> bool:
@@ -26,7 +26,7 @@ def is_grass(lines: list[str]) -> bool:
     return {"rows", "cols", *_EDGES} <= _read_header(lines)[0].keys()
 
 
-def read_esri(lines: list[str], request: Request) -> Measurement:
+def read_esri(lines: list[str], request: ReadRequest) -> Measurement:
     header, start = _read_header(lines)
     shape = stated_shape(header, "nrows", "ncols")
     values = _read_cells(lines, start, shape, header.get("nodata_value", header.get("nodata")), request)
@@ -45,7 +45,7 @@ def _corner(header: dict[str, str], axis: str, step: float) -> float:
     return stated_number(header, key, 0.0) - (step / 2 if "cent" in key else 0)
 
 
-def read_grass(lines: list[str], request: Request) -> Measurement:
+def read_grass(lines: list[str], request: ReadRequest) -> Measurement:
     header, start = _read_header(lines)
     shape = stated_shape(header, "rows", "cols")
     values = _read_cells(lines, start, shape, header.get("null"), request) * stated_number(header, "multiplier", 1)
@@ -71,7 +71,9 @@ def _read_header(lines: list[str]) -> tuple[dict[str, str], int]:
     return {match[1].lower(): match[2] for match in matches.values()}, max(matches, default=-1) + 1
 
 
-def _read_cells(lines: list[str], start: int, shape: tuple[int, int], marker: str | None, request: Request) -> Floats:
+def _read_cells(
+    lines: list[str], start: int, shape: tuple[int, int], marker: str | None, request: ReadRequest
+) -> Floats:
     choose("grid", [""], request.select)
     if marker and not is_number(marker):  # GRASS lets any word stand for a hole.
         word = re.compile(rf"(?<!\S){re.escape(marker)}(?!\S)")

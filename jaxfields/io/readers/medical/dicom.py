@@ -15,7 +15,7 @@ from jaxfields.numerics.notices import Notice
 
 from ..images.colour import INVERTED_NOTICE, LOSSY_NOTICE, flatten
 from ..measurement import UNSCALED, Floats, Measurement, Scale, holes, on_grid
-from ..request import Request, Unreadable, check_bytes, check_size, choose
+from ..request import ReadRequest, Unreadable, brief, check_bytes, check_size, choose
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -44,14 +44,14 @@ _OTHER_SPACINGS = {
 }
 
 
-def read_dicom(request: Request) -> Measurement:
+def read_dicom(request: ReadRequest) -> Measurement:
     with lenient():
         dataset = open_dataset(request.path)
         if not has_image(dataset):
             kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
             if kind and kind.name != kind and "Image Storage" not in kind.name:
-                raise Unreadable(f"it is a DICOM file of the class {kind.name}, which holds no image")
-            raise Unreadable("it holds no DICOM image: it is truncated, or another kind of file")
+                raise Unreadable("no-values", f"it is a DICOM file of the class {kind.name}, which holds no image")
+            raise Unreadable("no-values", "it holds no DICOM image: it is truncated, or another kind of file")
         frames = count_frames(dataset)
         return on_grid(*read_frame(dataset, choose("frame", [""] * frames, request.select)))
 
@@ -138,8 +138,14 @@ def _decode(dataset: "Dataset", frame: int) -> NDArray:
         except NotImplementedError:
             is_decodable = False
         if not is_decodable:
-            raise Unreadable(f"its pixels are compressed as {syntax.name}, for which no decoder is installed")
-        return pixel_array(dataset, index=frame)
+            raise Unreadable(
+                "unsupported-file", f"its pixels are compressed as {syntax.name}, for which no decoder is installed"
+            )
+        try:
+            return pixel_array(dataset, index=frame)
+        except RuntimeError as error:  # Its plug-ins fail alike on damage and on what they lack.
+            cause = f"its pixels, compressed as {syntax.name}, could not be decoded ({brief(error)})"
+            raise Unreadable("unsupported-file", cause) from error
     require(f"DICOM compressed as {syntax.name}", "imagecodecs")
     import imagecodecs
 

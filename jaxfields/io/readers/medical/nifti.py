@@ -5,13 +5,13 @@ import itertools
 import numpy as np
 
 from ..measurement import Measurement, Scale, on_grid, shear
-from ..request import Request, Unreadable, check_size, choose
+from ..request import ReadRequest, Unreadable, check_size, choose
 
 _SPACE_BITS = 0b111  # of xyzt_units; the others are for time
 _UNITS = {1: "m", 2: "mm", 3: "µm"}
 
 
-def read_nifti(request: Request) -> Measurement:
+def read_nifti(request: ReadRequest) -> Measurement:
     """The axes are reversed, to (slices, rows, columns), since NIfTI lists the fastest first."""
     import nibabel
 
@@ -23,7 +23,9 @@ def read_nifti(request: Request) -> Measurement:
         check_size(space)
         check_size(series)
         if image.get_data_dtype().kind not in "uif":
-            raise Unreadable("it holds colours or complex values, and only real numbers can be read")
+            raise Unreadable(
+                "unsupported-file", "it holds colours or complex values, and only real numbers can be read"
+            )
         volume = choose("volume", [""] * int(np.prod(series)), request.select)
         values = np.array(image.dataobj[(..., *np.unravel_index(volume, series or 1, order="F")[: len(series)])])
     steps = image.affine[:3, : len(space)].T

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxfields.io.extras import require
 
 from ..measurement import Floats, Measurement, Scale, on_grid, shear
-from ..request import Request, Unreadable, check_size, choose
+from ..request import ReadRequest, Unreadable, check_size, choose
 from ..tables.coordinates import find_lattice
 from . import dicom
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SAME_PLACE = 1e-3  # mm; positions are printed to about this precision
 
 
-def read_slices(request: Request) -> Measurement:
+def read_slices(request: ReadRequest) -> Measurement:
     paths = sorted(filter(_is_dicom, request.path.iterdir()))
     if not paths:
         raise IsADirectoryError(errno.EISDIR, "This folder holds no DICOM slices; give a file", str(request.path))
@@ -29,7 +29,7 @@ def read_slices(request: Request) -> Measurement:
     with dicom.lenient():
         stacks, skipped = _stacks(paths)
         if not stacks:
-            raise Unreadable("none of its DICOM files holds an image")
+            raise Unreadable("no-values", "none of its DICOM files holds an image")
         names = [str(stack[0].get("SeriesDescription") or f"{len(stack)} slices") for stack in stacks]
         is_page = len(stacks) == 1 and (request.select or "").isdecimal()
         stack = stacks[0 if is_page else choose("stack", names, request.select)]
@@ -59,7 +59,7 @@ def _stacks(paths: list[Path]) -> tuple[list[list["Dataset"]], list[str]]:
         if not dicom.has_image(dataset):
             skipped.append(path.name)
         elif dicom.count_frames(dataset) > 1:
-            raise Unreadable(f"{path.name} holds several frames; read that file itself")
+            raise Unreadable("unsupported-file", f"{path.name} holds several frames; read that file itself")
         else:
             view = tuple(np.round(np.asarray(dataset.get("ImageOrientationPatient") or (), float), 2))
             stacks[dataset.get("SeriesInstanceUID"), dataset.Rows, dataset.Columns, view].append(dataset)
@@ -87,7 +87,9 @@ def _arrange(stack: list["Dataset"]) -> tuple[NDArray[np.intp], Scale]:
 
     steps = np.diff(np.sort(depths))
     if steps.min() < _SAME_PLACE:
-        raise Unreadable("several slices are at the same position, as in a time series; put one volume in a folder")
+        raise Unreadable(
+            "ambiguous-file", "several slices are at the same position, as in a time series; put one volume in a folder"
+        )
     if lattice := find_lattice(depths[:, None]):
         if absent := lattice.shape[0] - len(stack):
             scale = scale.noting("holes", f"Positions that have no slice ({absent}) are treated as missing.")
@@ -107,7 +109,7 @@ def _volume(stack: list["Dataset"], pages: NDArray[np.intp], between: Scale) -> 
         dataset.clear()  # or the stored pixels of every slice would stay in memory
     first = scales[0]
     if not np.allclose([scale.spacing or (0, 0) for scale in scales], first.spacing or (0, 0), rtol=1e-3):
-        raise Unreadable("its slices differ in the size of their pixels; put one volume in a folder")
+        raise Unreadable("ambiguous-file", "its slices differ in the size of their pixels; put one volume in a folder")
     notices = {notice.kind: notice for scale in scales[::-1] for notice in scale.notices}  # one of each kind
     spacing = (*between.spacing, *first.spacing) if between.spacing and first.unit and first.spacing else None
     if spacing is None:

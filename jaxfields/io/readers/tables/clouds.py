@@ -5,14 +5,13 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from .coordinates import is_monotonic
+from .coordinates import FEWEST_FOR_PATTERN, is_monotonic
 
 SCANNER_COLUMN = re.compile(r"[irgba]f?|intensity|reflect\w*|red|green|blue|alpha|n[xyz]|normal.*|class\w*|.*return.*")
-_FEWEST_POINTS = 8  # among fewer, a column may be of whole numbers by chance
 _WIDEST = 16  # x, y, z, then an intensity, colours, normals and a few labels
 # With this many rows, two columns of white noise differ as `has_unlike_columns` asks about once in 1,000.
 _FEWEST_ROWS = 30
-_SAMPLE_ROWS = 1000
+_SAMPLE_ROWS = 1000  # They give a column's spread to 2%, and the tests ask for factors of 2.
 _NARROW = 10  # rows for each column; images are rarely so tall
 
 
@@ -44,7 +43,7 @@ def _go_together(sample: NDArray) -> NDArray[np.bool_]:
 def is_cloud(numbers: NDArray) -> bool:
     """Whether x, y and z are followed by what scanners add: whole intensities or colours, or unit normals."""
     sample = _sample(numbers)
-    if len(sample) < _FEWEST_POINTS or is_monotonic(sample[:, 0]):  # A first column that only rises may be time.
+    if len(sample) < FEWEST_FOR_PATTERN or is_monotonic(sample[:, 0]):  # A first column that only rises may be time.
         return False
     is_whole = (sample == np.rint(sample)).all(axis=0)
     if is_whole[:3].any():

@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 
 from ..measurement import Floats
 
-_TOLERANCE = 0.05  # how far a coordinate may be from its node, in steps
+FEWEST_FOR_PATTERN = 8  # rows; fewer may be whole, even or on a grid by chance
+# How far a coordinate may be from its node, in steps. It covers printing, and is far below any real scatter.
+_TOLERANCE = 0.05
 # With fewer of its nodes filled than this, a grid is a coincidence: any rounded coordinates lie on a fine one.
 _LEAST_FILLED_AXIS = 0.5
 _LEAST_FILLED_GRID = 0.25

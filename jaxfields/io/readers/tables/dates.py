@@ -14,8 +14,9 @@ from ..measurement import Floats
 from .coordinates import find_lattice
 
 _MONTH_NAMES = (
-    *("jan ene gen", "feb fév fev", "mar mär mrz", "apr avr abr", "may mai mag mei", "jun juin giu"),
-    *("jul juil lug", "aug aoû ago", "sep set", "oct okt ott out", "nov", "dec dez déc dic"),
+    *("jan ene gen янв", "feb fév fev фев", "mar mär mrz mrt мар", "apr avr abr апр", "may mai mag mei maj май мая"),
+    *("jun juin giu июн", "jul juil lug июл", "aug aoû ago авг", "sep set сен", "oct okt ott out окт", "nov ноя"),
+    "dec dez déc dic дек",
 )
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, start=1) for name in names.split()}
 _CLOCK = re.compile(
@@ -26,7 +27,7 @@ _FILLERS = {"t", "st", "nd", "rd", "th", "of", "de", "年", "月", "日", "mon",
 _SECONDS = {"day": 86400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}
 _EPOCH = datetime(1970, 1, 1)
 _PIVOT = 69  # as POSIX has it, 69 is 1969 and 68 is 2068
-_SAMPLE = 20
+_SAMPLE = 20  # cells that are tried first, so that a long column of names is not parsed in vain
 _LEAST_READ = 0.9  # of a column's cells; with fewer dates than this it is a column of something else
 
 
@@ -53,9 +54,15 @@ def find_times(labels: Sequence[Sequence[str]]) -> Times | None:
 
 
 def from_calendar(parts: Floats) -> Times | None:
-    """From rows of year, month and perhaps day, if every row is a date."""
+    """From rows of year, month and perhaps day, hour and minute, if every row is a date."""
+    rows = ([*row, *(1, 0, 0)[len(row) - 2 :]] for row in parts.tolist())
     try:
-        return _positions([datetime(int(row[0]), int(row[1]), int((*row, 1)[2])) for row in parts.tolist()])
+        # The time is added, since some stations number their hours from 1 to 24.
+        moments = [
+            datetime(int(year), int(month), int(day)) + timedelta(hours=hours, minutes=minutes)
+            for year, month, day, hours, minutes in rows
+        ]
+        return _positions(moments)
     except (ValueError, OverflowError):
         return None
 
@@ -128,6 +135,8 @@ def _day(parts: list[str], day_first: bool) -> datetime:
         return datetime.fromisocalendar(int(year), week, 1)
     elif words:
         month, (day,) = _MONTHS.get(words[0][:4], _MONTHS.get(words[0][:3], 0)), map(int, others or "1")
+    elif is_year_first and [*map(len, others)] == [3]:  # the day of the year, as in 2024-045
+        return datetime.strptime(f"{year} {others[0]}", "%Y %j")
     elif len(others) == 1 and len(year) == 4:
         month, day = int(others[0]), 1
     else:

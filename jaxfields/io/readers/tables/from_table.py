@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..maps.ground import degrees_notice, metres_per_degree
+from ..maps.ground import could_be_degrees, degrees_notice, metres_per_degree
 from ..measurement import Floats, Measurement, Scale, at_points, on_grid
 from ..request import Unreadable
 from ..units import length_ratio, length_unit
-from .coordinates import Placement, find_lattice, is_even
+from .coordinates import FEWEST_FOR_PATTERN, Placement, find_lattice, is_even
 from .dates import Times
 from .table import Table
-
-_LENGTH_TO_RULE_OUT_CHANCE = 8
 
 
 def as_matrix(table: Table, may_have_labels: bool) -> Measurement:
@@ -28,10 +26,11 @@ def as_matrix(table: Table, may_have_labels: bool) -> Measurement:
         elif top[0] in (0, 1) and (np.diff(top) == 1).all() and _is_ruler(top, values[1]):
             values = values[1:]
             table = table.noting("left-out", "The first row only numbers the columns, and was left out.")
-        elif len(side) >= _LENGTH_TO_RULE_OUT_CHANCE and _is_ruler(side, values[:, 1]):
+        elif len(side) >= FEWEST_FOR_PATTERN and _is_ruler(side, values[:, 1]):
             raise Unreadable(
+                "ambiguous-file",
                 f"column 0 looks like a coordinate; pick one of columns 1 to {len(top) - 1} with select, "
-                "or read them all with layout 'matrix'"
+                "or read them all with layout 'matrix', or numbered points with layout 'xyz'",
             )
     table.header.check_shape(values.shape)
     scale = table.header.scale(values.shape)
@@ -53,6 +52,8 @@ def as_series(table: Table, position: int | None, value: int) -> Measurement:
     """One column, placed by the column of positions if there is one."""
     if position is None:
         values = table.header.applied(table.numbers[:, value])
+        if table.header.shape and np.prod(table.header.shape) == len(values):  # an image, one column for each channel
+            values = values.reshape(table.header.shape)
         scale = table.header.scale(values.shape)
         return on_grid(values, scale, value_unit=table.columns[value].unit, notices=table.notices)
 
@@ -95,7 +96,11 @@ def as_surface(table: Table, x: int, y: int, value: int, in_degrees: bool) -> Me
     if in_degrees:
         latitude = float(points[:, 1].min() + points[:, 1].max()) / 2
         if np.abs(points[:, 1]).max() > 90:
-            raise Unreadable(f"{table.label(y)} goes past 90°, so it cannot be a latitude")
+            raise Unreadable("malformed-file", f"{table.label(y)} goes past 90°, so it cannot be a latitude")
+        if np.ptp(wrapped := points[:, 0] % 360) < np.ptp(points[:, 0]) - 180:  # across the date line
+            points[:, 0] = wrapped
+        elif np.ptp(wrapped := (points[:, 0] + 180) % 360) < np.ptp(points[:, 0]) - 180:  # or across Greenwich
+            points[:, 0] = wrapped - 180
         unit: str | None = "m"
         stretch = np.array(metres_per_degree(latitude)[::-1])
         table = replace(table, notices=(*table.notices, degrees_notice(latitude)))
@@ -113,6 +118,9 @@ def as_surface(table: Table, x: int, y: int, value: int, in_degrees: bool) -> Me
     if lattice is None:
         return at_points(values, points * stretch, unit=unit, value_unit=value_unit, notices=table.notices)
     lattice = lattice._replace(spacing=tuple(stretch[::-1] * lattice.spacing))
+    if unit is None and could_be_degrees(lattice.spacing[1], *points[0]):
+        text = "x and y may be in degrees, which would distort directions; if so, head them longitude and latitude."
+        table = table.noting("map-units", text)
     direction = "decreases" if y_falls else "increases"
     table = table.noting("layout", f"The points form a grid: x increases to the right and y {direction} downward.")
     return _gridded(table, lattice, values, unit, value_unit)
@@ -128,7 +136,7 @@ def _located(table: Table, points: Floats, value: int) -> tuple[Table, Floats, F
     """The (n, d) points and (n,) values of the rows whose coordinates are all known."""
     known = np.isfinite(points).all(axis=1)
     if np.count_nonzero(known) < 2:
-        raise Unreadable("fewer than two rows have coordinates")
+        raise Unreadable("no-values", "fewer than two rows have coordinates")
     if not known.all():
         table = table.noting("left-out", f"Rows with a missing coordinate ({np.count_nonzero(~known)}) were left out.")
     table = replace(table, notices=(*table.notices, *table.header.unused(sizes=False)))

@@ -5,27 +5,35 @@ from dataclasses import replace
 import numpy as np
 
 from ..measurement import Measurement, holes
-from ..request import Layout, Request, Unreadable, choose, listing
+from ..request import Layout, ReadRequest, Unreadable, choose, listing
 from . import clouds, dates
-from .coordinates import find_lattice, is_even, is_monotonic
+from .coordinates import FEWEST_FOR_PATTERN, find_lattice, is_even, is_monotonic
 from .from_table import as_dated, as_matrix, as_series, as_surface
 from .table import Table
 
-_LONGITUDES, _LATITUDES = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
-_EASTINGS = ("x", "easting", "east", "rechtswert", *_LONGITUDES)
-_NORTHINGS = ("y", "northing", "north", "hochwert", *_LATITUDES)
+_EASTINGS = ("x", "easting", "east", "rechtswert", "longitude")
+_NORTHINGS = ("y", "northing", "north", "hochwert", "latitude")
+_SHORT_PLANES = (("e", "n"), ("col", "row"), ("column", "row"))  # Each of these names counts only with its partner.
+_CALENDAR = (
+    ("year", "jahr", "année", "annee", "año", "ano", "anno", "год", "年"),
+    ("month", "monat", "mois", "mes", "mês", "mese", "месяц", "月"),
+    ("day", "tag", "jour", "día", "dia", "giorno", "день", "日"),
+    ("hour", "stunde", "heure", "hora", "ora", "час"),
+    ("minute",),
+)
 _POSITIONS = ("x", "t", "time", "year", "distance", "position", "lateral")
 _COUNTERS = ("id", "index", "no", "row")
-_ROWS_TO_RULE_OUT_CHANCE = 8
 
 
-def interpret(table: Table, request: Request) -> Measurement:
+def interpret(table: Table, request: ReadRequest) -> Measurement:
     """The measurement in a table. Where it could be several things, the error lists the columns."""
     table = _without_invalid(table, request.select)
     layout = request.layout or _detect_layout(table, request)
     if layout == "matrix":
         if request.select is not None:
-            raise Unreadable("select picks a column, and layout 'matrix' reads all of them; give only one")
+            raise Unreadable(
+                "wrong-option", "select picks a column, and layout 'matrix' reads all of them; give only one"
+            )
         if request.layout is None and clouds.is_narrow(table.numbers):
             table = table.noting("layout", "The narrow table was read as an image; for points, give layout 'xyz'.")
         return as_matrix(table, may_have_labels=request.layout is None)
@@ -33,20 +41,28 @@ def interpret(table: Table, request: Request) -> Measurement:
         return _series(table, request.select)
 
     if len(table.columns) < 3:
-        raise Unreadable(f"layout 'xyz' needs three columns, and the table has {len(table.columns)}")
-    x, y = _named_plane(table) or (0, 1)
+        raise Unreadable("wrong-option", f"layout 'xyz' needs three columns, and the table has {len(table.columns)}")
+    x, y = _named_plane(table) or ((1, 2) if _starts_with_numbering(table) else (0, 1))
     height = _cloud_height(table, x, y) if request.select is None else None
     value = _value_column(table, request.select, {x, y}) if height is None else height
     if value in (x, y):
-        raise Unreadable(f"{table.label(value)} is a coordinate; to read it alone, give layout 'series'")
-    in_degrees = table.columns[x].quantity in _LONGITUDES and table.columns[y].quantity in _LATITUDES
+        raise Unreadable(
+            "wrong-option", f"{table.label(value)} is a coordinate; to read it alone, give layout 'series'"
+        )
+    in_degrees = (table.columns[x].quantity, table.columns[y].quantity) == ("longitude", "latitude")
     return as_surface(table, x, y, value, in_degrees)
+
+
+def _starts_with_numbering(table: Table) -> bool:
+    """Surveyors put the number of each point before its x, y and z."""
+    rows, width = table.numbers.shape
+    return width > 3 and rows >= FEWEST_FOR_PATTERN and bool((np.diff(table.numbers[:, 0]) == 1).all())
 
 
 def _cloud_height(table: Table, x: int, y: int) -> int | None:
     """The column of z, if the others are only what a scanner adds. Beside a temperature, z may be a coordinate."""
     if not any(table.names):
-        return 2
+        return y + 1
     z = table.find("z")
     others = (column.quantity for index, column in enumerate(table.columns) if index not in (x, y, z))
     return z if all(map(clouds.SCANNER_COLUMN.fullmatch, others)) else None
@@ -80,9 +96,11 @@ def _series(table: Table, select: str | None) -> Measurement:
 
 def _times(table: Table, position: int | None) -> tuple[dates.Times | None, list[int]]:
     """The dates that place the rows, if any do, and the columns of numbers that are parts of dates."""
-    calendar = [index for name in ("year", "month", "day") if (index := table.find(name)) is not None]
-    if table.find("year") is not None and table.find("month") is not None and len(calendar) < len(table.columns):
-        return table.times or dates.from_calendar(table.numbers[:, calendar]), calendar
+    found = [table.find(*names) for names in _CALENDAR]
+    calendar = [index for index in found if index is not None]
+    known = [*found, None].index(None)  # An hour places nothing without its day.
+    if known > 1 and len(calendar) < len(table.columns):
+        return table.times or dates.from_calendar(table.numbers[:, calendar[:known]]), calendar
     if table.times:
         is_placed = position is not None and table.find(*_POSITIONS) == position
         return (None, []) if is_placed and is_monotonic(table.numbers[:, position]) else (table.times, calendar)
@@ -90,7 +108,7 @@ def _times(table: Table, position: int | None) -> tuple[dates.Times | None, list
     return (dates.from_digits(table.numbers[:, dated]), [dated]) if len(table.columns) > 1 else (None, [])
 
 
-def _detect_layout(table: Table, request: Request) -> Layout:
+def _detect_layout(table: Table, request: ReadRequest) -> Layout:
     rows, width = table.numbers.shape
     is_named = any(table.names)
     if not is_named and request.select is None:
@@ -106,7 +124,7 @@ def _detect_layout(table: Table, request: Request) -> Layout:
         return "series" if is_profile and table.find("z") is None else "xyz"
     if request.path.suffix.lower() in (".xyz", ".pts"):
         return "xyz"
-    could_be_chance = width > 3 and not is_named and rows < _ROWS_TO_RULE_OUT_CHANCE
+    could_be_chance = width > 3 and not is_named and rows < FEWEST_FOR_PATTERN
     if _starts_with_grid(table) and not could_be_chance:
         return "xyz"
     if not is_named and not table.times and request.select not in ("0", "1") and clouds.is_cloud(table.numbers):
@@ -114,23 +132,27 @@ def _detect_layout(table: Table, request: Request) -> Layout:
     if is_named or request.select is not None:
         return "series"
     if width == 3 and not table.header.is_of_image:
-        if is_even(table.numbers[:, 0]) or rows < _ROWS_TO_RULE_OUT_CHANCE:
+        if is_even(table.numbers[:, 0]) or rows < FEWEST_FOR_PATTERN:
             raise Unreadable(
+                "ambiguous-file",
                 "its three columns could be several things; give layout 'xyz' or 'matrix', "
-                "or pick column 0, 1 or 2 with select"
+                "or pick column 0, 1 or 2 with select",
             )
         return "xyz"
     if clouds.has_unlike_columns(table.numbers) and not is_even(table.numbers[:, 0]):
         raise Unreadable(
+            "ambiguous-file",
             f"its {width} columns are too unlike to be an image; give layout 'xyz' for points, "
-            "select for one column as a series, or layout 'matrix'"
+            "select for one column as a series, or layout 'matrix'",
         )
     return "matrix"
 
 
 def _named_plane(table: Table) -> tuple[int, int] | None:
-    x, y = table.find(*_EASTINGS), table.find(*_NORTHINGS)
-    return None if x is None or y is None else (x, y)
+    found = [(table.find(*_EASTINGS), table.find(*_NORTHINGS))]
+    if len(table.columns) == 3:  # Among more columns, these letters may well mean something else.
+        found += [(table.find(x), table.find(y)) for x, y in _SHORT_PLANES]
+    return next(((x, y) for x, y in found if x is not None and y is not None), None)
 
 
 def _starts_with_grid(table: Table) -> bool:
@@ -164,8 +186,9 @@ def _value_column(table: Table, select: str | None, coordinates: set[int | None]
     candidates = [index for index in candidates if not np.isnan(table.numbers[:, index]).all()] or candidates[:1]
     if len(candidates) > 1:
         raise Unreadable(
+            "ambiguous-file",
             f"several columns could hold the values ({listing(table.names)}); "
-            "pick one with select, or read them all with layout 'matrix'"
+            "pick one with select, or read them all with layout 'matrix'",
         )
     return candidates[0]
 

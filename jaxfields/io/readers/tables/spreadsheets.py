@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 from ..compressed import check_archive, member_names
 from ..instruments.library import read_embedded
 from ..measurement import Measurement
-from ..request import Request, Unreadable, check_size, choose
+from ..request import ReadRequest, Unreadable, check_size, choose
 from ..text.decoding import plain
 from ..text.reading import from_lines
 
@@ -22,7 +22,7 @@ _REFERENCE = re.compile(r"([A-Z]+)(\d+)")
 _ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 
-def read_workbook(request: Request) -> Measurement:
+def read_workbook(request: ReadRequest) -> Measurement:
     """``select`` is a column if one sheet holds numbers, and otherwise a sheet or "sheet!column"."""
     from python_calamine import CalamineWorkbook
 
@@ -38,7 +38,7 @@ def read_workbook(request: Request) -> Measurement:
     # A sheet of notes may hold a date or a number, but no column of them.
     names = [name for name in names if _count_numbers(sheets[name]) > 1 or request.select == name] or names
     if not names:
-        raise Unreadable("no sheet holds numbers")
+        raise Unreadable("no-values", "no sheet holds numbers")
     sheet, mark, column = (request.select or "").partition("!")
     if len(names) == 1 and not mark and sheet.casefold() != names[0].casefold():
         sheet, column = "", sheet

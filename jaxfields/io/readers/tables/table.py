@@ -16,6 +16,13 @@ _NAMED_UNIT = re.compile(r"(.+?)(?:[\s_](?:in|en|em|w|v|в)[\s_]+|\s*/\s*)(\S+)"
 _TRAILING_WORD = re.compile(r"(.+?)[\s_/,]+([^\W_]+)")
 _COORDINATE = r"(?:pos(?:ition)?|[ck]oord\w*|axis|achse|values?|wert|utm|location|distance|points?)"
 _AXIS = re.compile(rf"{_COORDINATE}[\W_]*([xyz])|([xyz])[\W_]*{_COORDINATE}")
+_ANGLES = {
+    quantity: re.compile(rf"(?:decimal|gps|geo\w*)?[\W_]*(?:{names})(?:[\W_]+(?:dd|deg\w*|wgs\w*|[en]))?")
+    for quantity, names in {
+        "longitude": "lon|long|lng|longitud(?:e|ine)?|längengrad|долгота|经度|経度",
+        "latitude": "lat|latitud(?:e|ine)?|breitengrad|широта|纬度|緯度",
+    }.items()
+}
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,8 @@ class Column:
             quantity, unit = match[1].removesuffix(" in"), unit or match[2]
         if axis := _AXIS.fullmatch(quantity.casefold()):  # "X position" is x.
             quantity = axis[1] or axis[2]
-        return cls(name, quantity.casefold(), tidy_unit(unit))
+        angles = (angle for angle, names in _ANGLES.items() if names.fullmatch(quantity.casefold()))
+        return cls(name, next(angles, quantity.casefold()), tidy_unit(unit))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..request import DecimalMark, Unreadable
 from .cells import is_blank, is_comment, is_missing, is_number, is_word, quote, split
 
-_HEADER_LINES = 100
+_HEADER_LINES = 100  # searched for a row of headings; a profilometer's header has about 30
 _SUMMARY = re.compile(r"\W*(grand total|totals?|sum|mean|average)\b", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"\W{0,3}\d")
 # A number with something stuck to it: "12 mm", "$3", "(4.5)", or the "1.2e-" of a file cut short.
@@ -50,10 +50,14 @@ def find_pattern(sample: list[str], separator: str) -> RowPattern:
         cells = [row[index].strip() for row in rows if index < len(row) and not is_missing(row[index])]
         words = list(filter(is_word, cells))
         if 2 * len(words) <= len(cells) or all(map(_DECORATED_NUMBER.fullmatch, words)):
-            raise Unreadable(f"{quote(words[0])} is not a number; write it plainly, with any unit in the heading")
+            raise Unreadable(
+                "malformed-file", f"{quote(words[0])} is not a number; write it plainly, with any unit in the heading"
+            )
     # Prose has a number here and there, but not in the same place line after line.
     if not count or (pattern.labels and 2 * sum(map(pattern.matches, sample)) <= len(sample)):
-        raise Unreadable(f"no table of numbers was found; a typical line is {quote(sample[len(sample) // 2])}")
+        raise Unreadable(
+            "no-values", f"no table of numbers was found; a typical line is {quote(sample[len(sample) // 2])}"
+        )
     return pattern
 
 
@@ -108,9 +112,11 @@ def _is_damaged_row(cells: Sequence[str], pattern: RowPattern, is_last: bool) ->
 
 def ragged(index: int, found: int, expected: int, is_last: bool = False) -> Unreadable:
     hint = "; is the file truncated?" if is_last and found < expected else ""
-    return Unreadable(f"line {index + 1} has {found} cells, and the other rows have {expected}{hint}")
+    return Unreadable("malformed-file", f"line {index + 1} has {found} cells, and the other rows have {expected}{hint}")
 
 
 def not_a_number(index: int, cell: str, decimal: DecimalMark | None) -> Unreadable:
     reason = f"does not use the decimal mark {decimal!r}" if is_number(cell) else "is not a number"
-    return Unreadable(f"line {index + 1}: {quote(cell)} {reason}; correct it, or write NA if it is missing")
+    return Unreadable(
+        "malformed-file", f"line {index + 1}: {quote(cell)} {reason}; correct it, or write NA if it is missing"
+    )

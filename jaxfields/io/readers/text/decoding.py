@@ -43,14 +43,18 @@ def read_lines(path: Path) -> tuple[list[str], list[Notice]]:
     except UnicodeDecodeError as error:
         if encoding:
             if error.end == len(data):
-                raise Unreadable(f"its {encoding.upper()} text is truncated: it ends inside a character") from None
-            raise Unreadable(f"unknown format; it starts as {encoding.upper()} text, but is not text") from None
+                raise Unreadable(
+                    "damaged-file", f"its {encoding.upper()} text is truncated: it ends inside a character"
+                ) from None
+            raise Unreadable(
+                "unsupported-file", f"unknown format; it starts as {encoding.upper()} text, but is not text"
+            ) from None
         # Digits and separators are the same in every code page, so only names and units are at stake.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
         notices.append(Notice("encoding", "The text is not Unicode, so names and units were read as Windows-1252."))
     text = plain(text)
     if not text.strip():
-        raise Unreadable("the file is empty but for blank space")
+        raise Unreadable("no-values", "the file is empty but for blank space")
     return _LINE_END.split(text), notices
 
 

@@ -11,6 +11,7 @@ from ..request import DecimalMark, Unreadable
 from ..tables.coordinates import is_monotonic
 from .cells import SPACES, is_comment, is_missing, is_number, is_word, quote, split
 
+# Cells are studied by patterns, in Python. These bounds keep that to a fraction of a second for any file.
 _SAMPLE_LINES = 100
 _SAMPLE_CHARACTERS = 200_000
 _HEADER_LINES = 200
@@ -33,7 +34,7 @@ def sample_rows(lines: Sequence[str]) -> list[str]:
     """Lines that are most likely data: headers come first, so these are from the second half."""
     rows = [line for line in lines if _DIGIT.search(line) and not is_comment(line)]
     if not rows:
-        raise Unreadable("it holds text but no table of numbers")
+        raise Unreadable("no-values", "it holds text but no table of numbers")
     return spread(rows[(len(rows) - 1) // 2 :])
 
 
@@ -91,8 +92,9 @@ def _settle_commas(lines: Sequence[str], rows: list[str]) -> str:
     if len(counts) == len(leading) > 3 and is_monotonic(counts) and np.ptp(np.diff(counts)) == 0:
         return ","
     raise Unreadable(
+        "ambiguous-file",
         f"the commas in {quote(rows[0])} could separate columns or mark decimals; "
-        "give decimal '.' for columns or ',' for decimals"
+        "give decimal '.' for columns or ',' for decimals",
     )
 
 
@@ -113,4 +115,7 @@ def find_decimal(rows: Sequence[str], separator: str) -> DecimalMark:
     mixed = any(any(usual in cell for cell in cells) and any(map(_THREE_DIGITS.fullmatch, cells)) for cells in columns)
     if all(usual in cell for cell in numbers) and not mixed:
         return usual
-    raise Unreadable(f"the mark in {quote(numbers[0])} could group thousands or mark decimals; give decimal '.' or ','")
+    raise Unreadable(
+        "ambiguous-file",
+        f"the mark in {quote(numbers[0])} could group thousands or mark decimals; give decimal '.' or ','",
+    )

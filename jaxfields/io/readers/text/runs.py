@@ -16,19 +16,19 @@ def stated_number(header: Mapping[str, str], key: str, default: float | None = N
     """An entry of a header as a number. Without a default, it must be there."""
     if key not in header:
         if default is None:
-            raise Unreadable(f"its header has no {key}")
+            raise Unreadable("malformed-file", f"its header has no {key}")
         return default
     try:
         return to_numbers([header[key]], "." if "." in header[key] else ",")[0]
     except ValueError:
-        raise Unreadable(f"its header's {key} is {quote(header[key])}, not a number") from None
+        raise Unreadable("malformed-file", f"its header's {key} is {quote(header[key])}, not a number") from None
 
 
 def stated_shape(header: Mapping[str, str], rows: str, columns: str) -> tuple[int, int]:
     """The shape in these two entries, once it is known to be within the limit."""
     down, across = stated_number(header, rows), stated_number(header, columns)
     if not all(1 <= size < math.inf and size.is_integer() for size in (down, across)):
-        raise Unreadable(f"{rows} and {columns} must be whole numbers above zero")
+        raise Unreadable("malformed-file", f"{rows} and {columns} must be whole numbers above zero")
     check_size((int(down), int(across)))
     return int(down), int(across)
 
@@ -50,7 +50,7 @@ def read_run(lines: list[str], block: range, shape: tuple[int, int], decimal: De
         try:
             values.extend(to_numbers(cells, decimal))
         except ValueError as error:
-            raise Unreadable(f"line {number}: {quote(error.args[0])} is not a number") from None
+            raise Unreadable("malformed-file", f"line {number}: {quote(error.args[0])} is not a number") from None
         check_size([len(values)])
     check_count(len(values), shape)
     return np.frombuffer(values).reshape(shape)
