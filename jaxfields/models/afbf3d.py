@@ -1,12 +1,13 @@
 """Self-similar anisotropic fractional Brownian fields in space."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfields.models.base import DensityModel, IntrinsicModel
 from jaxfields.models.sphere import cosine_transform, sphere_nodes
@@ -35,11 +36,13 @@ class AFBF3D(IntrinsicModel, DensityModel):
     """
 
     hurst: AnyArray
-    topothesy: Any
+    topothesy: AnyArray | PytreeFunction
     scale: AnyArray
     bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
 
-    def __init__(self, hurst: AnyArray, topothesy: Any = 1.0, scale: AnyArray = 1.0) -> None:
+    def __init__(
+        self, hurst: AnyArray, topothesy: ArrayLike | Callable[[jax.Array], jax.Array] = 1.0, scale: AnyArray = 1.0
+    ) -> None:
         self.hurst = as_parameter("hurst", hurst)
         self.scale = as_parameter("scale", scale)
         if callable(topothesy):

@@ -14,15 +14,16 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 from jax.scipy.special import gammaln
 
-from jaxfields.models.base import DensityModel, VariogramModel
-from jaxfields.numerics import matern
+from jaxfields.models.base import DensityModel, Outline
 from jaxfields.numerics.arrays import AnyArray, matmul, namespace
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.double import in_float64
+from jaxfields.numerics.tables import hankel, matern
 from jaxfields.numerics.trees import PytreeFunction, replace
 
 
-class StationaryModel(VariogramModel):
+class StationaryModel(DensityModel):
     """A covariance ``scale² ρ(u)``, where u is the lag in the frame turned by ``angle``, divided by ``length``.
 
     Lags come as one array for each axis, which broadcast. The formulas also run on NumPy, for planning.
@@ -72,6 +73,19 @@ class StationaryModel(VariogramModel):
     def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return self.scale**2 * self.correlation_at(list(jnp.unstack(x - y, axis=-1)))
 
+    @abc.abstractmethod
+    def _log_unit_density(self, reduced: list[jax.Array]) -> jax.Array:
+        """The logarithm of the spectral density for unit length and scale."""
+
+    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        lengths = self._lengths(frequencies.shape[-1])
+        turned = self._turned(list(jnp.unstack(frequencies, axis=-1)))
+        reduced = [part * length for part, length in zip(turned, lengths, strict=True)]
+        return 2 * jnp.log(self.scale) + jnp.log(lengths).sum() + self._log_unit_density(reduced)
+
+    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        return jnp.exp(self.log_density_at(frequencies))
+
     def is_stationary(self) -> bool:
         return True
 
@@ -89,7 +103,7 @@ class StationaryModel(VariogramModel):
         return [self, *(replace(self, length=length, angle=self.angle + turn * np.pi / 4) for turn in (0, 1, -1, 2))]
 
 
-class RadialModel(StationaryModel, DensityModel):
+class RadialModel(StationaryModel):
     """A correlation ``exp(−decay(‖u‖²))``. The decay gives the variogram at short lags without cancellation."""
 
     @abc.abstractmethod
@@ -101,15 +115,13 @@ class RadialModel(StationaryModel, DensityModel):
 
     @abc.abstractmethod
     def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
-        """The logarithm of the spectral density for unit length and scale, at squared frequencies."""
+        """`_log_unit_density` at squared frequencies."""
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
-        lengths = self._lengths(frequencies.shape[-1])
-        turned = self._turned(list(jnp.unstack(frequencies, axis=-1)))
-        squares = sum(jnp.square(part * length) for part, length in zip(turned, lengths, strict=True))
-        # In logarithms, since scale² and the product of the lengths may each leave float32's range.
-        log_volume = 2 * jnp.log(self.scale) + jnp.log(lengths).sum()
-        return jnp.exp(log_volume + self._log_density(jnp.asarray(squares), len(lengths)))
+    def _log_unit_density(self, reduced: list[jax.Array]) -> jax.Array:
+        return self._log_density(jnp.asarray(sum(map(jnp.square, reduced))), len(reduced))
+
+    def outline(self) -> Outline:
+        return Outline(isotropic=self.length.size == 1)
 
     def _log_correlation(self, lags: list[AnyArray]) -> AnyArray:
         squares = sum(lag * lag for lag in self._reduced(lags))
@@ -207,6 +219,8 @@ class Stationary(StationaryModel):
 
     ``function`` is a JAX callable from lags ``(..., d)`` to ``(...)``, even and positive definite. If it is a
     pytree, its arrays are parameters too. `holder_exponent` is read from its slope at ``‖u‖ = 0.01``.
+    `spectral_density` is a numerical transform, good to about 1e-3 where the density is smooth. It blurs a peak by
+    3% of its frequency, so give anisotropy beyond 3 to 1 through ``length`` and not in the function.
 
     >>> cauchy = Stationary(lambda u: 1 / (1 + (u**2).sum(-1)), length=5.0)
     >>> print(f"{cauchy.variogram([3.0, 4.0]):.1f}")
@@ -254,6 +268,13 @@ class Stationary(StationaryModel):
     def variogram_at(self, lags: jax.Array) -> jax.Array:
         variance = self._evaluate(jnp.zeros(lags.shape[-1], lags.dtype))
         return self.scale**2 * (variance - self.correlation_at(list(jnp.unstack(lags, axis=-1))))
+
+    def _log_unit_density(self, reduced: list[jax.Array]) -> jax.Array:
+        # At high frequencies the transform cancels to far below float32's rounding of the covariance.
+        return in_float64(Stationary._transform, self, jnp.stack(reduced, axis=-1))
+
+    def _transform(self, frequencies: jax.Array) -> jax.Array:
+        return hankel.log_density(hankel.density_table(self._evaluate, frequencies.shape[-1]), frequencies)
 
     def least_hurst(self) -> AnyArray:
         origin, near, far = (self._evaluate(step * jnp.eye(self.ndim or 1)) for step in (0, 0.007, 0.014))

@@ -1,6 +1,6 @@
 """A few numbers that sum up an anisotropic field."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class Anisotropy(NamedTuple):
     coherency: jax.Array
 
 
-def anisotropy(model: Any, wavelength: AnyArray = 2 * np.pi) -> Anisotropy:
+def anisotropy(model: PolarModel, wavelength: AnyArray = 2 * np.pi) -> Anisotropy:
     """Summarise an `AFBF`, `Elementary` or `FBF` over the angles where its topothesy is positive.
 
     There are two indices of anisotropy, both 0 for an isotropic field. ``hurst_range`` is the largest H less
@@ -48,7 +48,7 @@ def anisotropy(model: Any, wavelength: AnyArray = 2 * np.pi) -> Anisotropy:
 
 
 @jax.jit
-def _anisotropy(model: Any, wavelength: jax.Array) -> Anisotropy:
+def _anisotropy(model: PolarModel, wavelength: jax.Array) -> Anisotropy:
     field: AFBF = model.as_afbf()
     centres = as_float(np.pi * ((np.arange(_CELLS) + 0.5) / _CELLS - 0.5))
     jumps = jnp.concatenate([field.hurst.jumps(), field.topothesy.jumps()])

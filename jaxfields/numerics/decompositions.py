@@ -7,7 +7,7 @@ kind; the decompositions have no reverse-mode derivative.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,10 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxfields.numerics.arrays import matmul
 
+Result = TypeVar("Result")
 
-def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def _unbatched_on_cpu(function: Callable[..., Result]) -> Callable[..., Result]:
     sequential = jax.custom_batching.sequential_vmap(function)
     return lambda *arrays: jax.lax.platform_dependent(*arrays, cpu=sequential, default=function)
 

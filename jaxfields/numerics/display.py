@@ -1,25 +1,32 @@
 """Short, readable text for pytrees of parameters."""
 
 import dataclasses
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxfields.numerics.arrays import is_concrete
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """Small arrays by value, large or traced ones by shape, anything else by its ``repr``."""
     if isinstance(value, tuple):
         return f"({', '.join(map(describe, value))})"
-    if not eqx.is_array(value):
+    if not isinstance(value, jax.Array | np.ndarray | np.generic):
         return repr(value)
     if not is_concrete(value) or value.size > 32:
         return f"<array {tuple(value.shape)}>"
     if value.ndim == 0:
-        return f"{float(value):.4g}"
+        return f"{float(np.asarray(value)):.4g}"
     return f"[{', '.join(map(describe, np.asarray(value)))}]"
+
+
+class _Printer(Protocol):
+    """IPython's pretty printer."""
+
+    def text(self, text: str, /) -> None: ...
 
 
 class Printable(eqx.Module):
@@ -30,5 +37,5 @@ class Printable(eqx.Module):
         arguments = ", ".join(f"{name}={describe(getattr(self, name))}" for name in fields)
         return f"{type(self).__name__}({arguments})"
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+    def _repr_pretty_(self, printer: _Printer, cycle: bool) -> None:
         printer.text(repr(self))

@@ -1,19 +1,19 @@
 """Missing data."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from jaxfields.numerics.arrays import AnyArray
 
-def unwrap(data: Any) -> Any:
+
+def unwrap(data: object) -> AnyArray:
     """The array inside an xarray ``DataArray`` or a `Measurement`."""
     return data if isinstance(data, jax.Array | np.ndarray) else getattr(data, "values", data)
 
 
-def as_host_values(name: str, data: Any) -> np.ndarray:
+def as_host_values(name: str, data: object) -> np.ndarray:
     """A float64 copy of concrete data, with NaN where a NumPy mask hid a value. Infinities are refused."""
-    array = np.ma.asarray(data)
+    array: np.ma.MaskedArray = np.ma.asarray(data)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be real numbers; got {array.dtype}")
     values = np.array(array.data, np.float64)

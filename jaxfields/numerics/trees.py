@@ -1,15 +1,17 @@
 """Helpers for pytrees of parameters."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 
+from jaxfields.numerics.arrays import AnyArray
+
 Tree = TypeVar("Tree")
 
 
-def replace(tree: Tree, **fields: Any) -> Tree:
+def replace(tree: Tree, **fields: object) -> Tree:
     """A module with new values in some fields. Its constructor's checks do not run."""
     return eqx.tree_at(lambda node: [getattr(node, name) for name in fields], tree, list(fields.values()))
 
@@ -17,21 +19,21 @@ def replace(tree: Tree, **fields: Any) -> Tree:
 class PytreeFunction(eqx.Module):
     """Any callable as a pytree that plain ``jax.jit`` accepts: its arrays are leaves, the rest is static."""
 
-    arrays: list[Any]
-    others: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    arrays: list[AnyArray | None]
+    others: tuple["_Static | None", ...] = eqx.field(static=True)
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., AnyArray]) -> None:
         leaves, self.structure = jax.tree.flatten(function)
         self.arrays = [leaf if eqx.is_inexact_array(leaf) else None for leaf in leaves]
         self.others = tuple(None if eqx.is_inexact_array(leaf) else _Static(leaf) for leaf in leaves)
 
     @property
-    def function(self) -> Callable[..., Any]:
+    def function(self) -> Callable[..., AnyArray]:
         pairs = zip(self.arrays, self.others, strict=True)
         return self.structure.unflatten(array if other is None else other.value for array, other in pairs)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: AnyArray) -> AnyArray:
         try:
             return self.function(*args)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -44,7 +46,7 @@ class PytreeFunction(eqx.Module):
 class _Static:
     """Compares by identity, since a callable's other parts need not be hashable."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
@@ -54,6 +56,6 @@ class _Static:
         return id(self.value)
 
 
-def leaf_names(tree: Any) -> list[str]:
+def leaf_names(tree: object) -> list[str]:
     """The path to each leaf, such as ``"hurst.cos"``."""
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(tree)]

@@ -21,7 +21,7 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, float_dtype, is_concrete, matmul, to_device
 from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.double import Wide, in_float64
-from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Plan
 
@@ -112,13 +112,13 @@ def _anchors(shape: tuple[int, ...], centre: np.ndarray) -> np.ndarray:
     return best
 
 
-def warn_of_level(model: Model, domain: Domain) -> None:
-    """Warn if the domain is so far from the origin that float32 cannot hold a sample's steps on top of its level."""
+def level_notices(model: Model, domain: Domain) -> list[Notice]:
+    """A notice if the domain is so far from the origin that float32 cannot hold a sample's steps on its level."""
     if float_dtype() == np.float64 or not has_variogram(model):
-        return
+        return []
     nearest, step = np.clip(0, *corners(domain)), typical_step(domain)
     if not 0 < _FAR * step < np.abs(nearest).max() or not is_concrete(model):
-        return
+        return []
     with jax.core.eval_context():
         ratio = _level_over_step(model, as_float(nearest), as_float(step * np.eye(domain.ndim)))
     if is_concrete(ratio) and float(ratio) > _LARGEST_LEVEL:
@@ -127,7 +127,8 @@ def warn_of_level(model: Model, domain: Domain) -> None:
             "between neighbours, which float32 cannot hold. Move the domain to the origin, which changes only the "
             "level, or turn on jax_enable_x64"
         )
-        warn(Notice("precision", text), stacklevel=5)
+        return [Notice("precision", text)]
+    return []
 
 
 @jax.jit

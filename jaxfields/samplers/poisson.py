@@ -14,7 +14,7 @@ Coordinates are in float64 (see dense.py), since one grid holds balls of very di
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,14 +28,16 @@ from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.special import cos_sin_twice
+from jaxfields.numerics.white_noise import KeyNoise, Noise
 from jaxfields.samplers.base import Declined, Plan, Request, cached_plan
 from jaxfields.samplers.dense import MAX_DENSE
 from jaxfields.samplers.pinning import Pin
 
-MAX_BALLS = 2**30
-MAX_TESTS = 2**36  # balls × scattered points
+MAX_BALLS = 2**30  # minutes on a CPU, and the counts still fit 32 bits
+MAX_TESTS = 2**36  # balls × scattered points; minutes too
 _UNIT_BALL = {1: 2.0, 2: math.pi}
 Balls = tuple[jax.Array, jax.Array]  # centres (n, d) and radii (n,)
+Total = TypeVar("Total")
 
 
 class PoissonPlan(Plan):
@@ -66,7 +68,8 @@ class PoissonPlan(Plan):
     def prepare(self, model: FractionalPoisson) -> FractionalPoisson:
         return jax.lax.stop_gradient(model)
 
-    def draw(self, prepared: FractionalPoisson, noise: Any) -> jax.Array:
+    def draw(self, prepared: FractionalPoisson, noise: Noise) -> jax.Array:
+        assert isinstance(noise, KeyNoise)  # `from_noise` refuses a plan that is not Gaussian
         return in_float64(_draw, self, prepared, jax.random.key_data(noise.key()))
 
     def covering_mass(self, hurst: AnyArray, radius: float) -> AnyArray:
@@ -75,7 +78,9 @@ class PoissonPlan(Plan):
     def large_mass(self, hurst: AnyArray) -> AnyArray:
         return 2 * self.domain.ndim * _UNIT_BALL[self.domain.ndim] * self.radius ** (2 * hurst) / (1 - 2 * hurst)
 
-    def covering_or_large(self, hurst: jax.Array, uniforms: jax.Array, large: Any, over: Any, up_to: Any) -> Balls:
+    def covering_or_large(
+        self, hurst: jax.Array, uniforms: jax.Array, large: jax.Array, over: jax.Array, up_to: jax.Array | float
+    ) -> Balls:
         """Balls of the large stratum where ``large``, and otherwise ``over`` points, with radii ``up_to`` a limit."""
         ndim, log_size, depth = self.domain.ndim, jnp.log1p(-uniforms[0]), uniforms[1]
         # Past this ratio of radii a ball is a half-space, to within rounding.
@@ -96,11 +101,13 @@ def _draw(plan: PoissonPlan, model: FractionalPoisson, words: jax.Array) -> jax.
     return nan_unless(valid, as_float(plan.count(key, model.hurst, jnp.where(valid, masses, 0))))
 
 
-def _walk(key: jax.Array, masses: jax.Array, chunk: int, add: Callable[..., Any], total: Any) -> Any:
+def _walk(
+    key: jax.Array, masses: jax.Array, chunk: int, add: Callable[[Total, jax.Array, jax.Array], Total], total: Total
+) -> Total:
     """Fold ``add(total, strata, uniforms (4, chunk))`` over the arrivals. Stratum ``len(masses)`` is past the end."""
     ends = jnp.cumsum(masses)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(state: tuple[jax.Array, jax.Array, Total]) -> tuple[jax.Array, jax.Array, Total]:
         key, time, total = state
         key, own = jax.random.split(key)
         # JAX cannot lower 64-bit random numbers once the scope of float64 has closed, so two words make one.

@@ -12,6 +12,7 @@ import numpy as np
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import Model, VariogramModel
+from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless, to_host
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.trees import replace
@@ -44,6 +45,10 @@ def probe_lags(model: VariogramModel, domain: Domain, count: int) -> tuple[np.nd
 
 def _hard_lines(model: VariogramModel, grid: Grid, count: int) -> list[np.ndarray]:
     """Lags along the axes and diagonals, and beside the lines that run across the jumps of h and c."""
+    if grid.ndim == 2 and isinstance(model, OperatorScaling) and is_concrete(model):
+        rows = to_host(model).basis() * grid.spacing  # every lag that is nearly square to one of its axes
+        every = np.arange(1, max(grid.shape))[:, None]
+        return [every * np.array([-row[1], row[0]]) / np.abs(row).max() for row in rows]
     if grid.ndim != 2 or not isinstance(model, PolarModel):
         return []
     directions = [(1, 0), (0, 1), (1, 1), (1, -1)]

@@ -16,6 +16,7 @@ from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.trees import PytreeFunction
 from jaxfields.samplers import planning
 from jaxfields.samplers.base import Plan, check_plan
+from jaxfields.samplers.pinning import level_notices
 from jaxfields.samplers.probing import ApproximatePlan
 from jaxfields.samplers.sums import SumPlan
 
@@ -121,7 +122,7 @@ def _make_ready(model: Model, where: Plan | Domain, untraced: bool) -> Ready:
     check_plan(model, plan)
     prepared = prepare(model, plan)
     leaves, layout = jax.tree.flatten((prepared, plan))
-    notices = doubts(known, plan, isinstance(where, Plan))
+    notices = doubts(known, plan, isinstance(where, Plan)) + level_notices(known, plan.domain)
     return Ready(model, plan, prepared, notices, untraced and is_concrete(leaves), Structure(layout), leaves)
 
 

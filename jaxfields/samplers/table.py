@@ -20,12 +20,13 @@ from jaxfields.samplers import cholesky, poisson, sums
 from jaxfields.samplers.bands import grid as grid_bands
 from jaxfields.samplers.bands import points as point_bands
 from jaxfields.samplers.base import Sampler
-from jaxfields.samplers.circulant import fbm, scaling, sheet, stationary, stein
+from jaxfields.samplers.circulant import fbm, scaling, sheet, stationary, stein, turned
 from jaxfields.samplers.density import periodic
 from jaxfields.samplers.density import plan as density
 from jaxfields.samplers.local import bands as local_bands
 from jaxfields.samplers.local import exact, kriging, warped
 from jaxfields.samplers.local.isotropic import BandLevels, CirculantLevels, SpectralLevels
+from jaxfields.samplers.scattered import plan as scattered
 from jaxfields.samplers.spectral import choice as spectral
 from jaxfields.samplers.spectral.plan import SpectralPlan
 from jaxfields.samplers.textures import mapping
@@ -61,4 +62,7 @@ SAMPLERS = (
     Sampler("cholesky", (LocalModel,), _ANYWHERE, (1, 2, 3), exact.LocalCholeskyPlan, exact.build),
     Sampler("kriging", (MBF, LAFBF, GAFBF), Grid, (1, 2), kriging.KrigedPlan, kriging.build),
     cholesky.GaussianSampler("cholesky", (Model,), _ANYWHERE, (1, 2, 3), cholesky.CholeskyPlan, cholesky.build),
+    # For domains that are too large for Cholesky.
+    Sampler("turned", (OperatorScaling,), Grid, (2,), turned.TurnedPlan, turned.build),
+    Sampler("lines", (StationaryModel, SpectrumModel), _ANYWHERE, (1, 2, 3), scattered.LinesPlan, scattered.build),
 )

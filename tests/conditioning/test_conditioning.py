@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import chex
 import hypothesis
 import hypothesis.strategies as st
@@ -8,9 +11,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jaxfields as jf
+from benchmarks.accelerators import for_cuda, sequential_steps
 from jaxfields.conditioning import patches
 from jaxfields.conditioning.observations import observe
 from jaxfields.conditioning.simulation import Simulation
+from jaxfields.numerics.notices import FieldWarning
 from tests.laws import assert_gradient_matches_differences
 
 KEY = jax.random.key(0)
@@ -177,3 +182,71 @@ def test_a_measurement_brings_its_own_points():
     measured = jf.Measurement(np.asarray(VALUES, float), None, points=np.asarray(POINTS, float))
     expected = jf.krige(jf.FBF(0.7), GRID, VALUES, points=POINTS)
     np.testing.assert_array_equal(jf.krige(jf.FBF(0.7), GRID, measured).mean, expected.mean)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        jf.SelfAffine(0.5, 1 / (6 * np.pi), roll_off=6 * np.pi),
+        pytest.param(
+            jf.Spectral(lambda k: 9 / (2 * np.pi) * (1 + 9 * (k * k).sum(-1)) ** -1.5), marks=pytest.mark.slow
+        ),
+    ],
+    ids=["SelfAffine", "Spectral"],
+)
+def test_a_model_that_is_given_by_its_density(model):
+    # Both densities are that of the covariance exp(−r / 3).
+    mean, covariance = dense(lambda x, y: np.exp(-cdist(x, y) / 3), NODES, POINTS, VALUES)
+    assert_matches(jf.krige(model, GRID, VALUES, points=POINTS), (mean, covariance), 1e-3)
+    samples = np.asarray(jf.sample_conditional(KEY, model, GRID, VALUES, points=POINTS, n=2000), float).reshape(
+        2000, -1
+    )
+    variance = np.abs(np.diag(covariance))
+    assert (np.abs(samples.mean(0) - mean) < 4.5 * np.sqrt(variance / 2000) + 1e-6).all()
+    assert (np.abs(samples.var(0) - variance) < 4.5 * variance * np.sqrt(2 / 2000) + 1e-9).all()
+
+
+def test_an_ill_conditioned_system_is_noticed_and_a_nugget_mends_it():
+    points = np.vstack([POINTS[:7], POINTS[6] + 1e-6])
+    with pytest.warns(FieldWarning, match="Give a nugget") as caught:
+        jf.krige(jf.Gaussian(2.0), GRID, VALUES, points=points)
+    assert caught[0].message.kind == "ill-conditioned"
+    # Warnings are errors here, so the rest are quiet: smooth values at the same points, and clean draws.
+    jf.krige(jf.Gaussian(2.0), GRID, np.sin(points[:, 0] / 2), points=points)
+    factor = np.linalg.cholesky(np.exp(-cdist(POINTS, POINTS, "sqeuclidean") / 8))
+    for normals in np.random.default_rng(3).normal(size=(100, 8)):
+        jf.krige(jf.Gaussian(2.0), GRID, factor @ normals, points=POINTS)
+    assert np.abs(jf.krige(jf.Gaussian(2.0), GRID, VALUES, points=points, nugget=0.5).mean).max() < 3
+
+
+def test_results_and_plans_are_ordinary_objects():
+    result = jf.krige(jf.FBF(0.7), GRID, VALUES, points=POINTS)
+    turned = jf.OperatorScaling((0.3, 0.5), 0.6, angle=0.4)
+    plans = [
+        jf.plan(jf.FBF(0.7), POINTS),
+        jf.plan(jf.Exponential(), POINTS, method="lines"),
+        jf.plan(turned, GRID, method="turned"),
+        jf.plan(jf.FBF(0.7), jf.Grid((3, 3, 3))),
+        *(jf.plan(model, GRID) for model in (jf.Exponential(), jf.BrownianSheet(), jf.FractionalPoisson(0.3))),
+        jf.plan(jf.OperatorScaling((0.3, 0.5), 0.6), GRID),
+    ]
+    for original in (result, turned, *plans):
+        for copied in (pickle.loads(pickle.dumps(original)), copy.deepcopy(original)):
+            chex.assert_trees_all_equal(copied, original)
+            assert repr(copied) == repr(original)
+    copied = pickle.loads(pickle.dumps(plans[0]))
+    np.testing.assert_array_equal(jf.sample(KEY, jf.FBF(0.7), copied), jf.sample(KEY, jf.FBF(0.7), plans[0]))
+
+
+@pytest.mark.slow
+def test_an_accelerator_solves_all_the_patches_at_once(monkeypatch):
+    for name, value in {"MAX_DENSE": 100, "_PIXELS_FOR_EACH_OF_MANY": 64, "_TARGETS_IN_PATCH": 16}.items():
+        monkeypatch.setattr(patches, name, value)
+    image = np.random.default_rng(0).normal(size=(24, 24))
+
+    def smooth(hurst):
+        return jf.krige(jf.FBF(hurst), jf.Grid((24, 24)), image, nugget=0.1).mean
+
+    wide = for_cuda(smooth, np.float32(0.7))
+    assert "x64x64xf64>" in wide.mlir_module()
+    assert sequential_steps(wide) == 1

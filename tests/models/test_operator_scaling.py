@@ -28,6 +28,28 @@ def test_degenerate_cases(precision):
     np.testing.assert_allclose(additive, (np.abs(LAGS) ** [0.4, 1, 2]).sum(-1) / 2, rtol=1e-5)
 
 
+@given(st.floats(-4, 4), st.floats(-20, 20))
+def test_an_angle_turns_the_axes_and_a_scale_for_each_follows_any_unit(angle, log_unit):
+    lags, hurst, scale = LAGS[:, :2], np.array([0.1, 0.2]), np.array([2.0, 0.5])
+    axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    expected = ((scale * np.abs(lags @ axes.T) ** hurst) ** 10).sum(1) ** 0.2 / 2
+    model = jf.OperatorScaling(hurst, 0.2, scale, angle=angle).rescaled(log_unit, log_unit / 2)
+    np.testing.assert_allclose(model.variogram(lags * np.exp(log_unit)), expected * np.exp(log_unit), rtol=1e-4)
+
+
+def test_a_quarter_turn_swaps_the_axes_exactly(precision):
+    turned = jf.OperatorScaling((0.05, 0.5), 1.0, angle=np.float32(np.pi / 2))
+    np.testing.assert_allclose(turned.variogram(4 * np.eye(2)), [2, 4**0.1 / 2], rtol=1e-5)
+
+
+def test_an_angle_and_the_scales_are_saved(tmp_path):
+    model = jf.OperatorScaling((0.3, 0.5), 0.6, (1.0, 2.0), [[1, 0], [1, 1]], 0.4)
+    jf.save_model(tmp_path / "model.json", model)
+    np.testing.assert_array_equal(
+        jf.load_model(tmp_path / "model.json").variogram(LAGS[:, :2]), model.variogram(LAGS[:, :2])
+    )
+
+
 def test_directional_regularity_is_the_slope_of_the_variogram(float64):
     turn = np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
     model = jf.OperatorScaling((0.2, 0.6), 0.8, eigenvectors=turn)
@@ -73,6 +95,9 @@ def test_the_transform_inverts():
         (((0.3, 0.5), 1.1), "power must be in"),
         (((0.3, 0.5), 0.7, 1.0, [[1, 2], [2, 4]]), "linearly independent"),
         (((0.3, 0.5), 0.7, 1.0, np.eye(3)), r"shape \(2, 2\)"),
+        (((0.3, 0.5), 0.7, (1.0, 2.0, 3.0)), "scale must be a number, or one for each of 2 axes"),
+        (((0.3, 0.5), 0.7, 1.0, None, np.nan), "angle must be finite"),
+        (((0.3, 0.5, 0.5), 0.7, 1.0, None, 0.1), "in 3-D give eigenvectors"),
     ],
 )
 def test_bad_values_are_named(arguments, message):
@@ -85,6 +110,26 @@ def test_hurst_may_equal_power_across_precisions_but_not_pass_it_when_traced():
     assert np.isfinite(variogram(0.7))
     assert np.isnan(variogram(0.69))
     assert jf.OperatorScaling((0.3, 0.7), jnp.float32(0.7)).is_valid()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spacing", [1.0, 1e-9])
+def test_fit_finds_the_axes_of_a_field_that_numpy_drew(spacing):
+    points = np.indices((48, 48)).reshape(2, -1).T + 1.0
+    axes = np.array([[np.cos(0.6), np.sin(0.6)], [-np.sin(0.6), np.cos(0.6)]])
+
+    def variogram(lags):
+        return (np.abs(lags @ axes.T) ** [1.0, 5 / 3]).sum(-1) ** 0.6 / 2
+
+    factor = np.linalg.cholesky(variogram(points)[:, None] + variogram(points) - variogram(points[:, None] - points))
+    image = (factor @ np.random.default_rng(0).normal(size=48**2)).reshape(48, 48)
+    start = jf.OperatorScaling((0.5, 0.5), 0.8, (1.0, 1.0), angle=0.0)
+    result = jf.fit(start, jf.empirical_variogram(image, spacing=spacing))
+    assert result.converged
+    rough = np.argmin(result.model.hurst)
+    miss = (result.model.angle + rough * np.pi / 2 - 0.6 + np.pi / 2) % np.pi - np.pi / 2
+    assert abs(miss) < 4 * result.stderr.angle < 0.1
+    assert abs(result.model.hurst[rough] - 0.3) < 4 * result.stderr.hurst[rough] < 0.2
 
 
 @pytest.mark.slow

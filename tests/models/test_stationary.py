@@ -73,6 +73,27 @@ def test_a_users_function_gives_the_same_law():
     assert own.holder_exponent() == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.parametrize("ndim", [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_users_function_has_the_density_of_its_closed_form(ndim):
+    stretch = np.array([1.0, 2.0, 1.3])[:ndim]  # within the function, so that its transform depends on direction
+    model = jf.Stationary(lambda lags: exponential(lags / stretch), 2.0, 3.0)
+    k = np.random.default_rng(0).normal(size=(40, ndim)) * np.geomspace(1e-3, 1e3, 40)[:, None]
+    power = (ndim + 1) / 2
+    expected = (
+        9 * np.prod(2 * stretch) * scipy.special.gamma(power) / (np.pi * (1 + ((2 * stretch * k) ** 2).sum(1))) ** power
+    )
+    np.testing.assert_allclose(model.spectral_density(k), expected, rtol=3e-2 if ndim == 3 else 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "variance"),
+    [(jf.Gaussian(2.0), 1 / 4), (jf.Matern(2.5, 2.0), 5 / 12), (jf.Stationary(lambda u: 1 / (1 + (u * u).sum(-1))), 2)],
+)
+def test_the_mixed_derivative_at_zero_distance_is_the_variance_of_the_slope(model, variance):
+    mixed = jax.jit(jax.jacfwd(jax.grad(model.covariance), 1))(jnp.ones(2), jnp.ones(2))
+    np.testing.assert_allclose(mixed, variance * np.eye(2), atol=1e-4)
+
+
 @pytest.mark.parametrize("model", [jf.Matern(1.3, (1, 3), 2.0, 0.4), jf.Stationary(exponential, (1, 3), 2.0, 0.4)])
 def test_gradients_are_right_at_lag_zero_too(float64, model):
     lags = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, -3.0]])

@@ -20,7 +20,7 @@ from jaxfields.models.polar import smooth_pieces
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.batching import map_rows
-from jaxfields.numerics.quadrature import gauss_legendre
+from jaxfields.numerics.tables.quadrature import gauss_legendre
 from jaxfields.numerics.trees import PytreeFunction
 
 _POINTS_AT_ONCE = 2**12

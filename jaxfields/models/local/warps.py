@@ -13,8 +13,8 @@ from jaxfields.models.local.maps import Map, Where
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul
 from jaxfields.numerics.checks import REAL, as_parameter
 from jaxfields.numerics.contracts import Storable
-from jaxfields.numerics.quadrature import gauss_legendre
 from jaxfields.numerics.special import horner
+from jaxfields.numerics.tables.quadrature import gauss_legendre
 
 _NODES = 16  # along the ray from the origin
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfields.domains import Grid
 from jaxfields.samplers.base import Declined
 
-_MAX_DENOMINATOR = 8
+_MAX_DENOMINATOR = 8  # the lattice's side is then already up to 15 times the grid's
 
 
 class Coordinate(NamedTuple):

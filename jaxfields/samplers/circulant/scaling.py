@@ -28,8 +28,8 @@ Scaling = FBF | OperatorScaling
 Lattice = tuple[Coordinate, ...]
 Circles = tuple[Circle, ...]
 
-_LEAST_WINDOW = 8
-_MAX_STEPS = 2**15
+_LEAST_WINDOW = 8  # steps; a shorter circle leaves the continuation no room to bend smoothly
+_MAX_STEPS = 2**15  # the mixture's tables hold hundreds of numbers for each step
 # The hardest isotropic field to embed: a torus that serves it serves every Hurst index.
 _SMOOTH = FBF(0.98)
 
@@ -54,7 +54,7 @@ class ScalingPlan(PinnedPlan):
 
     def prepare_unpinned(self, model: Scaling) -> tuple[jax.Array, jax.Array]:
         found = _spectrum(jax.tree.map(as_float, model), self.lattice, self.circles)
-        gain = nan_unless(found.defect <= validity.tolerance(), model.scale * jnp.exp(found.log_unit / 2))
+        gain = nan_unless(found.defect <= validity.tolerance(), jnp.max(model.scale) * jnp.exp(found.log_unit / 2))
         return gain * safe.sqrt(found.variances / 2), gain * safe.sqrt(found.slopes)
 
     def draw_unpinned(self, prepared: tuple[jax.Array, jax.Array], noise: Noise) -> jax.Array:
@@ -70,16 +70,21 @@ def _torus(circles: Circles) -> tuple[int, ...]:
 
 
 def _lattice(model: Scaling, grid: Grid) -> Lattice:
+    if getattr(model, "angle", None) is not None:
+        raise Declined("it needs other eigenvectors: fixed ones, and no angle")
     return coordinates(grid, getattr(model, "eigenvectors", None))
 
 
 def _powers(model: Scaling, lattice: Lattice) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """``log w``, ``2a`` and ``H`` of ``(Σ_k w_k |x_k|^2a_k)^H``, with x in lattice steps."""
+    """``log w``, ``2a`` and ``H`` of ``(Σ_k w_k |x_k|^2a_k)^H``, with x in lattice steps and the largest scale 1."""
     power: AnyArray = getattr(model, "power", model.hurst)
     numbers = np.array([coordinate.number for coordinate in lattice])
     hurst = model.hurst[numbers] if model.hurst.ndim else namespace(model).broadcast_to(model.hurst, numbers.shape)
     exponents = 2 * hurst / power
-    return exponents * np.log([coordinate.unit for coordinate in lattice]).astype(power.dtype), exponents, power
+    log_weights = exponents * np.log([coordinate.unit for coordinate in lattice]).astype(power.dtype)
+    if model.scale.ndim:
+        log_weights += 2 / power * namespace(model).log(model.scale[numbers] / model.scale.max())
+    return log_weights, exponents, power
 
 
 def _spectrum(model: Scaling, lattice: Lattice, circles: Circles) -> Spectrum:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from jaxfields.models.sheet import BrownianSheet
 from jaxfields.numerics.white_noise import ArrayNoise, Noise, pair_count
 from jaxfields.samplers.base import Plan, Request
 from jaxfields.samplers.circulant import fbm, validity
-from jaxfields.samplers.pinning import Pin
+from jaxfields.samplers.pinning import Pin, Regression
+
+Path = tuple[jax.Array, Regression | None]  # what a `MotionPlan` prepares
 
 
 class SheetPlan(Plan):
@@ -25,19 +27,19 @@ class SheetPlan(Plan):
     def noise_pairs(self) -> int:
         return pair_count(math.prod(path.noise_size for path in self.paths))
 
-    def prepare(self, model: BrownianSheet) -> tuple[jax.Array, list[Any]]:
+    def prepare(self, model: BrownianSheet) -> tuple[jax.Array, list[Path]]:
         indices = jnp.broadcast_to(model.hurst, (self.domain.ndim,))
         pairs = zip(self.paths, indices, strict=True)
         return model.scale, [path.prepare(FBF(hurst)) for path, hurst in pairs]
 
-    def draw(self, prepared: tuple[jax.Array, list[Any]], noise: Noise) -> jax.Array:
+    def draw(self, prepared: tuple[jax.Array, list[Path]], noise: Noise) -> jax.Array:
         field = noise.normals(0, tuple(path.noise_size for path in self.paths))
         for axis in reversed(range(field.ndim)):
             field = jnp.apply_along_axis(functools.partial(_path, self.paths[axis], prepared[1][axis]), axis, field)
         return prepared[0] * field
 
 
-def _path(plan: fbm.MotionPlan, prepared: Any, normals: jax.Array) -> jax.Array:
+def _path(plan: fbm.MotionPlan, prepared: Path, normals: jax.Array) -> jax.Array:
     return plan.draw(prepared, ArrayNoise(normals))
 
 

@@ -22,12 +22,12 @@ from jaxfields.models.stationary import StationaryModel
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, is_concrete, known_values, namespace, nan_unless
 from jaxfields.numerics.double import in_float64
-from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
+from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request
-from jaxfields.samplers.circulant import nesting, validity
+from jaxfields.samplers.circulant import nesting, validity, window
 from jaxfields.samplers.circulant.nesting import Torus
 
 # Small grids get room that costs nothing, so that one plan serves a wide range of lengths.
@@ -61,14 +61,17 @@ class StationaryPlan(Plan):
     def prepare(self, model: StationaryModel) -> jax.Array:
         find = functools.partial(_amplitudes, self.domain, self.torus)
         amplitudes, defect = in_float64(find, replace(model, scale=None))
-        return nan_unless(validity.verdict(defect, self.guessed), model.scale * amplitudes)
+        return nan_unless(
+            validity.verdict(defect, self.guessed), model.scale * (amplitudes.T if len(self.tori) == 1 else amplitudes)
+        )
 
     def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
-        least = self.tori[0]
+        # A window takes its half spectrum on the first axis, so it is drawn with the axes reversed.
+        least = self.tori[0][::-1]
         if len(self.tori) == 1:
-            return torus_field(prepared, noise, 0, least)[tuple(map(slice, self.domain.shape))]
-        flat = jnp.full(half_spectrum_shape(least), math.prod(least) ** -0.5)
-        white = torus_field(flat, noise, 0, least)
+            return window.window_field(prepared, noise, least, self.domain.shape[::-1]).T
+        flat = jnp.full(half_spectrum_shape(self.tori[0])[::-1], math.prod(least) ** -0.5)
+        white = window.window_field(flat, noise, least, least).T
         return nesting.nested_field(prepared, white, noise, flat.size, self.tori, self.domain.shape)
 
 

@@ -10,7 +10,7 @@ from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.circulant.validity import along
 
-_PAIRS_AT_ONCE = 2**17
+_PAIRS_AT_ONCE = 2**17  # a megabyte, which stays in a CPU's cache
 
 
 def noise_pairs(torus: tuple[int, ...]) -> int:

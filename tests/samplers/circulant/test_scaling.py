@@ -42,6 +42,7 @@ def test_the_covariance_is_exact(precision):
     [
         (jf.FBF(0.97, 3.0), jf.Grid((6, 7), origin=(-2, 0.3))),
         (jf.OperatorScaling((0.3, 0.5), 0.6, eigenvectors=[[0.3, 0.3], [-1, 2]]), jf.Grid((4, 3))),
+        (jf.OperatorScaling((0.3, 0.5), 0.6, (3.0, 2.0)), GRID),
         pytest.param(MODEL, jf.Grid((1, 9)), marks=pytest.mark.slow),
     ],
 )

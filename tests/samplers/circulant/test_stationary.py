@@ -33,6 +33,28 @@ def test_the_covariance_is_exact(precision, model, grid):
     np.testing.assert_allclose(sampler_covariance(model, plan), model_covariance(model, plan), atol=tolerance)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [jf.Stationary(lambda u: jnp.exp(-(u * u).sum(-1) / 2), (2.0, 3.0), 1.0, 0.4), jf.Gaussian((2.0, 3.0), 1.0, 0.4)],
+    ids=["own", "built in"],
+)
+def test_a_periodic_field_sums_the_covariance_over_its_tiles(model):
+    assert model.is_stationary()
+    plan = jf.plan(model, jf.Grid((10, 9)), periodic=True)
+    tiles = (np.indices((7, 7)).reshape(2, -1).T - 3) * (10, 9)
+    lags = plan.domain.points().reshape(-1, 1, 2) + tiles
+    along, across = lags @ [np.cos(0.4), np.sin(0.4)], lags @ [-np.sin(0.4), np.cos(0.4)]
+    summed = np.exp(-((along / 2) ** 2 + (across / 3) ** 2) / 2).sum(1)
+    np.testing.assert_allclose(sampler_covariance(model, plan)[0], summed - summed.mean(), atol=1e-4)
+
+
+def test_a_larger_torus_keeps_the_field_that_a_key_gives():
+    grid, lengths = jf.Grid((32, 32)), 2 * 1.02 ** np.arange(60)
+    first = next(i for i, length in enumerate(lengths) if len(jf.plan(jf.Matern(1.5, length), grid).tori) > 1)
+    before, after = (jf.sample(KEY, jf.Matern(1.5, length), grid) for length in lengths[first - 1 : first + 1])
+    assert np.corrcoef(before.ravel(), after.ravel())[0, 1] > 0.99
+
+
 def test_a_smooth_field_is_right_in_float32():
     # Its second differences have a millionth of its variance, which float32 eigenvalues would swamp.
     plan = jf.plan(jf.Matern(2.5, 100.0), jf.Grid(4096))

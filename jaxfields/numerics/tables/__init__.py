@@ -1,0 +1,1 @@
+"""Functions that are worked out once on a few nodes, and then read by interpolation."""

@@ -1,0 +1,1 @@
+"""Any model with a spectral density, at very many scattered points."""
