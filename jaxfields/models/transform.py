@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
+from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
 from jaxfields.numerics.batching import map_rows
 
@@ -56,7 +57,8 @@ def beyond(terms: AnyArray, span: int) -> AnyArray:
     last, earlier = terms[..., -1], terms[..., -1 - span]
     # Terms this small have lost their digits to underflow, and count for nothing.
     gone = (abs(last) < 1e-34) | (abs(last) <= 1e-30 * abs(terms).max(-1))
-    rate = xp.log(abs(xp.where(gone, 2, earlier) / xp.where(gone, 1, last))) / span
+    divide = np.divide if xp is np else safe.divide
+    rate = xp.log(abs(divide(xp.where(gone, 2, earlier), xp.where(gone, 1, last)))) / span
     return xp.where(gone, 0, last / xp.where(rate > 0, xp.expm1(rate), xp.nan))
 
 
@@ -109,7 +111,7 @@ def _sharpened(masses: jax.Array, ndim: int, step: float) -> jax.Array:
     sharp = here - (after - 2 * here + before) / 2 + (ndim - 2) * step / 4 * (after - before)
     lost = jnp.where(sharp * jnp.sign(before + here + after) < 0, sharp, 0)
     # What a cell cannot pay, its neighbours do, so that no mass appears.
-    shares = lost / jnp.where(lost == 0, 1, before + after)
+    shares = safe.divide(lost, jnp.where(lost == 0, 1, before + after))
     padded = jnp.pad(shares, ((0, 0), (2, 2)))
     return jnp.concatenate([masses[:, :1], sharp - lost, masses[:, -1:]], 1) + masses * (padded[:, :-2] + padded[:, 2:])
 

@@ -19,6 +19,18 @@ def sqrt(values: AnyArray) -> jax.Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
 
 
+@jax.custom_jvp
+def divide(top: AnyArray, bottom: AnyArray) -> jax.Array:
+    """``top / bottom``. JAX's own derivative squares ``bottom``, which below 1e-19 is 0 in float32."""
+    return top / bottom
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[AnyArray, AnyArray], tangents: tuple[AnyArray, AnyArray]) -> tuple[jax.Array, jax.Array]:
+    ratio = divide(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
+
+
 def norm(vectors: AnyArray) -> jax.Array:
     """The Euclidean norm over the last axis."""
     return sqrt(jnp.sum(vectors * vectors, axis=-1))
