@@ -23,6 +23,7 @@ from .ensemble.generator import batches as batches
 from .ensemble.writing import write_ensemble as write_ensemble
 from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.fit import fit as fit
+from .fitting.local import fit_local as fit_local
 from .fitting.result import FitResult as FitResult
 from .fitting.spectra.likelihood import log_likelihood as log_likelihood
 from .fitting.variograms.flexible import fit_flexible as fit_flexible
