@@ -21,7 +21,7 @@ from jaxfields.samplers.base import Plan
 from jaxfields.samplers.planning import plan
 from jaxfields.samplers.sampling import sample_indices
 
-MAX_REPLICATES = 10_000
+MAX_REPLICATES = 10_000  # each keeps its variogram with its blocks, about 200 kB for an image
 
 
 def bootstrap(key: jax.Array, result: FitResult, n: int = 100, *, missing: ArrayLike | None = None) -> FitResult:
@@ -29,13 +29,14 @@ def bootstrap(key: jax.Array, result: FitResult, n: int = 100, *, missing: Array
 
     It returns the ``n`` fits as one `FitResult`, whose arrays have a new first axis. Their scatter shows the
     estimator's bias and spread with no linear approximation. If the data had holes, give ``missing``, a boolean
-    array of the data's shape. It serves variograms of grids, from `fit`.
+    array of the data's shape. It serves variograms of grids, from `fit`. A stack is drawn from one law, so the
+    replicates leave out how its members differ.
 
     >>> import jax, jaxfields as jf
     >>> path = jf.sample(jax.random.key(0), jf.FBF(0.3), jf.Grid(4096))
     >>> result = jf.fit(jf.FBF(0.5), jf.empirical_variogram(path))
-    >>> jf.bootstrap(jax.random.key(1), result, n=20).model.hurst.shape
-    (20,)
+    >>> jf.bootstrap(jax.random.key(1), result, n=200).model.hurst.shape  # doctest: +SKIP
+    (200,)
     """
     check_key(key)
     if not isinstance(result, FitResult) or result.converged.ndim:

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxfields.models.afbf import PolarModel, known_values
 from jaxfields.models.angles.base import AngleFunction
+from jaxfields.models.base import VariogramModel
+from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics.notices import Notice
 
 if TYPE_CHECKING:
@@ -23,10 +25,24 @@ _REJECTED = 1e-3
 def diagnose(result: "FitResult") -> tuple[Notice, ...]:
     found = []
     if not result.converged:
-        text = f"The fit did not converge in {result.steps} steps. Try fewer parameters, or raise max_steps."
+        text = f"The fit did not converge in {result.steps} steps. Try fewer parameters, another start or max_steps."
         found.append(Notice("not-converged", text))
     fitted, rejected = np.asarray(result.fitted, float), bool(result.p_value < _REJECTED)
-    return (*found, *result.observed.fit_notices(fitted, float(result.nugget), rejected), *_hurst_notices(result))
+    found += result.observed.fit_notices(fitted, float(result.nugget), rejected)
+    if rejected and not np.isclose(result.observed.unit_length(), 1) and (mend := _unit_free_form(result.model)):
+        text = f"This family is equally rough in all directions at a lag of 1, so it depends on the unit. Give {mend}."
+        found.append(Notice("unit-dependent", text))
+    return (*found, *_hurst_notices(result))
+
+
+def _unit_free_form(model: VariogramModel) -> str:
+    """What a family lacks, if a change of the unit of length leads out of it."""
+    if isinstance(model, OperatorScaling) and not np.ndim(model.scale):
+        return "a scale for each axis"
+    hurst, topothesy = getattr(model, "hurst", None), getattr(model, "topothesy", None)
+    if isinstance(hurst, AngleFunction) and isinstance(topothesy, AngleFunction):
+        return "a topothesy that varies as h does" if topothesy.is_constant and not hurst.is_constant else ""
+    return ""
 
 
 def _hurst_notices(result: "FitResult") -> list[Notice]:

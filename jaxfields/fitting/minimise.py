@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxfields.fitting.searches import ENOUGH, Linearised, levenberg_marquardt, optax_rounds
+from jaxfields.fitting.searches import ENOUGH, Foothold, Linearised, levenberg_marquardt, optax_rounds
 from jaxfields.numerics.arrays import matmul
 from jaxfields.numerics.checks import as_count
 from jaxfields.numerics.decompositions import solve
@@ -22,12 +22,19 @@ if TYPE_CHECKING:
 Output = TypeVar("Output")
 Residuals = Callable[[jax.Array], jax.Array]
 
+# A parameter is idle if a change of 1, which is a large one, moves the residuals by less than this in all.
+_IDLE = 0.01
+_UNTOUCHED = 1e-3  # a thousandth of a large change
+_MISFIT = 3.0  # a mean squared residual that sampling error does not explain
+# Levenberg–Marquardt takes 5 to 30 steps. A first-order optimiser takes a few rounds of 100.
+_STEPS, _OPTAX_STEPS = 200, 3000
+
 
 class Optimiser(NamedTuple):
     """How to search. It is static under ``jit``."""
 
     transformation: "optax.GradientTransformation | None" = None  # None is Levenberg–Marquardt
-    max_steps: int = 200
+    max_steps: int = _STEPS
     aim: float = 0.01  # the distance to the minimum at which to stop, in standard errors
 
 
@@ -35,12 +42,12 @@ def choose_optimiser(transformation: object = None, max_steps: int | None = None
     """Check a user's ``optimizer`` and ``max_steps``."""
     steps = None if max_steps is None else as_count("max_steps", max_steps)
     if transformation is None:
-        return Optimiser(None, steps or 200)
+        return Optimiser(None, steps or _STEPS)
     import optax  # only here, since it takes a third of a second
 
     if not isinstance(transformation, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {transformation!r}")
-    return Optimiser(transformation, steps or 3000)
+    return Optimiser(transformation, steps or _OPTAX_STEPS)
 
 
 class Solution(NamedTuple):
@@ -80,9 +87,18 @@ def minimise(
         found, steps = levenberg_marquardt(linearised, start, optimiser.max_steps, optimiser.aim)
     else:
         found, steps = optax_rounds(linearised, lambda vector: still[1](still[0](vector)), start, *optimiser)
-    # A start where some parameter has no effect, and which the search never left, is a plateau and not a minimum.
-    stuck = (jnp.abs(found.at.vector - start).max() < 1e-3) & ((found.at.jacobian**2).sum(0).min() < 1e-4)
-    return Solution(*_implicit(model, misfit, found.at), (found.distance < ENOUGH) & ~stuck, steps)
+    converged = (found.distance < ENOUGH) & ~_on_plateau(found, start)
+    return Solution(*_implicit(model, misfit, found.at), converged, steps)
+
+
+def _on_plateau(found: Foothold, start: jax.Array) -> jax.Array:
+    """Whether the search stopped only because a parameter has no effect where it started.
+
+    That is harmless if the others moved and the model now fits, as for the angle of an isotropic field.
+    """
+    untouched = jnp.abs(found.at.vector - start) < _UNTOUCHED
+    idle = (found.at.jacobian**2).sum(0) < _IDLE**2 * found.unit
+    return (untouched & idle).any() & (untouched.all() | (found.unit > _MISFIT))
 
 
 def _as_pytree(function: Callable[[jax.Array], Output], example: jax.Array) -> Callable[[jax.Array], Output]:

@@ -10,10 +10,11 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfields.models.angles.base import AngleFunction
-from jaxfields.numerics.arrays import as_float, is_concrete, namespace, to_device, to_host
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul, namespace, to_device, to_host
 
 Tree = TypeVar("Tree")
 
@@ -23,6 +24,17 @@ def _norm(moves: jax.Array) -> jax.Array:
     xp = namespace(moves)
     size = xp.abs(moves).max(axis=-1)
     return size * xp.linalg.norm(moves / xp.where(size == 0, 1, size)[..., None], axis=-1)
+
+
+def gram(parts: list[AnyArray]) -> AnyArray:
+    """The covariance of parameters whose moves are the rows of the parts."""
+    if not is_concrete(parts):
+        moves = jnp.concatenate(parts, -2)
+        return matmul(moves, jnp.swapaxes(moves, -1, -2))
+    rows = np.concatenate(to_host(parts), -2)
+    covariance, variances, limits = rows @ np.swapaxes(rows, -1, -2), (rows**2).sum(-1), np.finfo(parts[0].dtype)
+    lost = (variances > limits.max) | ((variances > 0) & (variances < limits.tiny))
+    return covariance if lost.any() else to_device(covariance)
 
 
 @eqx.filter_jit

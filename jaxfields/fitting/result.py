@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -16,10 +16,10 @@ from jaxfields.fitting.diagnosis import diagnose
 from jaxfields.fitting.errors import Errors, FitTest
 from jaxfields.fitting.minimise import Solution
 from jaxfields.fitting.parametrisation import Parametrisation
-from jaxfields.fitting.propagation import propagate, standard_errors, without_derivative
+from jaxfields.fitting.propagation import gram, propagate, standard_errors, without_derivative
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import VariogramModel
-from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_host
+from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable, describe
@@ -81,6 +81,7 @@ class FitResult(Printable):
         """The standard errors, laid out like the model: ``result.stderr.hurst``. They are 0 for what was held.
 
         A function of angle holds the errors of its coefficients, and called on angles it gives those of its values.
+        Call it as it comes: a copy that ``jit`` or `jax.tree.map` rebuilt knows only the coefficients.
         """
         return standard_errors(self.model, without_derivative(self.model, self._moves[0]))
 
@@ -100,12 +101,14 @@ class FitResult(Printable):
         ]
 
     @property
-    def covariance(self) -> jax.Array:
-        """The covariance matrix of the free parameters. It allows for the correlation between lags."""
+    def covariance(self) -> AnyArray:
+        """The covariance matrix of the free parameters. It allows for the correlation between lags.
+
+        In units where float32 cannot hold a variance, it is a float64 NumPy array.
+        """
         batch = self.converged.shape
         parts = self._free(*without_derivative((self.model, self.nugget), self._moves))
-        moves = jnp.concatenate([leaf.reshape(*batch, -1, leaf.shape[-1]) for leaf in parts], -2)
-        return matmul(moves, jnp.swapaxes(moves, -1, -2))
+        return gram([leaf.reshape(*batch, -1, leaf.shape[-1]) for leaf in parts])
 
     @property
     def p_value(self) -> np.ndarray:
@@ -118,8 +121,12 @@ class FitResult(Printable):
         self.check_single()
         return diagnose(self)
 
-    def interval(self, quantity: Callable[[Any], ArrayLike], level: float = 0.95) -> Interval:
-        """A pointwise confidence interval for any differentiable function of the model, by the delta method."""
+    def interval(self, quantity: Callable[[VariogramModel], ArrayLike], level: float = 0.95) -> Interval:
+        """A pointwise confidence interval for any differentiable function of the model, by the delta method.
+
+        It holds the truth with the probability ``level``. Errors that were estimated from blocks of the data, or from
+        the members of a stack, are allowed for by Student's t.
+        """
         self.check_single()
         value, stderr = map(np.asarray, propagate(quantity, self.model, self._moves[0]))
         half = stderr * scipy.special.stdtrit(float(self._error_dof), (1 + as_number("level", level, UNIT)) / 2)
@@ -136,6 +143,7 @@ class FitResult(Printable):
         band = self.interval(jax.tree_util.Partial(_FUNCTIONS[name], as_float(theta)), level)
         if name == "hurst":
             return band
+        # Where c is undetermined, the cap keeps the band finite.
         factor = np.exp(np.minimum((band.high - band.value) / np.where(band.value > 0, band.value, 1), 30))
         return band._replace(low=band.value / factor, high=band.value * factor)
 
@@ -155,7 +163,7 @@ class FitResult(Printable):
         """What it takes to repeat the fit: the settings given to `about`, and the nugget unless that was fitted."""
         return self._settings, None if self._fits_nugget else self.nugget
 
-    def _free(self, model: object, nugget: object) -> list[Any]:
+    def _free(self, model: object, nugget: object) -> list[AnyArray]:
         pairs = zip(jax.tree.leaves(model), self._free_leaves, strict=True)
         return [leaf for leaf, free in pairs if free] + [nugget] * self._fits_nugget
 

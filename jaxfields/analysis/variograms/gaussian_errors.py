@@ -65,13 +65,8 @@ class GridLayout(NamedTuple):
         return self.repeats * np.prod(np.array(self.shape) - self.order * np.abs(self.offsets), axis=1)
 
 
-def relative_covariance(variogram: Callable[[jax.Array], jax.Array], layout: GridLayout) -> jax.Array:
+def relative_covariance(layout: Window, variogram: Callable[[jax.Array], jax.Array]) -> jax.Array:
     """``Cov(v̂(a), v̂(b)) / (E v̂(a) · E v̂(b))``, for a function that gives v at physical lags ``(n, d)``."""
-    return covariance_in(layout.window(), variogram)
-
-
-def covariance_in(layout: Window, variogram: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """`relative_covariance`, for a grid whose sizes may be traced."""
     offsets, order, reach = np.array(layout.offsets), layout.order, np.array(layout.reach)
     points = np.stack(stencil(offsets, order), axis=1).astype(np.int32)  # (lag, point, axis)
     margin = np.abs(points).max(axis=(0, 1))
@@ -98,6 +93,7 @@ def covariance_in(layout: Window, variogram: Callable[[jax.Array], jax.Array]) -
             own, other = extents[a, axis], extents[:, axis, None]
             pairs = jnp.clip((own + other) / 2 - gap, 0, jnp.minimum(own, other)) / (own * other)
             fade = jnp.where(reach[axis] < layout.shape[axis], jnp.clip(2 - 2 * gap / reach[axis], 0, 1), 1)
+            # The taper: a smooth quintic step from half the reach to its end, unless the grid ends first.
             pairs = pairs * fade**3 * (10 + fade * (6 * fade - 15))
             total = jnp.einsum("b...z,bz->b...", total, pairs, precision="highest")
         return total / (2 * layout.repeats), -covariance[(a, *reach)] / 2

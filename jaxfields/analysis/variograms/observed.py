@@ -16,7 +16,7 @@ from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable
 from jaxfields.numerics.notices import Notice
 
-MAX_COVARIANCE_TERMS = 2**33
+MAX_COVARIANCE_TERMS = 2**33  # several seconds on a CPU
 
 
 class EmpiricalVariogram(Printable):
@@ -66,10 +66,6 @@ class EmpiricalVariogram(Printable):
         check_size("the work for this covariance", self._layout.cost(), MAX_COVARIANCE_TERMS, "use fewer lags")
         return _covariance(self, model, nugget)
 
-    def _relative_covariance(self, model: VariogramModel, nugget: ArrayLike) -> jax.Array:
-        assert self._layout is not None
-        return relative_covariance(lambda lags: model.variogram_at(lags) + nugget, self._layout)
-
     @property
     @hook
     def layout(self) -> GridLayout | None:
@@ -100,8 +96,6 @@ class EmpiricalVariogram(Printable):
     def unit_length(self) -> jax.Array:
         """The distance between neighbouring data."""
         return namespace(self).linalg.norm(self.lags, axis=-1).min() if self._resolution is None else self._resolution
-
-    _unit_length = unit_length
 
     @hook
     def is_complete(self) -> jax.Array | bool:
@@ -143,5 +137,7 @@ class EmpiricalVariogram(Printable):
 
 @jax.jit
 def _covariance(observed: EmpiricalVariogram, model: VariogramModel, nugget: ArrayLike) -> jax.Array:
+    assert observed.layout is not None
     expected = observed.expected(model, nugget)
-    return observed._relative_covariance(model, nugget) * expected[:, None] * expected[None, :]
+    relative = relative_covariance(observed.layout.window(), lambda lags: model.variogram_at(lags) + nugget)
+    return relative * expected[:, None] * expected[None, :]

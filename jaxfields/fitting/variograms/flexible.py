@@ -1,7 +1,7 @@
 """Fitting h(θ) and c(θ) with many steps or harmonics, under a penalty whose weight the data choose."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,18 +31,20 @@ from jaxfields.models.angles.piecewise import Steps
 from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_device
 from jaxfields.numerics.checks import POSITIVE, as_count, as_number, check_choice, check_size
 
+# The default lags tell angles about 6° apart. Twice that detail is the most that longer ones could use.
 _DEFAULT_SIZE = {"steps": 32, "fourier": 8}
 _LARGEST_SIZE = {"steps": 64, "fourier": 16}
+# Weights of the penalty, from one that leaves h nearly constant to one that leaves it nearly free.
 _PATH = np.array([4000, 1000, 250, 125, 64, 32, 16, 8.0])
-_PILOT_PATH = np.array([1000, 100, 10.0])
+_PILOT_PATH = np.array([1000, 100, 10.0])  # coarser, since the pilot only sets the weights of the lags
 _PRICE = 4  # of an effective parameter, in χ²: between Akaike's and Schwarz's
 _TOLERATED_MISFIT = 3  # χ² per degree of freedom; fixed breaks cannot match a true jump exactly
-_ROBUST_CORRELATION = 4
+_ROBUST_CORRELATION = 4  # about how many lags' worth of robust residuals one parameter absorbs
 # A change of 1 in h moves the log spectrum about as much as this change in log c.
 _LOG_TOPOTHESY_UNIT = 3.0
 # Error bars assume only that h wanders by about this much in 1/32 of a half turn, or has first harmonics of twice it.
 _PRIOR_CHANGE = 0.1
-_AFFORDABLE_TERMS = 2**32
+_AFFORDABLE_TERMS = 2**32  # eight times `fit`'s, since the weights are found once for eight fits
 
 
 class _Stage(NamedTuple):
@@ -122,12 +124,12 @@ def fit_flexible(
 
 def _changes(parametrisation: Parametrisation, vector: jax.Array) -> jax.Array:
     """What the penalty shrinks, for h and for log c in the data's own units: jumps, or harmonics times k²."""
-    model: Any = parametrisation.unit_model(vector)
-    if isinstance(model.hurst, Steps):
-        parts = [values - jnp.roll(values, 1) for values in (model.hurst.values, jnp.log(model.topothesy.values))]
-    else:
-        curvature = np.tile(np.arange(1, len(model.hurst.cos) + 1) ** 2, 2) / 2
-        parts = [jnp.append(series.cos, series.sin) * curvature for series in (model.hurst, model.topothesy.log)]
+    match parametrisation.unit_model(vector):
+        case AFBF(hurst=Steps(values=hurst), topothesy=Steps(values=topothesy)):
+            parts = [values - jnp.roll(values, 1) for values in (hurst, jnp.log(topothesy))]
+        case AFBF(hurst=Fourier() as series, topothesy=Exp(log=Fourier() as logs)):
+            curvature = np.tile(np.arange(1, len(series.cos) + 1) ** 2, 2) / 2
+            parts = [jnp.append(each.cos, each.sin) * curvature for each in (series, logs)]
     return jnp.concatenate([parts[0], parts[1] / _LOG_TOPOTHESY_UNIT])
 
 
@@ -173,7 +175,7 @@ def _errors(
 ) -> Errors:
     change = _PRIOR_CHANGE * (32 / (_steps_in(parametrisation) or 32)) ** 0.5
     prior = jax.jacfwd(lambda vector: _changes(parametrisation, vector))(solution.vector) / change
-    return gaussian_errors(solution, whitening, prior) if optimal else block_errors(solution, whitening, target, prior)
+    return (gaussian_errors if optimal else block_errors)(solution, whitening, target, prior)
 
 
 @jax.jit

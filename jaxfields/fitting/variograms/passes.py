@@ -19,7 +19,7 @@ from jaxfields.models.base import IntrinsicModel, VariogramModel
 from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.checks import check_choice, check_size
 
-MAX_LAGS = 4096
+MAX_LAGS = 4096  # the weights are a square matrix of this side
 # "auto" weights optimally only while the covariance of the lags takes a fraction of a second.
 _AFFORDABLE_TERMS = 2**29
 
@@ -97,8 +97,9 @@ def fit_with_settings(
 
 def _passes(run: Run, given: tuple[VariogramModel, Target, jax.Array | None], settings: Settings) -> FitResult:
     model, target, known_nugget = given
-    # Only the optimal weights need the window, so the other stages serve every weighting and set of lags.
-    plain = target._replace(window=None)
+    # Each stage gets only what it needs, so that one program serves every weighting, one image and a stack.
+    plain = target._replace(window=None, deviations=None, error_dof=None, members=None)
+    windowed, target = plain._replace(window=target.window), target._replace(window=None)
     parametrisation, candidates = run(CANDIDATES, plain, model, settings.free, known_nugget)
     start = run(CHOOSE, plain, candidates)
 
@@ -106,10 +107,10 @@ def _passes(run: Run, given: tuple[VariogramModel, Target, jax.Array | None], se
         return run(_SOLVE, plain, parametrisation, start, whitening, settings.optimiser)
 
     def reweigh(pilot: Solution) -> jax.Array:
-        return run(REWEIGH, target, *run(DECODE, parametrisation, pilot.vector), pilot.predicted)
+        return run(REWEIGH, windowed, *run(DECODE, parametrisation, pilot.vector), pilot.predicted)
 
     if settings.weighting == "robust":
-        return run(_CONCLUDE_ROBUST, plain, parametrisation, solve(start, target.robust))
+        return run(_CONCLUDE_ROBUST, target, parametrisation, solve(start, target.robust))
     if not is_staged_out():
         pilot = solve(start, target.robust)
         refined = solve(pilot.vector, whitening := reweigh(pilot))
@@ -121,7 +122,7 @@ def _passes(run: Run, given: tuple[VariogramModel, Target, jax.Array | None], se
 
         (_, whitening), both = jax.lax.scan(turn, (start, target.robust), jnp.array([True, False]))
         pilot, refined = (jax.tree.map(lambda leaf, index=index: leaf[index], both) for index in (0, 1))
-    return run(_CONCLUDE, plain, parametrisation, pilot, refined, whitening, settings.weighting == "optimal")
+    return run(_CONCLUDE, target, parametrisation, pilot, refined, whitening, settings.weighting == "optimal")
 
 
 def _conclude_robust(target: Target, parametrisation: Parametrisation, solution: Solution) -> FitResult:
@@ -138,7 +139,7 @@ def _conclude(
     insist: bool,
 ) -> FitResult:
     """Keep the optimally weighted pass if the model that its weights assume is plausible, or the user insists."""
-    exact, blocks = gaussian_errors(refined, whitening), block_errors(pilot, target.robust, target)
+    exact, blocks = gaussian_errors(refined, whitening, target), block_errors(pilot, target.robust, target)
     trusted = target.complete & plausible(exact.test) & refined.converged
     optimal = trusted | insist
     solution, errors = jax.tree.map(lambda a, b: jnp.where(optimal, a, b), (refined, exact), (pilot, blocks))

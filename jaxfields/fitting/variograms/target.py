@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfields.analysis.variograms.gaussian_errors import Window, covariance_in
+from jaxfields.analysis.variograms.gaussian_errors import Window, relative_covariance
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.analysis.variograms.weights import optimal_whitening, robust_weights, robust_whitening, usable_lags
 from jaxfields.fitting.minimise import Optimiser, Solution, minimise
@@ -18,10 +18,17 @@ from jaxfields.fitting.start import Candidates, candidates
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import is_concrete, matmul, namespace, to_device, to_host
 
-# Blocks' deviations are padded with zeros to a multiple of this, which holds those of any one image.
+# Deviations are padded with zeros to a multiple of this, which holds those of any one image.
 _WINDOWS = 512
 # Forward differentiation costs a pass for each parameter; past this many, a backward pass for each lag is faster.
 _FEW_PARAMETERS = 12
+
+
+class Members(NamedTuple):
+    """How the members of a complete stack differ."""
+
+    deviations: jax.Array  # (n, any): D Dᵀ estimates the covariance of the relative values from them alone
+    dof: jax.Array
 
 
 class Target(NamedTuple):
@@ -35,6 +42,7 @@ class Target(NamedTuple):
     patterns: jax.Array  # (n, any), of the misfits to test for
     deviations: jax.Array | None  # (n, any): D Dᵀ is the covariance of the relative values
     error_dof: jax.Array | None
+    members: "Members | None"
     complete: jax.Array  # whether the Gaussian covariance of one grid's values applies
     window: Window | None
 
@@ -67,6 +75,7 @@ class Target(NamedTuple):
             ratios = still.ratios(candidate)
             size = jnp.where(still.weights > 0, ratios, 0).max()
             predicted = matmul(still.robust, ratios / size)
+            # The gain of least squares, kept positive for its logarithm.
             gain = jnp.maximum((predicted * wanted).sum() / (predicted**2).sum(), 1e-3)
             return jnp.sum((gain * predicted - wanted) ** 2), jnp.log(gain / size) / 2
 
@@ -87,7 +96,7 @@ class Target(NamedTuple):
     def whitening_at(self, model: VariogramModel, nugget: jax.Array, ratios: jax.Array) -> jax.Array:
         """The optimal whitening, if this model, whose `ratios` are given, were the truth."""
         assert self.window is not None
-        covariance = covariance_in(self.window, lambda lags: model.variogram_at(lags) + nugget)
+        covariance = relative_covariance(self.window, lambda lags: model.variogram_at(lags) + nugget)
         return optimal_whitening(covariance * ratios[:, None] * ratios[None, :], self.robust)
 
     def fitted(self, ratios: jax.Array) -> jax.Array:
@@ -109,10 +118,15 @@ def as_target(observed: EmpiricalVariogram, ignore_tilt: bool, gaussian: bool) -
 def _prepare(observed: EmpiricalVariogram, ignore_tilt: bool) -> Target:
     xp, usable = namespace(observed), usable_lags(observed)
     level = xp.where(usable, observed.values, xp.inf).min()
-    deviations = error_dof = None
+    deviations = error_dof = members = None
     if observed.blocks is not None:
         deviations, error_dof = observed.blocks.deviations(), observed.blocks.degrees_of_freedom()
-        deviations = xp.pad(deviations, [(0, 0), (0, -deviations.shape[1] % _WINDOWS)])
+        deviations = _padded(deviations)
+        if observed.blocks.members is not None:
+            sums, counts = observed.blocks.members[:, 0], observed.blocks.members[:, 1]
+            size = sums.shape[1]
+            spread = (sums - counts) / counts.sum(1, keepdims=True).clip(1)  # the sums are relative to the mean
+            members = Members(_padded(spread * (size / (size - 1)) ** 0.5), xp.asarray(size - 1.0))
     return Target(
         *observed.nodes(),
         values=xp.where(usable, observed.values, level),
@@ -123,12 +137,17 @@ def _prepare(observed: EmpiricalVariogram, ignore_tilt: bool) -> Target:
         patterns=_patterns(observed),
         deviations=deviations,
         error_dof=error_dof,
+        members=members,
         complete=xp.asarray(observed.is_complete()),
         window=None,
     )
 
 
 _prepare_traced = jax.jit(_prepare, static_argnums=1)
+
+
+def _padded(deviations: jax.Array) -> jax.Array:
+    return namespace(deviations).pad(deviations, [(0, 0), (0, -deviations.shape[1] % _WINDOWS)])
 
 
 def _patterns(observed: EmpiricalVariogram) -> jax.Array:

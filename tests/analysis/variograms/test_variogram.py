@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxfields as jf
 from jaxfields.analysis.variograms import gaussian_errors
+from jaxfields.analysis.variograms.gaussian_errors import relative_covariance
 from jaxfields.analysis.variograms.weights import optimal_whitening, robust_whitening
 from jaxfields.numerics.trees import replace
 from tests.laws import assert_gradient_matches_differences
@@ -174,7 +175,7 @@ def test_the_tapered_covariance_keeps_the_test_of_fit_calibrated(float64, monkey
     observed = replace(observed, values=model.variogram(observed.lags))
 
     def covariance():
-        return jax.jit(lambda model: observed._relative_covariance(model, 0.0))(model)
+        return jax.jit(lambda model: relative_covariance(observed.layout.window(), model.variogram_at))(model)
 
     whitening = np.asarray(optimal_whitening(covariance(), robust_whitening(observed, ignore_tilt=True)))
     monkeypatch.setitem(gaussian_errors._REACH_IN_SPANS, (2, 1), 64)
