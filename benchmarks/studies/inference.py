@@ -1,10 +1,14 @@
-"""Coverage, efficiency, power and flexible fits. Name sections to run only those."""
+"""Coverage, efficiency, power, and flexible and local fits, for docs/methods/fitting.md.
+
+Name sections to run only those.
+"""
 
 import sys
 import warnings
 
 import jax
 import numpy as np
+import scipy.ndimage
 
 import jaxfields as jf
 from benchmarks.harness import table
@@ -21,10 +25,10 @@ def summary(errors: np.ndarray, half_widths: np.ndarray) -> str:
     return f"{errors.mean():+.4f} ± {errors.std():.4f}, {np.mean(np.abs(errors) < half_widths):.1%}"
 
 
-def estimators(count: int = 1500) -> None:
+def estimators(count: int = 400) -> None:
     """Bias ± spread, and the coverage of 95% intervals."""
     rows = []
-    for shape in ((1024,), (128, 128), (256, 256)):
+    for shape in ((1024,), (128, 128)):
         for seed, hurst in enumerate((0.2, 0.5, 0.8)):
             samples, row = draws(jf.FBF(hurst), shape, count, seed), ["×".join(map(str, shape)), hurst]
             for method in ("variations", "whittle"):
@@ -36,14 +40,14 @@ def estimators(count: int = 1500) -> None:
     print(table(["size", "H", "variations", "Whittle", "`fit` of `FBF`"], rows), end="\n\n", flush=True)
 
 
-def bands(count: int = 300) -> None:
+def bands(count: int = 200) -> None:
     """Pointwise coverage of the bands for h and c, and the size of the test of fit."""
     rows = []
-    holes = np.random.default_rng(0).random((256, 256)) < 0.1
-    holes[60:130, 40:110] = True
+    holes = np.random.default_rng(0).random((128, 128)) < 0.1
+    holes[30:65, 20:55] = True
     for seed, hurst in enumerate((0.2, 0.5, 0.8)):
         model = jf.AFBF(jf.Fourier(hurst, [0.1]))
-        samples, truth = draws(model, (256, 256), count, 10 + seed), np.asarray(model.hurst(THETA))
+        samples, truth = draws(model, (128, 128), count, 10 + seed), np.asarray(model.hurst(THETA))
         for label, missing in (("complete", False), ("with holes", holes)):
             results = [jf.fit(START, jf.empirical_variogram(np.where(missing, np.nan, x))) for x in samples]
             h, c = (np.array([result.band(name, THETA) for result in results]) for name in ("hurst", "topothesy"))
@@ -81,59 +85,67 @@ def cramer_rao_bound(model: jf.AFBF, size: int, side: int = 128, aliases: int = 
     return float(np.sqrt(np.diag(covariance)[:3] @ [1, 0.5, 0.5]))
 
 
-def efficiency(count: int = 200) -> None:
+def efficiency(count: int = 150) -> None:
     model = jf.AFBF(jf.Fourier(0.5, [0.2 * np.cos(0.8)], [0.2 * np.sin(0.8)]))
-    samples, bound, rows = draws(model, (512, 512), count, 20), cramer_rao_bound(model, 512), []
-    for order in (1, 2):
-        observed = [jf.empirical_variogram(x, order=order) for x in samples]
-        for weighting in ("auto", "robust"):
-            errors = np.array(
-                [jf.fit(START, o, weighting=weighting).model.hurst(THETA) for o in observed]
-            ) - model.hurst(THETA)
-            rms = float(np.sqrt(np.mean(errors**2)))
-            rows.append([order, weighting, f"{np.abs(errors).mean():.4f}", f"{rms:.4f}", f"{rms / bound:.2f}"])
-    header = ["order", "weighting", "mean absolute error", "root mean square", f"over the bound, {bound:.4f}"]
+    observed = [jf.empirical_variogram(x) for x in draws(model, (512, 512), count, 20)]
+    bound, truth, rows = cramer_rao_bound(model, 512), np.asarray(model.hurst(THETA)), []
+    for weighting in ("auto", "robust"):
+        errors = np.array([jf.fit(START, each, weighting=weighting).model.hurst(THETA) for each in observed]) - truth
+        rms = np.sqrt(np.mean(errors**2))
+        rows.append([weighting, f"{np.abs(errors).mean():.4f}", f"{rms:.4f}", f"{rms / bound:.2f}"])
+    header = ["weighting", "mean absolute error", "root mean square", f"over the bound, {bound:.4f}"]
     print(table(header, rows), end="\n\n", flush=True)
 
 
-def isotropy(count: int = 1000) -> None:
-    models = {
-        f"isotropic, H = {hurst}": jf.AFBF(jf.Fourier(hurst, [0.0]), jf.Fourier(1, [0.0])) for hurst in (0.2, 0.5, 0.8)
+def isotropy(count: int = 400) -> None:
+    """How often the test rejects at 5%."""
+    rows = []
+    for seed, (hurst, swing) in enumerate([(0.2, 0.0), (0.5, 0.0), (0.8, 0.0), (0.5, 0.1)], start=30):
+        images = draws(jf.AFBF(jf.Fourier(hurst, [0.0]), jf.Fourier(1.0, [swing])), (128, 128), count, seed)
+        rows.append([hurst, swing, f"{np.mean([jf.isotropy_test(x).p_value < 0.05 for x in images]):.1%}"])
+    print(table(["H", "a, in c = 1 + a cos 2θ", "rejected, 128²"], rows), end="\n\n", flush=True)
+
+
+def flexible(count: int = 6) -> None:
+    """Fields with 8 random steps of h and c."""
+    errors, covered = [], []
+    for seed in range(count):
+        random = np.random.default_rng(100 + seed)
+        breaks = np.sort(random.uniform(-np.pi / 2, np.pi / 2, 8))
+        model = jf.AFBF(jf.Steps(breaks, random.uniform(0.2, 0.8, 8)), jf.Steps(breaks, random.uniform(0.5, 2, 8)))
+        band = jf.fit_flexible(jf.empirical_variogram(draws(model, (512, 512), 1, 100 + seed)[0])).band("hurst", THETA)
+        truth = np.asarray(model.hurst(THETA))
+        errors.append(np.abs(band.value - truth).mean())
+        covered.append(np.mean((band.low < truth) & (truth < band.high)))
+    row = [f"{np.mean(errors):.3f}", f"{np.max(errors):.3f}", f"{np.mean(covered):.0%}"]
+    print(table(["mean absolute error in h", "worst field", "angles within the band"], [row]), end="\n\n", flush=True)
+
+
+def local(count: int = 3) -> None:
+    """The mean absolute errors of `fit_local`'s maps, on fields of 512²."""
+    x, y = np.mgrid[0:512, 0:512] / 511
+    cases = {
+        "all four vary": (0.3 + 0.4 * x, 1 + np.cos(4 * x * y) + y, 0.2 + 0.3 * y, 1 + x),
+        "narrow and rough": (0.2 + 0 * x, np.pi * (y - 0.5), 0.1 + 0 * x, 1 + 0 * x),
+        "narrow and smooth": (0.8 + 0 * x, np.pi * (y - 0.5), 0.1 + 0 * x, 1 + 0 * x),
+        "wide": (0.5 + 0.2 * np.sin(5 * y), 2 * x * y, 1 + 0 * x, 1 + 0 * x),
     }
-    models |= {f"c = 1 + {a} cos 2θ": jf.AFBF(jf.Fourier(0.5, [0.0]), jf.Fourier(1, [a])) for a in (0.05, 0.1, 0.2)}
-    models |= {f"h = 0.5 + {a} cos 2θ": jf.AFBF(jf.Fourier(0.5, [a]), jf.Fourier(1, [0.0])) for a in (0.05, 0.1)}
-    rows = []
-    for seed, (name, model) in enumerate(models.items(), start=30):
-        n = count if "isotropic" in name else count // 5
-        rates = (
-            np.mean([jf.isotropy_test(x).p_value < 0.05 for x in draws(model, (s, s), n, seed)]) for s in (64, 128, 256)
-        )
-        rows.append([name, *(f"{rate:.1%}" for rate in rates)])
-    print(table(["field", "64²", "128²", "256²"], rows), end="\n\n", flush=True)
-
-
-def flexible(count: int = 10) -> None:
-    rows = []
-    for share in (0.0, 0.1):
-        errors, covered = [], []
-        for seed in range(count):
-            random = np.random.default_rng(100 + seed)
-            breaks = np.sort(random.uniform(-np.pi / 2, np.pi / 2, 8))
-            model = jf.AFBF(jf.Steps(breaks, random.uniform(0.2, 0.8, 8)), jf.Steps(breaks, random.uniform(0.5, 2, 8)))
-            image = draws(model, (512, 512), 1, 100 + seed)[0]
-            image = image + np.sqrt(share * model.variogram(np.eye(2)).mean()) * random.normal(size=image.shape)
-            band = jf.fit_flexible(jf.empirical_variogram(image), nugget=share > 0).band("hurst", THETA)
-            errors.append(np.abs(band.value - model.hurst(THETA)).mean())
-            covered.append(np.mean((band.low < model.hurst(THETA)) & (model.hurst(THETA) < band.high)))
-        rows.append([f"{share:.0%}", f"{np.mean(errors):.3f}", f"{np.max(errors):.3f}", f"{np.mean(covered):.0%}"])
-    print(
-        table(["noise variance / v(1)", "mean absolute error in h", "worst field", "angles within the band"], rows),
-        flush=True,
-    )
+    grid, rows = jf.Grid(x.shape), []
+    for seed, (name, (hurst, angle, half_width, scale)) in enumerate(cases.items(), start=200):
+        errors = []
+        for image in draws(jf.LAFBF(hurst, angle, half_width, scale), grid.shape, count, seed):
+            model = jf.fit_local(image)
+            places = [x * (len(model.hurst) - 1), y * (len(model.hurst) - 1)]
+            maps = np.array([model.hurst, model.half_width, model.scale])
+            found = [scipy.ndimage.map_coordinates(values, places, order=1) for values in maps]
+            turn = np.angle(np.exp(2j * (np.asarray(model.orientation(grid)) - angle)), deg=True) / 2
+            errors.append(np.abs([turn, found[0] - hurst, found[1] - half_width, found[2] / scale - 1]).mean((1, 2)))
+        rows.append([name, *map(str.format, ("{:.1f}°", "{:.3f}", "{:.3f}", "{:.0%}"), np.mean(errors, axis=0))])
+    print(table(["field", "angle", "H", "half-width", "scale"], rows), flush=True)
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The data look like")
-    for section in (estimators, bands, efficiency, isotropy, flexible):
+    for section in (estimators, bands, efficiency, isotropy, flexible, local):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             section()
