@@ -25,9 +25,9 @@ def is_staged_out() -> bool:
 
 
 @functools.cache
-def _quick_options() -> dict[str, bool | int]:
+def _quick_options() -> dict[str, str | bool]:
     """XLA's older CPU emitters compile these programs a third faster. A later XLA may not have them."""
-    options: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
@@ -62,7 +62,7 @@ class Run(Protocol):
 
 def run_stages(pipeline: Callable[..., Result], arrays: object, settings: Hashable) -> Result:
     """``pipeline(run, arrays, settings)``, which may do nothing with arrays but pass them to ``run(stage, ...)``."""
-    if is_concrete(arrays) and not is_staged_out() and not jax.config.jax_disable_jit:
+    if is_concrete(arrays) and not is_staged_out() and not jax.config.values["jax_disable_jit"]:
         leaves, structure = jax.tree.flatten(arrays)
         _compile(pipeline, structure, tuple(map(_shape, leaves)), settings)
     return pipeline(lambda stage, *args: stage(*args), arrays, settings)

@@ -272,7 +272,7 @@ def test_the_error_of_a_stack_includes_the_scatter_between_its_members(members, 
     assert_calibrated([r.model.hurst for r in results], [r.stderr.hurst for r in results], 0.4 + 3 * scatter**2)
 
 
-@pytest.mark.parametrize(("unit", "gain"), [(1e-9, 1e13), (1e9, 1e-13)])
+@pytest.mark.parametrize(("unit", "gain"), [(1e-9, 1e14), (1e9, 1e-13)])
 def test_the_covariance_is_kept_where_float32_cannot_hold_it(unit, gain):
     result = jf.fit(jf.FBF(0.5), jf.empirical_variogram(gain * paths(0, 0.9, 4096)[0], spacing=unit))
     errors = np.array([result.stderr.hurst, result.stderr.scale], float)
