@@ -12,6 +12,9 @@ from .analysis.roughness.hurst_estimate import HurstEstimate as HurstEstimate
 from .analysis.roughness.local_hurst import local_hurst as local_hurst
 from .analysis.spectra.power import PowerSpectrum as PowerSpectrum
 from .analysis.spectra.power import power_spectrum as power_spectrum
+from .analysis.texture.miss import spectrum_miss as spectrum_miss
+from .analysis.texture.scattering import scattering_covariances as scattering_covariances
+from .analysis.texture.structure import structure_functions as structure_functions
 from .analysis.variograms.gridded import empirical_variogram as empirical_variogram
 from .analysis.variograms.isotropy import isotropy_test as isotropy_test
 from .analysis.variograms.observed import EmpiricalVariogram as EmpiricalVariogram
@@ -60,6 +63,12 @@ from .models.stationary import Matern as Matern
 from .models.stationary import Stationary as Stationary
 from .models.summary import anisotropy as anisotropy
 from .models.sums import Sum as Sum
+from .models.textures.distributions import LogNormal as LogNormal
+from .models.textures.distributions import Moments as Moments
+from .models.textures.distributions import Quantiles as Quantiles
+from .models.textures.distributions import TwoPhase as TwoPhase
+from .models.textures.mapped import Mapped as Mapped
+from .models.textures.texture import Texture as Texture
 from .samplers.accuracy import kolmogorov_bound as kolmogorov_bound
 from .samplers.accuracy import simulated_variogram as simulated_variogram
 from .samplers.accuracy import variogram_error as variogram_error

@@ -36,9 +36,11 @@ SECTIONS = {
 RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging"}
 RECEIVED |= {"Comparison"}
 CONTRACT_CONSTANTS = {"bounds", "storable", "is_constant", "is_piecewise_constant", "known_positive_definite"}
+CONTRACT_CONSTANTS |= {"has_units"}
 RESULTS = {"select_bands", "variogram_error", "anisotropy", "isotropy_test", "estimate_orientation"}
 RESULTS |= {"local_orientation", "estimate_cone", "riesz_transform"}
 RESULTS |= {"detect_spots"}
+RESULTS |= {"structure_functions"}
 
 
 def signature(function):

@@ -111,13 +111,15 @@ def simulate(
     check_format(output, recipe.grid, **recipe.labels)
     for path in (output, record):
         check_writable(path, overwrite)
-    with progress_bar("Drawing"):
+    with progress_bar("Drawing") as progress:
         plan = recipe.plan(law)
-        values = np.asarray(recipe.draw(law, plan))
+        values = np.asarray(recipe.draw(law, plan, progress=progress))
     extras = write_field(output, values, recipe.grid, overwrite, **recipe.labels)
     write_document(record, document(law, {**recipe.record(), **extras}), overwrite)
     size = "×".join(map(str, values.shape))
     typer.echo(f"Wrote {output} and {record}: {type(law).__name__}, {size}, seed {recipe.seed}, method {plan.method}")
+    if isinstance(law, jf.Mapped) and max(values.shape) >= 16:
+        typer.echo(f"It misses the spectrum by a factor of {jf.spectrum_miss(law, values, recipe.grid.spacing):.2f}")
 
 
 def _from_flags(

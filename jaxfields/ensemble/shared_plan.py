@@ -19,6 +19,7 @@ from jaxfields.samplers.accuracy import variogram_error
 from jaxfields.samplers.base import Plan
 from jaxfields.samplers.density.periodic import PeriodicPlan
 from jaxfields.samplers.planning import DEFAULT_TOLERANCE
+from jaxfields.samplers.textures.descent import DescentPlan
 
 _TIGHTER = (1, 4, 16)  # divisors of the tolerance: a plan made for one extreme needs room to serve the others
 _MOST_RETRIES = 3  # extremes that are given a plan of their own, at each tolerance
@@ -64,6 +65,8 @@ def shared_plan(model: Model, prior: Prior | None, where: Plan | Domain | ArrayL
 
 def is_periodic(plan: Plan) -> bool:
     """Whether its fields tile. A plan that is made of others, as for a sum, tiles if they do."""
+    if isinstance(plan, DescentPlan):  # it works on a torus even where it keeps only a part
+        return plan.periodic
     parts = jax.tree.leaves(plan, is_leaf=lambda part: isinstance(part, PeriodicPlan))
     return any(isinstance(part, PeriodicPlan) for part in parts)
 

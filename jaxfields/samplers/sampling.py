@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, check_model
 from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless
-from jaxfields.numerics.batching import map_items
+from jaxfields.numerics.batching import map_items, quick_compiling
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise, Noise, check_key, key_words
 from jaxfields.samplers.bands.grid import BandsPlan
@@ -49,7 +49,9 @@ def sample(key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, n: in
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
     ready = make_ready(model, where)
     if ready.runs_now and is_concrete(key):
-        return _flat_draw(ready.plan.method == "bands")(key, indices, ready.structure, *ready.leaves)
+        return _flat_draw(ready.plan.method in ("bands", "mapped", "descent"))(
+            key, indices, ready.structure, *ready.leaves
+        )
     return _from_key(key, ready.prepared, ready.plan, indices)
 
 
@@ -110,20 +112,7 @@ def _flat_draw(many_loops: bool) -> Callable[..., jax.Array]:
     def draw(key: jax.Array, indices: jax.Array, structure: Structure, *leaves: jax.Array) -> jax.Array:
         return _from_key(key, *structure.unflatten(leaves), indices)
 
-    return jax.jit(draw, static_argnums=2, compiler_options=_quick_compiling() if many_loops else None)
-
-
-def _quick_compiling() -> dict[str, str | bool]:
-    """XLA's older code generator compiles turning bands in about half the time, and they run as fast.
-
-    Only an outermost `jax.jit` takes options, and another version of XLA may not know this one.
-    """
-    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except (RuntimeError, ValueError):
-        return {}
-    return options
+    return jax.jit(draw, static_argnums=2, compiler_options=quick_compiling() if many_loops else None)
 
 
 @jax.jit

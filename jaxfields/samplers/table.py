@@ -16,6 +16,7 @@ from jaxfields.models.spectra.base import SpectrumModel
 from jaxfields.models.stationary import StationaryModel
 from jaxfields.models.sums import Sum
 from jaxfields.models.textures.mapped import Mapped
+from jaxfields.models.textures.texture import Texture
 from jaxfields.samplers import cholesky, poisson, sums
 from jaxfields.samplers.bands import grid as grid_bands
 from jaxfields.samplers.bands import points as point_bands
@@ -29,7 +30,7 @@ from jaxfields.samplers.local.isotropic import BandLevels, CirculantLevels, Spec
 from jaxfields.samplers.scattered import plan as scattered
 from jaxfields.samplers.spectral import choice as spectral
 from jaxfields.samplers.spectral.plan import SpectralPlan
-from jaxfields.samplers.textures import mapping
+from jaxfields.samplers.textures import descent, mapping
 
 _ANGULAR = (AngularModel,)
 _ANYWHERE = (Grid, Points)
@@ -48,6 +49,7 @@ SAMPLERS = (
     Sampler("spectral", (SpectrumModel,), Grid, (1, 2, 3), density.DensityPlan, density.build),
     Sampler("spectral", (DensityModel,), Grid, (1, 2, 3), periodic.PeriodicPlan, periodic.build, periodic=(True,)),
     Sampler("mapped", (Mapped,), Grid, (1, 2, 3), mapping.MappedPlan, mapping.build, periodic=(False, True)),
+    Sampler("descent", (Texture,), Grid, (1, 2), descent.DescentPlan, descent.build, periodic=(False, True)),
     Sampler("poisson", (FractionalPoisson,), Grid, (1, 2), poisson.GridPlan, poisson.build_grid),
     Sampler("poisson", (FractionalPoisson,), Points, (1, 2), poisson.ScatteredPlan, poisson.build_scattered),
     # Ahead of the bands on points, so that "auto" is exact on a few of them.

@@ -1,7 +1,7 @@
 """Drawing fields that look like some data."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ def look_alike(
     *,
     spacing: Spacing | None = None,
     periodic: bool = False,
+    progress: Callable[[int, int], None] | None = None,
 ) -> AnyArray:
     """Draw new fields from the model that `analyze` fits to the data, with the data's level, tilt and noise.
 
@@ -37,6 +38,7 @@ def look_alike(
         n: how many to draw. With it the result is ``(n, *shape)``.
         spacing: of the data and of the result. By default the data's own, or 1.
         periodic: draw tiles with no seam, and so with no tilt.
+        progress: called with the steps done and their total, while a texture is drawn outside ``jit``.
 
     Returns:
         A JAX array; or a float64 NumPy array, if the data's level would cost float32 the digits of the roughness.
@@ -57,6 +59,6 @@ def look_alike(
         if recipe.grid.ndim != np.size(np.array(saved["shape"])):
             raise ValueError(f"shape needs as many axes as the data's {saved['shape']}; got {shape}")
         plan = recipe.plan(model)
-    values = recipe.draw(model, plan, key, n)
+    values = recipe.draw(model, plan, key, n, progress)
     values = namespace(values).flip(values, found.source().flipped)
     return jax.numpy.asarray(values) if values.dtype == float_dtype() else values

@@ -3,9 +3,11 @@
 import numpy as np
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, check_not_planar, host_data, plane_slope
-from jaxfields.models.base import Model, VariogramModel
+from jaxfields.analysis.texture.scattering import scattering_covariances
+from jaxfields.models.base import DensityModel, Model
 from jaxfields.models.textures.distributions import Distribution, Quantiles, TwoPhase
 from jaxfields.models.textures.mapped import Mapped
+from jaxfields.models.textures.texture import Texture
 from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.numerics.notices import Refusal
@@ -18,7 +20,7 @@ _WIDEST_TIE = 0.04  # in standard deviations; spreading ties over it moves the h
 
 def matched(
     data: DataLike | Data[np.ndarray],
-    gaussian: VariogramModel,
+    gaussian: DensityModel,
     nugget: float,
     match: str,
     *,
@@ -35,9 +37,11 @@ def matched(
     checked = host_data(data, spacing)
     _check_usable(checked, match)
     level = float(np.nanmean(as_host_values("data", unwrap(data)))) if mean is None else mean
+    tilt, distribution = checked.gain * _tilt(checked.values), _distribution(checked, level)
+    if match == "texture":
+        return Texture(gaussian, distribution, scattering_covariances(checked), nugget=nugget, tilt=tilt)
     longest = min(size * step for size, step in zip(checked.shape, checked.spacing, strict=True))
-    tilt = checked.gain * _tilt(checked.values)
-    return Mapped(gaussian, _distribution(checked, level), nugget=nugget, tilt=tilt, longest=longest)
+    return Mapped(gaussian, distribution, nugget=nugget, tilt=tilt, longest=longest)
 
 
 def _check_usable(data: Data[np.ndarray], match: str) -> None:

@@ -8,24 +8,29 @@ import jax
 import jax.numpy as jnp
 
 from jaxfields.domains import Grid
+from jaxfields.models.spectra.folding import torus_axes
+from jaxfields.models.textures.distributions import Distribution
 from jaxfields.models.textures.mapped import Mapped
 from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.base import Declined, Plan, Request, check_plan
-from jaxfields.samplers.density.periodic import torus_axes
 from jaxfields.samplers.textures.ranks import Histogram, with_histogram
-from jaxfields.samplers.textures.trends import plane, rises_of, with_variance
+from jaxfields.samplers.textures.trends import long_waves, plane, rises_of, with_variance
 
-_ROUNDS = 6
-_FREE = 1.0
-_PUSH = 0.0
+_ROUNDS = 6  # each costs two FFTs, and later ones change little
 _LEAST_POINTS = 16
 
 
 class Ingredients(NamedTuple):
-    model: Mapped
+    """What all draws share. The Gaussian model is left out, so that models of any form share compiled code."""
+
     gaussian: object
+    distribution: Distribution
     histogram: Histogram
+    nugget: AnyArray
+    tilt: AnyArray | None
+    long_waves: list[jax.Array] | None
 
 
 class MappedPlan(Plan):
@@ -47,43 +52,45 @@ class MappedPlan(Plan):
         check_plan(model.field, self.inner)
 
     def prepare(self, model: Mapped) -> Ingredients:
-        return Ingredients(model, self.inner.prepare(model.field), Histogram.of(model.distribution, self.domain.size))
+        grid, distribution, waves = self.domain, model.distribution, None
+        if model.longest is not None and distribution.has_units:
+            cycles = [size * step / model.longest for size, step in zip(grid.shape, grid.spacing, strict=True)]
+            waves = long_waves(grid.shape, cycles, self.periodic)
+        histogram, tilt = Histogram.of(distribution, grid.size), None if self.periodic else model.tilt
+        return Ingredients(self.inner.prepare(model.field), distribution, histogram, model.nugget, tilt, waves)
 
-    def start(self, prepared: Ingredients, noise: Noise) -> tuple[jax.Array, jax.Array]:
+    def _start(self, prepared: Ingredients, noise: Noise) -> tuple[jax.Array, jax.Array]:
         """The Gaussian draw whose spectrum is wanted, with mean 0 and variance 1; and its unit."""
-        model, shape = prepared.model, self.domain.shape
+        shape = self.domain.shape
         field = self.inner.draw(prepared.gaussian, noise)
-        field += safe.sqrt(model.nugget) * noise.normals(self.inner.noise_pairs, shape)
+        field += safe.sqrt(prepared.nugget) * noise.normals(self.inner.noise_pairs, shape)
         field -= field.mean()
         tilt = jnp.zeros(())
-        if model.tilt is not None and not self.periodic:
-            field, tilt = field - plane(rises_of(field), shape), plane(model.tilt, shape)
-        if model.longest is None or not model.distribution.has_units:
+        if prepared.tilt is not None:
+            field, tilt = field - plane(rises_of(field), shape), plane(prepared.tilt, shape)
+        if prepared.long_waves is None:
             size = jax.lax.stop_gradient(jnp.abs(field + tilt).max())  # squares may leave float32's range
             unit = size * ((field + tilt) / size).std()
             return (field + tilt) / unit, unit
         unit = prepared.histogram.deviation
-        cycles = [size * step / model.longest for size, step in zip(shape, self.domain.spacing, strict=True)]
-        return with_variance(field / unit, 1 - ((tilt / unit) ** 2).mean(), cycles, self.periodic) + tilt / unit, unit
+        return with_variance(field / unit, 1 - ((tilt / unit) ** 2).mean(), prepared.long_waves) + tilt / unit, unit
 
     def draw(self, prepared: Ingredients, noise: Noise) -> jax.Array:
-        (start, unit), histogram, shape = self.start(prepared, noise), prepared.histogram, self.domain.shape
+        (start, unit), histogram, shape = self._start(prepared, noise), prepared.histogram, self.domain.shape
         axes = jnp.meshgrid(*torus_axes(shape), indexing="ij", sparse=True)
+        # Waves of about one cycle are left free. They fix the histogram's outline, so holding them would fight it.
         cycles = sum((along * size / (2 * math.pi)) ** 2 for along, size in zip(axes, shape, strict=True))
-        held = 1 - jnp.exp(-cycles / _FREE**2)
+        held = 1 - jnp.exp(-cycles)
         wanted, standard = _modulus(self._spectrum(start, axes)), histogram.standard()
 
-        def alternate(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], None]:
-            field, before = carry
+        def alternate(field: jax.Array, _: None) -> tuple[jax.Array, None]:
             mapped = with_histogram(field, standard)
-            mapped, before = mapped + _PUSH * (mapped - before), mapped
             spectrum = self._spectrum(mapped, axes)
-            return (mapped + jnp.fft.irfftn(spectrum * (held * (wanted / _modulus(spectrum) - 1)), shape), before), None
+            return mapped + jnp.fft.irfftn(spectrum * (held * (wanted / _modulus(spectrum) - 1)), shape), None
 
-        field = jax.lax.scan(alternate, (start, start), length=_ROUNDS)[0][0]
-        distribution = prepared.model.distribution
-        values = distribution.finish(with_histogram(field, histogram.quantiles))
-        return values if distribution.has_units else values * (unit / histogram.deviation)
+        field = jax.lax.scan(alternate, start, length=_ROUNDS)[0]
+        values = prepared.distribution.finish(with_histogram(field, histogram.quantiles))
+        return values if prepared.distribution.has_units else values * (unit / histogram.deviation)
 
     def _spectrum(self, field: jax.Array, axes: list[jax.Array]) -> jax.Array:
         """The FFT, less that of the smooth field which explains the jumps between opposite edges (Moisan, 2011)."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.arrays import AnyArray, as_float
 
 # How fast the short waves follow the long ones, in logs. With 0, weak long waves would swell without limit.
 _FOLLOWING = 0.03
@@ -19,7 +19,7 @@ def _ramps(shape: tuple[int, ...]) -> list[jax.Array]:
     return jnp.meshgrid(*[(jnp.arange(n) - (n - 1) / 2) / max(n - 1, 1) for n in shape], indexing="ij", sparse=True)
 
 
-def plane(rises: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def plane(rises: AnyArray, shape: tuple[int, ...]) -> jax.Array:
     return sum((rises[axis] * ramp for axis, ramp in enumerate(_ramps(shape))), jnp.zeros(shape))
 
 
@@ -40,17 +40,23 @@ def _modes(size: int, cycles: float, periodic: bool) -> np.ndarray:
     return np.linalg.qr(np.hstack([np.ones_like(place), *waves])[:, :size])[0]
 
 
-def with_variance(values: jax.Array, variance: jax.Array, cycles: list[float], periodic: bool) -> jax.Array:
-    """Centred ``values``, brought to a variance mostly by scaling the waves of up to ``cycles`` along each axis."""
+def long_waves(shape: tuple[int, ...], cycles: list[float], periodic: bool) -> list[jax.Array]:
+    """For each axis, a basis of the waves of up to so many cycles."""
+    return [as_float(_modes(size, most, periodic)) for size, most in zip(shape, cycles, strict=True)]
+
+
+def with_variance(values: jax.Array, variance: jax.Array, bases: list[jax.Array]) -> jax.Array:
+    """Centred ``values``, brought to a variance mostly by scaling their `long_waves`."""
     long = values
-    bases = [as_float(_modes(size, most, periodic)) for size, most in zip(values.shape, cycles, strict=True)]
     for basis in [*bases, *(basis.T for basis in bases)]:
         long = jnp.tensordot(long, basis, (0, 0), precision="highest")
     short, rates = values - long, jnp.array([1, _FOLLOWING])
     logs = jnp.log(jnp.stack([(long**2).mean(), (short**2).mean()]) / jnp.maximum(variance, _LEAST_SHARE) + 1e-30)
-    gain = jnp.zeros(())
-    for _ in range(6):  # Newton's method, on a convex function that is nearly two straight lines
+
+    def newton(gain: jax.Array, _: None) -> tuple[jax.Array, None]:
         terms = logs + 2 * rates * gain
-        gain -= jax.nn.logsumexp(terms) / (2 * (rates * jax.nn.softmax(terms)).sum())
+        return gain - jax.nn.logsumexp(terms) / (2 * (rates * jax.nn.softmax(terms)).sum()), None
+
+    gain = jax.lax.scan(newton, jnp.zeros((), logs.dtype), length=6)[0]  # the function is nearly two straight lines
     gain = jnp.clip(gain, -math.log(1e3), math.log(1e3))
     return jnp.exp(gain) * long + jnp.exp(_FOLLOWING * gain) * short

@@ -1,0 +1,1 @@
+"""The statistics of a texture, which analysis measures and a sampler matches."""

@@ -1,0 +1,50 @@
+"""A texture's descent, run from the host a few steps at a time, so that it reports progress and can be interrupted."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxfields.models.textures.texture import Texture
+from jaxfields.numerics.batching import quick_compiling
+from jaxfields.numerics.checks import check_size
+from jaxfields.numerics.white_noise import KeyNoise, check_key, key_words
+from jaxfields.samplers.base import check_plan
+from jaxfields.samplers.readiness import prepare
+from jaxfields.samplers.sampling import MAX_VALUES, batch_indices
+from jaxfields.samplers.textures.descent import STEPS, DescentPlan, Goal, Search
+
+Progress = Callable[[int, int], None]
+_AT_ONCE = 5  # steps between reports
+
+
+def draw_in_stages(
+    key: jax.Array, model: Texture, plan: DescentPlan, n: int | None = None, progress: Progress | None = None
+) -> np.ndarray:
+    """What `sample` draws, but for rounding. Every ``n`` shares one compiled program."""
+    check_key(key)
+    check_plan(model, plan)
+    indices = batch_indices(n)
+    check_size("n × points", indices.size * plan.domain.size, MAX_VALUES, "draw fewer at a time")
+    begin, advance, finish = _stages()
+    goal, _ = prepare(model, plan)
+    draws = np.empty((indices.size, *plan.domain.shape), plan.dtype)
+    for row, index in enumerate(indices.ravel()):
+        search = begin(plan, goal, key, index)
+        for done in range(0, STEPS, _AT_ONCE):
+            search = jax.block_until_ready(advance(plan, goal, search, _AT_ONCE))
+            if progress:
+                progress(row * STEPS + done + _AT_ONCE, indices.size * STEPS)
+        draws[row] = finish(plan, goal, search)
+    return draws.reshape(*indices.shape, *plan.domain.shape)
+
+
+def _begin(plan: DescentPlan, goal: Goal, key: jax.Array, index: jax.Array) -> Search:
+    return plan.begin(goal, KeyNoise(key_words(key), index))
+
+
+@functools.cache
+def _stages() -> tuple[Callable[..., Search], Callable[..., Search], Callable[..., jax.Array]]:
+    jit = functools.partial(jax.jit, compiler_options=quick_compiling())
+    return jit(_begin), jit(DescentPlan.advance), jit(DescentPlan.finish)
