@@ -87,12 +87,15 @@ class Blocks(NamedTuple):
         """About how many independent pieces `deviations` amounts to, by Satterthwaite's rule."""
         return self._scatter(None)[1]
 
-    def error(self, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The standard error of a weighted sum of the means, and its degrees of freedom."""
-        deviations, dof = self._scatter(weights[None])
+    def error(self, weights: AnyArray, sizes: AnyArray | None = None) -> tuple[AnyArray, AnyArray]:
+        """The standard error of a weighted sum of the means, and its degrees of freedom.
+
+        ``sizes`` is how much each member of a stack counts. It is needed if the terms are not squares.
+        """
+        deviations, dof = self._scatter(weights[None], sizes)
         return namespace(deviations).linalg.norm(deviations), dof
 
-    def _scatter(self, weights: AnyArray | None) -> tuple[AnyArray, AnyArray]:
+    def _scatter(self, weights: AnyArray | None, sizes: AnyArray | None = None) -> tuple[AnyArray, AnyArray]:
         """The deviations and their degrees of freedom, of each mean or of rows of weights on them."""
         xp, ndim = namespace(self), self.sums.ndim - 1
         means, counts = (xp.nan_to_num(total).reshape(-1, *(1,) * ndim) for total in self.totals())
@@ -106,8 +109,11 @@ class Blocks(NamedTuple):
         if self.members is None:
             return within, within_dof
 
-        sizes = self.members[:, 1].sum(0)
-        dof = (sizes.sum() ** 2 / (sizes**2).sum().clip(1) - 1).clip(1e-3)
+        # A member of high contrast outweighs the others, so a stack may amount to far fewer members than it has.
+        if sizes is None:
+            totals = self.members[:, 0].sum(1, keepdims=True)
+            sizes = (self.members[:, 0] / xp.where(totals > 0, totals, 1)).sum(0)
+        dof = (sizes.sum() ** 2 / (sizes**2).sum().clip(1e-30) - 1).clip(1e-3)
         between = (self.members[:, 0] - self.members[:, 1] * means.reshape(-1, 1)) / counts.reshape(-1, 1)
         between = (between if weights is None else product(weights, between)) * xp.sqrt(1 + 1 / dof)
         # If the members share one law, both estimates are right, and of a few members the blocks' is the steadier.

@@ -8,10 +8,11 @@ from jaxfields.numerics.notices import Notice, warn
 
 _UNEVEN = 1e-3  # of a step: coordinates that were printed with a few decimals still pass
 _UNSURE = 0.01  # a step known no better than this would show in a fitted length
+_MONTH, _MONTHS_DIFFER = 28, 3  # days: the shortest, and by how much months and years differ in length
 
 
 def own_spacing(data: object, ndim: int | None) -> float | Sequence[float]:
-    """The step along each of the last ``ndim`` axes, or 1 if the data do not say."""
+    """The step along each of the last ``ndim`` axes, or 1 if the data do not say. Dates count in days."""
     if hasattr(data, "dims") and hasattr(data, "coords"):
         return [_step(name, coordinate) for name, coordinate in _coordinates(data, ndim)]
     spacing = getattr(data, "spacing", None)
@@ -38,12 +39,18 @@ def _coordinates(data: object, ndim: int | None) -> list[tuple[str, np.ndarray |
 def _step(name: str, coordinate: np.ndarray | None) -> float:
     if coordinate is None:
         return 1.0
+    dated = coordinate.dtype.kind in "mM"
+    if dated:
+        coordinate = (coordinate - coordinate[0]) / np.timedelta64(1, "D")
     if coordinate.dtype.kind not in "iuf":
         raise ValueError(f"the coordinate {name!r} is not numeric ({coordinate.dtype}); give spacing")
     steps = np.diff(coordinate.astype(np.float64))
     last_place = float(np.spacing(np.abs(coordinate).max())) if coordinate.dtype.kind == "f" else 0.0
     step = abs(float(steps.mean()))
-    if not step > 0 or np.abs(steps - steps.mean()).max() > _UNEVEN * step + 4 * last_place:
+    if steps.min() < 0 < steps.max():
+        raise ValueError(f"the coordinate {name!r} is not sorted; use sortby({name!r}), or give spacing if it wraps")
+    slack = _MONTHS_DIFFER if dated and step >= _MONTH else _UNEVEN * step + 4 * last_place
+    if not step > 0 or np.abs(steps - steps.mean()).max() > slack:
         raise ValueError(f"the coordinate {name!r} is not evenly spaced; give spacing, or use points=")
     # Far from the origin 0.1 comes out as 0.10000000009. The shortest decimal that rounding allows undoes that.
     doubt = last_place / len(steps) + 4 * np.spacing(step)

@@ -10,24 +10,30 @@ from jaxfields.numerics.notices import Notice, warn
 
 # So many members, and values of each, settle it in under a millisecond. Too few values cannot.
 _MEMBERS, _VALUES, _FEWEST = 48, 256, 256
-_LONG_LAG = 8
+_LONG_LAG = 8  # noise or roughness can hide at lag 1 that neighbouring lines are alike
 
 
 def warn_if_stack(data: Data, spacing: Spacing | None, advice: str = "") -> tuple[Notice, ...]:
-    """Issue, and return, a ``"looks-like-stack"`` notice if the slices along the first axis are independent.
+    """Issue, and return, a ``"looks-like-stack"`` notice if slices along the first or last axis are independent.
 
     ``spacing`` is the user's: one for each axis says how many axes are space, and then nothing is in doubt.
     """
     ndim = len(data.shape)
     if spacing is not None and np.ndim(spacing):
         return ()
-    if not is_concrete(data) or not 1 < ndim == data.values.ndim or not _is_stack(np.asarray(data.values)):
+    if not is_concrete(data) or not 1 < ndim == data.values.ndim:
         return ()
-    members = "series" if ndim == 2 else "images"
-    advice = advice or f"Give ndim={ndim - 1} to pool them, or ndim={ndim} if they are one field."
+    values = np.asarray(data.values)
+    if _is_stack(values):
+        count, where, first = len(values), ", as sample(n=) gives", "Give"
+    elif _is_stack(np.moveaxis(values, -1, 0)):  # as the columns of a table are
+        count, where, first = values.shape[-1], " along the last axis", "Move that axis to the front and give"
+    else:
+        return ()
+    members, whole = ("series", "image") if ndim == 2 else ("images", "volume")
+    advice = advice or f"{first} ndim={ndim - 1} to pool them, or ndim={ndim} if they are one field."
     text = (
-        f"The data look like a stack of {data.shape[0]} independent {members}, as sample(n=) gives, "
-        f"but were measured as one {'image' if ndim == 2 else 'volume'}. {advice}"
+        f"The data look like a stack of {count} independent {members}{where}, but were taken for one {whole}. {advice}"
     )
     warn(notice := Notice("looks-like-stack", text), stacklevel=3)
     return (notice,)
@@ -35,7 +41,7 @@ def warn_if_stack(data: Data, spacing: Spacing | None, advice: str = "") -> tupl
 
 def _is_stack(values: np.ndarray) -> bool:
     """Whether values are correlated along the last axis, and neighbours on the first are no more alike than any."""
-    lines = values[:_MEMBERS].reshape(min(len(values), _MEMBERS), -1, values.shape[-1])
+    lines = values[:_MEMBERS] if values.ndim == 3 else values[:_MEMBERS, None]
     count = math.ceil(_VALUES / lines.shape[2])
     length = max(_VALUES, _MEMBERS * _VALUES // len(lines))
     first = max(0, (lines.shape[1] - count) // 2)  # holes gather at the edges
@@ -54,10 +60,8 @@ def _is_stack(values: np.ndarray) -> bool:
         if not abs(across) < min(abs(along) / 3, 0.02 + 3 * math.sqrt(2 * lag / terms)):
             return False
     # Stripes pass those tests, but drift apart with distance. This is von Neumann's ratio, 1 for any shuffled order.
-    complete = lines[:, known.all(0)]
-    if not complete.size:
-        return True
-    near, far = np.mean(np.diff(complete, axis=0) ** 2), 2 * complete.var(axis=0, ddof=1).mean()
+    shared = lines[:, (known[1:] & known[:-1]).any(0)]  # not empty, or there had been no correlation across
+    near, far = np.nanmean(np.diff(shared, axis=0) ** 2), 2 * np.nanvar(shared, axis=0, ddof=1).mean()
     return bool(near > far * (1 - 3 / math.sqrt(len(lines))))
 
 

@@ -4,6 +4,7 @@ import functools
 import itertools
 
 import numpy as np
+import scipy
 
 
 def surface(seed, hurst=0.5, shape=(128, 128), blur=0.0, stretch=1.0, angle=0.0, half_width=np.pi):
@@ -34,3 +35,19 @@ def paths(seed, hursts, size=1024):
     spectrum = np.fft.rfft(np.concatenate([covariance, covariance[:, -2:0:-1]], axis=1)).real
     noise = np.fft.rfft(np.random.default_rng(seed).normal(size=(len(spectrum), 2 * size)))
     return np.fft.irfft(np.sqrt(spectrum) * noise)[:, :size].cumsum(1)
+
+
+def exact_surfaces(seed, hurst, count, side=128):
+    """Fractional Brownian surfaces but for a random tilt, which second differences ignore, by Stein's method."""
+    alpha, reach = 2 * hurst, 1 if hurst <= 0.75 else 2
+    beta = (reach - 1) * alpha * (2 - alpha) / 18
+    square = (alpha - 4 * beta) / 2
+    size = scipy.fft.next_fast_len(int(2 * reach * side * 2**0.5) + 1, real=True)
+    lags = np.fft.fftfreq(size, 1 / size) / (side * 2**0.5)
+    r = np.hypot(lags[:, None], lags)
+    tail = beta * (reach - r).clip(0) ** 3 / r.clip(1)
+    amplitude = np.sqrt(np.fft.rfft2(np.where(r < 1, 1 + beta - square - r**alpha + square * r**2, tail)).real.clip(0))
+    random, amplitude = np.random.default_rng(seed), amplitude.astype(np.float32)
+    for _ in range(count):
+        noise = scipy.fft.rfft2(random.standard_normal((size, size), np.float32))
+        yield scipy.fft.irfft2(amplitude * noise, (size, size))[:side, :side]

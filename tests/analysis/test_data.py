@@ -54,6 +54,21 @@ def test_a_coordinate_that_float32_cannot_hold_is_noticed():
     assert caught[0].message.kind == "coarse-coordinate"
 
 
+@pytest.mark.parametrize(("step", "days"), [("h", 1 / 24), ("W", 7), ("M", 30.4)])
+def test_dates_count_in_days_whichever_way_they_run(step, days):
+    series = xarray.DataArray(IMAGE[:, 0], coords={"time": np.arange(24).astype(f"M8[{step}]").astype("M8[ns]")})
+    data = host_data(series[::-1])
+    assert data.spacing == pytest.approx((days,), rel=2e-3)
+    np.testing.assert_allclose(data.values, host_data(IMAGE[:, 0]).values, atol=1e-15)
+    with pytest.raises(ValueError, match="not evenly spaced"):
+        host_data(series.drop_isel(time=5))
+
+
+def test_a_shuffled_coordinate_is_refused():
+    with pytest.raises(ValueError, match=r"use sortby\('y'\)"):
+        host_data(labelled().roll(y=3, roll_coords=True))
+
+
 def test_traced_data_are_refused():
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.eval_shape(host_data, IMAGE)

@@ -70,6 +70,9 @@ def test_a_batch_is_not_taken_for_one_field(hurst):
         with pytest.warns(FieldWarning, match="stack of 20 independent series") as caught:
             estimator(paths(0, [hurst] * 20))
         assert "looks-like-stack" in [warning.message.kind for warning in caught]
+    for search in (jf.find_defects, jf.mask_outliers, jf.estimate_hurst):
+        with pytest.warns(FieldWarning, match="20 independent series along the last axis"):
+            search(paths(0, [hurst] * 20).T)
     with pytest.warns(FieldWarning, match="ndim=2"):
         found = jf.estimate_hurst(np.stack([surface(seed, hurst, (48, 48)) for seed in range(4)]))
     assert "looks-like-stack" in [notice.kind for notice in found.warnings]
@@ -80,15 +83,16 @@ def test_rough_or_striped_images_are_not_taken_for_batches(law):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for seed in range(20):
-            jf.empirical_variogram(surface(seed, shape=(64, 64), **law), radius=1)
+            holes = np.random.default_rng(seed).random((64, 64)) < seed % 2 / 5
+            jf.empirical_variogram(np.where(holes, np.nan, surface(seed, shape=(64, 64), **law)), radius=1)
     assert not caught
 
 
-@pytest.mark.parametrize("method", ["variations", "whittle"])
-@pytest.mark.parametrize(("members", "scatter"), [(12, 0.06), (12, 0), (3, 0)])
-def test_the_error_of_a_stack_includes_its_scatter(members, scatter, method):
-    hursts = np.random.default_rng(0).normal(0.5, scatter, (100, members))
-    found = [jf.estimate_hurst(paths(seed, row), method=method, ndim=1) for seed, row in enumerate(hursts)]
+@pytest.mark.parametrize("method", ["variations", pytest.param("whittle", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("members", "scatter", "contrast"), [(12, 0.06, 1), (12, 0, 1), (3, 0, 1), (12, 0.06, 30)])
+def test_the_error_of_a_stack_includes_its_scatter(members, scatter, contrast, method):
+    hursts, gains = np.random.default_rng(0).normal(0.5, scatter, (100, members)), np.geomspace([1], contrast, members)
+    found = [jf.estimate_hurst(gains * paths(seed, row), method=method, ndim=1) for seed, row in enumerate(hursts)]
     estimates = [estimate.hurst for estimate in found]
     assert_calibrated(estimates, [estimate.stderr for estimate in found], np.mean(estimates))
 
@@ -99,7 +103,7 @@ def test_the_blocks_of_a_variogram_include_the_scatter_of_a_stack():
     blocks = jf.empirical_variogram(stack, lags=[[1]]).blocks
     blocks = jax.tree.map(np.asarray, blocks)
     np.testing.assert_allclose(np.linalg.norm(blocks.deviations()), each.std(ddof=1) / each.mean() / 30**0.5, rtol=0.01)
-    np.testing.assert_allclose(blocks.degrees_of_freedom(), 29, rtol=0.03)
+    np.testing.assert_allclose(blocks.degrees_of_freedom(), each.sum() ** 2 / (each @ each) - 1, rtol=0.03)
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -120,6 +124,7 @@ def test_the_small_sample_covariance_matches_the_dense_formula(order):
     np.testing.assert_allclose(traced(0.7), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_of_estimates_and_their_errors_are_right(float64):
     def outputs(noise):
         estimate = jf.estimate_hurst(noise, kind="noise", order=1, scales=[1, 2], ndim=1)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxfields.analysis.data import Data, DataLike, host_data
 from jaxfields.analysis.defects.mending import locate
 from jaxfields.analysis.roughness.variations import plain_hurst
+from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.numerics.notices import Notice
 
 # In H. Real textures have sharp features of their own, and masking those moves H by up to about this much.
@@ -25,6 +26,8 @@ def find_defects(image: DataLike, *, ndim: int | None = None) -> tuple[Notice, .
     (['spikes'], ())
     """
     grid = host_data(image, 1.0, ndim, "image")
+    if ndim is None:
+        warn_if_stack(grid, None)
     # Second differences at scale s need 2s + 1 points; axes too short for scale 2 are left out.
     sizes = np.array(grid.shape)
     directions = tuple(map(tuple, np.eye(len(sizes), dtype=int)[sizes >= max(5, min(17, sizes.max()))].tolist()))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxfields.analysis.data import Data, DataLike, HasValues, host_data
 from jaxfields.analysis.defects.lines import row_offsets
 from jaxfields.analysis.defects.outliers import find_outliers, has_heavy_tails
+from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.missing import as_host_values, unwrap
 
@@ -124,6 +125,8 @@ def mask_outliers(data: DataLike, ndim: int | None = None) -> DataLike:
 def _changed(data: DataLike, ndim: int | None, change: Callable[[np.ndarray, float], np.ndarray]) -> DataLike:
     """The data, in their own wrapping, plus a change that is found from each member's unit-sized values."""
     grid = host_data(data, 1.0, ndim)
+    if ndim is None:
+        warn_if_stack(grid, None)
     changes = [change(member, grid.rounding) for member in grid.values.reshape(-1, *grid.shape)]
     added = np.reshape(changes, grid.values.shape)
     if isinstance(data, Data):

@@ -122,8 +122,6 @@ class HurstEstimate(Printable):
             return [Notice("looks-like-path", text)]
         return []
 
-    _local_slopes, _kind_warnings = local_slopes, kind_notices
-
     def __repr__(self) -> str:
         if not is_concrete(self) or self.hurst.ndim:
             return f"HurstEstimate(hurst={describe(self.hurst)}, stderr={describe(self.stderr)})"

@@ -87,5 +87,6 @@ def whittle(values: np.ndarray, ndim: int, axes: Sequence[int], noise: bool) -> 
     sides = block_sides(values.shape[-ndim:], 8)
     stacks = (terms.reshape(1, -1, *values.shape[-ndim:]) for terms in (score, ~np.isnan(values)))
     blocks = Blocks.pooled(*(sum_blocks(terms, sides) for terms in stacks))
-    error, dof = blocks.error(np.ones(1))
+    energies = np.sum([(lines.increments**2).sum(tuple(range(-ndim, 0))).ravel() for lines in families], axis=0)
+    error, dof = blocks.error(np.ones(1), energies / energies.sum())
     return hurst, error * blocks.counts.sum() / information * widening(dof)

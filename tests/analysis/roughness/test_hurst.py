@@ -3,26 +3,27 @@ import numpy as np
 import pytest
 
 import jaxfields as jf
+from tests.analysis.fields import exact_surfaces, paths, surface
 from tests.laws import assert_calibrated
 
-KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
-IMAGES = jf.Grid((128, 128))
 
 
-@pytest.mark.parametrize("method", ["variations", "whittle"])
-@pytest.mark.parametrize("hurst", [0.3, 0.8])
-@pytest.mark.parametrize("grid", [jf.Grid(1024), IMAGES], ids=["series", "image"])
-def test_estimates_are_unbiased_and_their_errors_are_true(grid, hurst, method):
-    samples = np.asarray(jf.sample(KEY, jf.FBF(hurst), grid, n=150))
-    estimates = [jf.estimate_hurst(sample, method=method) for sample in samples]
-    assert_calibrated([e.hurst for e in estimates], [e.stderr for e in estimates], hurst)
-    assert np.mean([bool(e.warnings) for e in estimates]) < 0.05
+@pytest.mark.parametrize(
+    ("ndim", "hurst"),
+    [(1, 0.8), (2, 0.3), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(1, 0.3), (2, 0.8)])],
+)
+def test_estimates_are_unbiased_and_their_errors_are_true(ndim, hurst):
+    samples = paths(0, [hurst] * 150) if ndim == 1 else list(exact_surfaces(0, hurst, 150))
+    for method in ("variations", "whittle"):
+        estimates = [jf.estimate_hurst(sample, method=method) for sample in samples]
+        assert_calibrated([e.hurst for e in estimates], [e.stderr for e in estimates], hurst)
+        assert np.mean([bool(e.warnings) for e in estimates]) < 0.05
 
 
 @pytest.mark.parametrize("method", ["variations", "whittle"])
 def test_a_noise_with_gaps(method):
-    samples = np.array(jf.sample(KEY, jf.FGN(0.7), jf.Grid(1024), n=150)) + 100
+    samples = np.diff(paths(0, [0.7] * 150), prepend=0) + 100
     samples[:, RANDOM.random(1024) < 0.02] = samples[:, 300:400] = np.nan
     estimates = [jf.estimate_hurst(sample, kind="noise", method=method) for sample in samples]
     assert_calibrated([e.hurst for e in estimates], [e.stderr for e in estimates], 0.7)
@@ -41,7 +42,7 @@ def test_two_scales_give_the_classical_formula():
 
 
 def test_directions_turn_with_the_image_and_units_do_not_matter():
-    image = np.asarray(jf.sample(KEY, jf.AFBF(jf.Fourier(0.5, [0.1], [0.25])), IMAGES), float)
+    image = surface(0, 0.8) + surface(1, 0.2, angle=-np.pi / 4, half_width=0.1)
     tilted = 1e-9 * (image + 1e6 + 30 * np.arange(128))
     for axis, changed, other in [(0, image.T, 1), ((1, 1), np.rot90(image), (1, -1)), (None, tilted, None)]:
         np.testing.assert_allclose(
@@ -57,9 +58,9 @@ def test_a_volume():
 
 
 def test_it_works_under_jit_and_vmap():
-    paths = RANDOM.normal(size=(3, 1024)).cumsum(axis=1)
-    batch = jax.jit(jax.vmap(jf.estimate_hurst))(paths)
-    each = [jf.estimate_hurst(path) for path in paths]
+    walks = RANDOM.normal(size=(3, 1024)).cumsum(axis=1)
+    batch = jax.jit(jax.vmap(jf.estimate_hurst))(walks)
+    each = [jf.estimate_hurst(walk) for walk in walks]
     np.testing.assert_allclose(
         [batch.hurst, batch.stderr], np.transpose([(e.hurst, e.stderr) for e in each]), rtol=1e-3
     )

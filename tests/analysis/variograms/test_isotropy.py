@@ -1,12 +1,10 @@
-import jax
 import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.stats
 
 import jaxfields as jf
-
-GRID = jf.Grid((128, 128))
+from tests.analysis.fields import exact_surfaces, surface
 
 
 def rejections(images):
@@ -14,7 +12,7 @@ def rejections(images):
 
 
 def test_its_size_is_five_percent_even_with_blur_and_tilt():
-    images = np.asarray(jf.sample(jax.random.key(0), jf.FBF(0.8), GRID, n=150))
+    images = np.array(list(exact_surfaces(0, 0.75, 150)))
     blurred = scipy.ndimage.gaussian_filter(
         np.random.default_rng(0).normal(size=(150, 128, 128)), (0, 1.5, 1.5), mode="wrap"
     )
@@ -23,7 +21,7 @@ def test_its_size_is_five_percent_even_with_blur_and_tilt():
 
 
 def test_it_finds_a_mild_anisotropy():
-    assert rejections(jf.sample(jax.random.key(0), jf.AFBF(0.5, jf.Fourier(1, sin=[0.3])), GRID, n=150)[:20]) >= 17
+    assert rejections(surface(seed, stretch=1.2, angle=np.pi / 4) for seed in range(20)) >= 17
 
 
 def test_it_needs_directions():
