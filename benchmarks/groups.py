@@ -1,7 +1,7 @@
 """Comparing groups
 
 `jaxfields compare` on 211 16-bit PNG regions of 400², from start to exit, with both tables and the figure. Half are
-simulated; if `JAXFIELDS_DATA` is set, the others are crops of a mammogram, whose search for defects costs more.
+simulated; if `JAXFIELDS_DATA` is set, the others are crops of a mammogram.
 """
 
 import os

@@ -9,14 +9,23 @@ from jaxfields.numerics.notices import Notice, Refusal
 from jaxfields.workflows.groups.comparison import Comparison, ImageRow
 from jaxfields.workflows.groups.statistics import t_test
 
-_SAME_PIXEL = 0.02  # in log size. Under a detector's blur, this much moves H by about 0.002
+_SAME_PIXEL = 0.01  # in log size. Under a detector's blur, this much moves H by about 0.002
 _UNBALANCED = 0.01  # the p-value for pixel sizes: studies that were balanced by chance are refused that often
 _BENT = 0.1  # in H, between the ends of the lengths: three times the scatter between patients
 
 
-def cautions(study: Comparison, lengths_chosen: bool) -> tuple[Notice, ...]:
-    """Notices about the whole study. Pixel sizes that go with the group are refused, unless lengths were chosen."""
+def cautions(study: Comparison, lengths_chosen: bool, patients: Sequence[str | None]) -> tuple[Notice, ...]:
+    """Notices about the whole study. ``patients`` has whose each image is, where that is known.
+
+    Pixel sizes that go with the group are refused, unless lengths were chosen.
+    """
     texts = {"pixel-sizes": _pixel_sizes(study, lengths_chosen), "repeated-image": _repeats(study.images)}
+    owners = collections.Counter((image.group, name) for image, name in zip(study.images, patients, strict=True))
+    if several := [name for (_, name), count in owners.items() if name and count > 1]:
+        texts["repeated-patient"] = (
+            f"Some patients ({len(several)}), such as {several[0]!r}, have several images in one group. The tests "
+            "count those as independent, so the p-values are too small. Keep one image of each."
+        )
     if not all(0 < mean < 1 for mean in study.measures["hurst"].means):
         texts["hurst-out-of-range"] = (
             "A group's mean H is outside (0, 1), so it is a slope but no Hurst index: blur raises it, and noise "
@@ -51,7 +60,7 @@ def _pixel_sizes(study: Comparison, lengths_chosen: bool) -> str:
     if not lengths_chosen:
         advice = "bin the finer images to the coarser pixel, or give lengths (--lengths) of many coarse pixels"
         raise Refusal("pixel-sizes", cause, advice)
-    return f"{cause.capitalize()}: by about 0.06 at lengths from 4 pixels, and 0.015 from 16."
+    return f"T{cause[1:]}: if it is twice the size, by about 0.03 at lengths from 4 such pixels, and 0.01 from 16."
 
 
 def _repeats(images: Sequence[ImageRow]) -> str:

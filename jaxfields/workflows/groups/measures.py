@@ -91,7 +91,8 @@ def climb(image: Data[np.ndarray]) -> Ladder:
     log_gain = 2 * math.log(image.gain)
     logs = np.log(means).reshape(3, *offsets.shape[:2]) + log_gain
     log_rounding = math.log(3 * image.rounding + 1e-300) + log_gain
-    return Ladder(image.shape, image.spacing, logs, deviations @ deviations.T, log_rounding, find_defects(image))
+    defects = find_defects(image, ndim=2)
+    return Ladder(image.shape, image.spacing, logs, deviations @ deviations.T, log_rounding, defects)
 
 
 def half_octaves(shortest: float, longest: float) -> np.ndarray:

@@ -66,24 +66,23 @@ def differences(cases: np.ndarray, controls: np.ndarray, paired: bool) -> list[D
 def adjusted(cases: np.ndarray, controls: np.ndarray, paired: bool) -> np.ndarray:
     """P-values that hold the chance of any false finding, among all the measures, at their level.
 
-    The measures are strongly correlated, so Holm's rule alone would reject about half as often as it may. Shuffling
-    the images between groups, or within pairs, gives the law of the largest |t| (Westfall and Young's step-down
-    rule). Holm's rule takes over where it is smaller: shuffles cannot resolve a tiny p-value.
+    The measures are strongly correlated, so Holm's rule alone would be too strict. Shuffling the images between
+    groups, or within pairs, gives the law of the least p-value (Westfall and Young's step-down rule). Holm's rule
+    takes over where it is smaller: shuffles cannot resolve a tiny p-value.
     """
-    test = t_test(cases, controls, paired)
-    order = np.argsort(-test.size())
-    sizes, raw = test.size()[order], test.p_value()
-    rows = cases - controls if paired else np.concatenate([cases, controls])
-    rows = rows[np.lexsort(rows.T[::-1])][:, order]  # so the order of the images changes nothing
-    random, beaten = np.random.default_rng(0), np.ones(len(order))
+    raw = t_test(cases, controls, paired).p_value()
+    order = np.argsort(raw)
+    # Sorted groups and rows make the result the same for any order of the images.
+    samples = [cases - controls] if paired else sorted([cases, controls], key=lambda rows: (len(rows), rows.std()))
+    samples = [rows[np.lexsort(rows.T[::-1])][:, order] for rows in samples]
+    random, beaten, raw = np.random.default_rng(0), np.ones(len(order)), raw[order]
     for _ in range(_SHUFFLES // _AT_ONCE):
-        shuffled = _flipped(rows, random) if paired else _dealt(rows, min(len(cases), len(controls)), random)
-        largest = np.maximum.accumulate(shuffled.size()[:, ::-1], axis=1)[:, ::-1]
-        beaten += (largest >= sizes * (1 - 1e-9)).sum(0)
-    by_shuffles, by_holm, rank = np.empty(len(raw)), np.empty(len(raw)), np.argsort(raw)
-    by_shuffles[order] = np.maximum.accumulate(beaten / (_SHUFFLES + 1))
-    by_holm[rank] = np.maximum.accumulate(raw[rank] * np.arange(len(raw), 0, -1))
-    return np.maximum(raw, np.minimum(by_shuffles, by_holm))
+        shuffled = _flipped(samples[0], random) if paired else _dealt(samples, random)
+        least = np.minimum.accumulate(shuffled.p_value()[:, ::-1], axis=1)[:, ::-1]
+        beaten += (least <= raw * (1 + 1e-9)).sum(0)
+    by_shuffles, by_holm = np.maximum.accumulate([beaten / (_SHUFFLES + 1), raw * np.arange(len(raw), 0, -1)], axis=1)
+    # The shuffles' own noise could put it below the unadjusted value.
+    return np.maximum(raw, np.minimum(by_shuffles, by_holm))[np.argsort(order)]
 
 
 def roc_area(cases: np.ndarray, controls: np.ndarray) -> tuple[float, tuple[float, float]]:
@@ -123,9 +122,12 @@ def _flipped(rows: np.ndarray, random: np.random.Generator) -> TTest:
     return _pooled(sums / len(rows), [_moments(sums, (rows**2).sum(0), len(rows))])
 
 
-def _dealt(rows: np.ndarray, count: int, random: np.random.Generator) -> TTest:
-    rows, rest = rows - rows.mean(0), len(rows) - count
+def _dealt(samples: list[np.ndarray], random: np.random.Generator) -> TTest:
+    """Each group keeps its own spread. Plain shuffles reject too often if the smaller group is the more scattered."""
+    (count, rest), (one, other) = map(len, samples), (rows.std(0).clip(1e-30) for rows in samples)
+    rows = np.concatenate([(rows - rows.mean(0)) / spread for rows, spread in zip(samples, (one, other), strict=True)])
     chosen = random.permuted(np.tile(np.arange(len(rows)) < count, (_AT_ONCE, 1)), axis=1).astype(float)
     sums, squares = chosen @ rows, chosen @ rows**2
-    samples = [_moments(sums, squares, count), _moments(-sums, (rows**2).sum(0) - squares, rest)]
-    return _pooled(sums / count + sums / rest, samples)
+    left = (rows**2).sum(0) - squares
+    moments = [_moments(one * sums, one**2 * squares, count), _moments(other * sums, other**2 * left, rest)]
+    return _pooled(sums * (one / count + other / rest), moments)

@@ -110,7 +110,7 @@ def compare(
     _check_enough([member for member, _ in rows], names, skipped)
 
     study = _compared(rows, names, paired, chosen, skipped)
-    study = dataclasses.replace(study, warnings=cautions(study, lengths is not None))
+    study = dataclasses.replace(study, warnings=cautions(study, lengths is not None, [each.pair for each, _ in rows]))
     if skipped:
         text = f"Images were left out ({len(skipped)}; see .skipped), such as {skipped[0].name}: {skipped[0].error}"
         warn(Notice("skipped-images", text))
@@ -128,7 +128,7 @@ def _load(group: str, source: Source, spacing: Spacing | None, level: bool, mask
             raise ValueError(f"its spacing in the table must be a number; got {source.spacing!r}") from None
     image = host_data(data, spacing, name="it")
     image = mending.level_lines(image) if level else image
-    ladder = climb(mending.mask_outliers(image) if mask else image)
+    ladder = climb(mending.mask_outliers(image, 2) if mask else image)
     remarks = (text if isinstance(text, Notice) else Notice("reading", text) for text in getattr(data, "notices", ()))
     ladder = dataclasses.replace(ladder, notices=(*remarks, *ladder.notices))
     unit = getattr(data, "unit", None) if spacing is None else None

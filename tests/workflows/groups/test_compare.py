@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import jaxfields as jf
 from jaxfields.cli import app
 from jaxfields.numerics.notices import FieldWarning, Refusal
-from tests.analysis.fields import surface
+from tests.analysis.fields import exact_surfaces, surface
 from tests.laws import assert_calibrated
 
 RANDOM = np.random.default_rng(0)
@@ -60,6 +60,7 @@ def test_a_difference_is_found_with_the_image_as_the_unit():
     assert (STUDY.counts, STUDY.measures["hurst"].auc, STUDY.warnings) == ((6, 6), 0, ())
 
 
+@pytest.mark.slow
 def test_the_measures_are_those_of_the_law():
     with jax.enable_x64(True):
         model = jf.OperatorScaling([0.3, 0.6], 0.6)
@@ -75,6 +76,12 @@ def test_the_measures_are_those_of_the_law():
     for found, truth in zip(table(study).T, expected, strict=True):
         assert abs(found.mean() - truth) < 0.003 + 4 * scipy.stats.sem(found)  # logs of means are a little low
     assert_calibrated(table(study)[:, 0], [image.hurst_stderr for image in study.images], expected[0])
+
+
+def test_the_hurst_index_of_each_image_is_unbiased_and_its_error_is_true():
+    images = list(exact_surfaces(0, 0.68, 60, 64))
+    study = jf.compare(images[:30], images[30:])
+    assert_calibrated(table(study)[:, 0], [image.hurst_stderr for image in study.images], 0.68)
 
 
 def test_diagonals_are_named_as_the_picture_shows_them():
@@ -236,6 +243,8 @@ def test_a_table_as_a_spreadsheet_saves_it(folders):
     assert "--groups" in run(str(path), code=1).stderr
     assert "has no group 'x'" in run(f"{path} --groups x control", code=1).stderr
     assert run(f"{path} --groups control osteoporosis").stdout.startswith("Control against osteoporosis: 6 and 6")
+    path.write_text("\n".join(["patient;group;file;spacing", *lines]).replace("\n1;", "\n2;"))
+    assert kinds(jf.compare(path)) == ["repeated-patient"]
     path.write_text("a,b\n1,2\n")
     assert "column named file" in run(str(path), code=1).stderr
     assert "CSV table" in run("left/p1_left.npy", code=1).stderr

@@ -46,3 +46,11 @@ def test_the_interval_of_the_area_covers(shift):
     bounds = np.array([roc_area(RANDOM.normal(shift, 1, 15), RANDOM.normal(size=25))[1] for _ in range(1500)])
     # Such intervals are a little wide for high areas.
     assert 0.95 - 4 * np.sqrt(0.95 * 0.05 / 1500) < np.mean((bounds[:, 0] < truth) & (truth < bounds[:, 1])) < 0.99
+
+
+@pytest.mark.slow
+def test_false_findings_keep_their_level_when_the_smaller_group_is_the_more_scattered():
+    mixing = np.eye(8) + 0.5
+    studies = ((2 * RANDOM.normal(size=(12, 8)) @ mixing, RANDOM.normal(size=(40, 8)) @ mixing) for _ in range(1000))
+    found = sum(adjusted(cases, controls, False).min() < 0.05 for cases, controls in studies)
+    assert scipy.stats.binomtest(found, 1000, 0.05).pvalue > 1e-3
