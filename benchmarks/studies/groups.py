@@ -1,24 +1,25 @@
 """The size and the power of `compare`'s tests, and the bias from a pixel's area, for docs/methods/roughness.md.
 
 Each image is measured once, by `compare`. Studies then draw from those measures, and run its own tests on them.
+Name parts to run only those.
 """
 
-import jax
+import sys
+
 import numpy as np
 import scipy
 
 import jaxfields as jf
 from benchmarks.harness import table
 from jaxfields.workflows.groups.statistics import adjusted, t_test
+from tests.analysis.fields import exact_surfaces
 
 RANDOM = np.random.default_rng(0)
 CASES, CONTROLS = (0.679, 0.053), (0.696, 0.030)  # the mean and sd of H in Biermé's lecture notes, §3.3.1
 
 
 def images(seed, hursts, side):
-    plan = jf.plan(jf.FBF(float(max(hursts))), jf.Grid((side, side)))
-    keys = jax.random.split(jax.random.key(seed), len(hursts))
-    return (jf.sample(key, jf.FBF(float(hurst)), plan) for key, hurst in zip(keys, hursts, strict=True))
+    return (next(exact_surfaces((seed, index), hurst, 1, side)).copy() for index, hurst in enumerate(hursts))
 
 
 def measured(first, second):
@@ -33,7 +34,7 @@ def quantiles(law, count):
     return law[0] + law[1] * normal / normal.std()
 
 
-def sizes(count=1500, studies=2000):
+def sizes(count=500, studies=1000):
     wide, narrow = (quantiles((0.69, sd), count) for sd in (0.053, 0.03))
     small, twin = measured(images(0, wide, 64), images(1, wide, 64))
     large = measured(images(2, narrow[::2], 128), images(3, narrow[1::2], 128))
@@ -54,7 +55,7 @@ def sizes(count=1500, studies=2000):
     }
     rows = []
     for name, draw in designs.items():
-        each = np.mean([t_test(*draw()).p_value() < 0.05 for _ in range(5 * studies)], axis=0)
+        each = np.mean([t_test(*draw()).p_value() < 0.05 for _ in range(10 * studies)], axis=0)
         family = np.mean([adjusted(*draw()).min() < 0.05 for _ in range(studies)])
         rows.append((name, f"{each[0]:.1%}", f"{each.min():.1%} to {each.max():.1%}", f"{family:.1%}"))
     return table(("images", "H", "each measure", "any, adjusted"), rows)
@@ -68,7 +69,7 @@ def welch_power(count):
     return scipy.stats.nct.sf(limit, dof, shift) + scipy.stats.nct.sf(limit, dof, -shift)
 
 
-def patients(population=300, studies=20_000):
+def patients(population=150, studies=20_000):
     groups = measured(*(images(4 + k, quantiles(law, population), 400) for k, law in enumerate((CASES, CONTROLS))))
     counts = np.arange(70, 171, 10)
     draws = ([RANDOM.choice(group[:, 0], (count, studies)) for group in groups] for count in counts)
@@ -85,7 +86,7 @@ def patients(population=300, studies=20_000):
 
 def pixel_area():
     """The same fields, through pixels that average 8 × 8 points and through pixels that average 4 × 4."""
-    fields = [np.asarray(field) for field in images(6, [0.5] * 6, 1536)]
+    fields = [field.copy() for field in exact_surfaces(6, 0.5, 4, 1536)]
     coarse, fine = (
         [jf.Measurement(each.reshape(1536 // k, k, -1, k).mean((1, 3)), (k / 8, k / 8)) for each in fields]
         for k in (8, 4)
@@ -96,5 +97,6 @@ def pixel_area():
 
 
 if __name__ == "__main__":
-    for part in (pixel_area, patients, sizes):
-        print(part(), end="\n\n", flush=True)
+    for part in (patients, sizes, pixel_area):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            print(part(), end="\n\n", flush=True)
