@@ -127,15 +127,18 @@ def _path_amplitudes_jvp(
     return amplitudes, slopes * tangents[0][:, None]
 
 
-def paths(amplitudes: jax.Array, noise: Noise, start: ArrayLike) -> jax.Array:
-    """Fractional Brownian paths of the amplitudes' shape, each up to a constant, from as many noise pairs."""
+def paths(amplitudes: jax.Array, noise: Noise, start: ArrayLike, numbers: ArrayLike = 0) -> jax.Array:
+    """Fractional Brownian paths of the amplitudes' shape, each up to a constant, from as many noise pairs.
+
+    ``numbers`` tells the paths apart for `Noise.slopes`.
+    """
     count, length = amplitudes.shape
     periodic = torus_field(amplitudes, noise, start, (2 * (length - 1),))[:, :length]
     # The zero frequency's real part adds a small constant; its imaginary part is free to give the slope.
     first = noise.at(jnp.asarray(start, np.uint32) + length * jnp.arange(count, dtype=np.uint32)[:, None])[:, 0]
     steps = as_float(jnp.arange(length))
     # Not a slice, whose transpose would stop the backward pass from vectorising.
-    slopes = matmul(amplitudes, as_float(steps == 0)) * first.imag
+    slopes = matmul(amplitudes, as_float(steps == 0)) * noise.slopes(first.imag, numbers)
     return periodic + slopes[:, None] * steps[None]
 
 

@@ -47,6 +47,13 @@ class Noise(eqx.Module):
         """
         return self
 
+    def slopes(self, normals: jax.Array, numbers: ArrayLike) -> jax.Array:
+        """What drives the random slopes with these ``numbers``, given the ``normals`` that were read for them.
+
+        A slope stands for all the frequencies that are too low to resolve. Only a varying H changes its normal.
+        """
+        return normals
+
 
 def pair_count(normals: int) -> int:
     return (normals + 1) // 2

@@ -66,6 +66,23 @@ def _hard_lines(model: VariogramModel, grid: Grid, count: int) -> list[np.ndarra
     return lines
 
 
+@functools.lru_cache(maxsize=6)
+def probe_pixels(grid: Grid, count: int = 512) -> np.ndarray:
+    """Pairs of pixels ``(2, count, d)`` for a model with no variogram: neighbours, and lags of every length.
+
+    A quarter lie ever closer to the coordinate origin, where a change of H hides least.
+    """
+    random, last = np.random.default_rng(0), np.array(grid.shape) - 1
+    first = random.integers(0, last + 1, (count, grid.ndim))
+    nearest, quarter = np.clip(np.round(-np.array(grid.origin) / grid.spacing), 0, last), count // 4
+    shrink = float(max(grid.shape)) ** -random.random((2, count, 1))
+    first[::4] = np.round(nearest + (first[::4] - nearest) * shrink[0, :quarter])
+    lags = np.round(random.integers(-last, last + 1, first.shape) * shrink[1])
+    short = (random.random(count) < 0.5) | ~lags.any(axis=1)
+    lags[short] = random.integers(-1, 2, (short.sum(), grid.ndim))
+    return np.stack([first, np.clip(first + lags, 0, last)]).astype(np.int32)
+
+
 class _Trial:
     """A concrete model and a plan, as a key to their measured error."""
 

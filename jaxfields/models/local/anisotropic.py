@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -17,16 +17,18 @@ from jaxfields.models.base import IntrinsicModel
 from jaxfields.models.local import maps
 from jaxfields.models.local.base import Moments
 from jaxfields.models.local.harmonisable import Harmonisable, Sites, flatten, take
-from jaxfields.models.local.maps import Map, Where, as_grid, as_map
+from jaxfields.models.local.maps import Map, MapLike, Where, as_grid, as_map
 from jaxfields.models.local.windows import WINDOWS, Direction
 from jaxfields.models.polar import integrate_variogram
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
 from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import POSITIVE, REAL, UNIT, Bounds, check_choice
+from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.special import gamma_factor, wrap_angle
 
-_DIRECTIONS = 1024
+_DIRECTIONS = 1024  # of the sums over a `GAFBF`'s amplitude: three to each gap between the default bands
+_BINS = 512  # of angle; each is narrower than a gap between the default bands
 
 
 class Directional(Harmonisable):
@@ -36,10 +38,18 @@ class Directional(Harmonisable):
     def ndim(self) -> int:
         return 2
 
+    @hook
     @abc.abstractmethod
-    def _amplitude(self, sites: Sites, direction: Direction) -> jax.Array: ...
+    def amplitude_at(self, sites: Sites, direction: Direction) -> jax.Array:
+        """The unit field's amplitude at each site, for one direction."""
 
-    def _least_half_width(self, where: Where) -> float | None:
+    @hook
+    def uses(self, sites: Sites, directions: Direction) -> jax.Array | None:
+        """For each of many directions, whether its amplitude may matter at some site; ``None`` if all may."""
+        return None
+
+    @hook
+    def least_half_width(self, where: Where) -> float | None:
         """The finest feature in angle, if it is known."""
         return None
 
@@ -68,6 +78,8 @@ class LAFBF(Directional):
             ``scale`` everywhere. With ``"variance"``, X(x) has the standard deviation ``scale · ‖x‖^h``, so
             the contrast depends on the direction of x. With ``"none"``, the topothesy is as in `Elementary`.
 
+    The bell's amplitude is ``exp(−κ sin²(θ − angle))``. Either window may wrap past ±π/2.
+
     >>> model = LAFBF(0.3, angle=lambda x: x[..., 1], half_width=0.15)
     >>> print(f"{model.orientation([0.0, 0.5]):.2f} {model.coherency([0.0, 0.5]):.3f}")
     0.50 0.985
@@ -89,10 +101,10 @@ class LAFBF(Directional):
 
     def __init__(
         self,
-        hurst: Any,
-        angle: Any,
-        half_width: Any,
-        scale: Any = 1.0,
+        hurst: MapLike,
+        angle: MapLike,
+        half_width: MapLike,
+        scale: MapLike = 1.0,
         *,
         window: str = "smooth",
         normalisation: str = "contrast",
@@ -104,18 +116,27 @@ class LAFBF(Directional):
         check_choice("normalisation", normalisation, ("contrast", "variance", "none"))
         self.window, self.normalisation, self.grid = window, normalisation, as_grid(grid)
 
-    def _sites(self, where: Where) -> Sites:
-        sites = super()._sites(where)
+    def sites_at(self, where: Where) -> Sites:
+        sites = super().sites_at(where)
         return sites | WINDOWS[self.window].describe(sites["angle"], sites["half_width"])
 
-    def _least_half_width(self, where: Where) -> float | None:
-        extremes = self._extremes("half_width", where)
+    def least_half_width(self, where: Where) -> float | None:
+        extremes = self.extremes("half_width", where)
         return None if extremes is None else float(extremes[0])
 
-    def _amplitude(self, sites: Sites, direction: Direction) -> jax.Array:
+    def amplitude_at(self, sites: Sites, direction: Direction) -> jax.Array:
         return WINDOWS[self.window].amplitude(sites, direction)
 
-    def _gain(self, sites: Sites) -> jax.Array:
+    def uses(self, sites: Sites, directions: Direction) -> jax.Array:
+        # Testing every direction at every site would cost as much as a draw, so the sites are binned by angle.
+        sites, step = jax.lax.stop_gradient(sites), math.pi / _BINS
+        bins = jnp.clip(((wrap_angle(sites["angle"]) + math.pi / 2) / step).astype(np.int32), 0, _BINS - 1)
+        reach = jnp.full(_BINS, -math.pi).at[bins].max(WINDOWS[self.window].reach(sites))
+        away = jnp.abs(wrap_angle(directions.middle[:, None] - as_float(step * (np.arange(_BINS) + 0.5) - math.pi / 2)))
+        # Written so that a NaN reach uses every direction, and shows in the sample.
+        return ~(away > reach + step / 2 + directions.half[:, None]).all(axis=1) | jnp.isnan(sites["angle"]).any()
+
+    def gain_at(self, sites: Sites) -> jax.Array:
         if self.normalisation == "variance":
             return sites["scale"] / jnp.sqrt(self._variance_on_circle(sites))
         level = 2 * sites["half_width"] * gamma_factor(sites["hurst"]) if self.normalisation == "none" else 1
@@ -128,23 +149,23 @@ class LAFBF(Directional):
         flat["points"] = jnp.where(length > 0, flat["points"] / jnp.where(length > 0, length, 1), np.eye(1, 2))
 
         def variances(rows: jax.Array) -> jax.Array:
-            return jax.vmap(self._unit_covariance)(take(flat, rows), take(flat, rows))
+            return jax.vmap(self.unit_covariance)(take(flat, rows), take(flat, rows))
 
         return map_rows(variances, jnp.arange(len(length)), self._pairs_at_once).reshape(sites["hurst"].shape)
 
-    def _unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
+    def unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
         hurst = Constant((a["hurst"] + b["hurst"]) / 2)
         return _unit(a, b, integrate_variogram(hurst, *WINDOWS[self.window].overlap(a, b), _lags(a, b)))
 
     def _peak(self, sites: Sites) -> jax.Array:
-        return self._gain(sites) / jnp.sqrt(gamma_factor(sites["hurst"]))
+        return self.gain_at(sites) / jnp.sqrt(gamma_factor(sites["hurst"]))
 
     def _tangent(self, point: jax.Array) -> IntrinsicModel:
-        site = self._sites(point)
+        site = self.sites_at(point)
         return WINDOWS[self.window].field(site, self._peak(site))
 
     def _moments(self, where: Where) -> Moments:
-        sites = self._sites(where)
+        sites = self.sites_at(where)
         mass = self._peak(sites) ** 2 * sites["mass"]
         oriented = mass * jnp.sinc(2 * sites["half_width"] / math.pi)
         return mass, oriented * jnp.cos(2 * sites["angle"]), oriented * jnp.sin(2 * sites["angle"])
@@ -156,6 +177,8 @@ class GAFBF(Directional):
     Near x it is ``AFBF(h(x), C(x, ·)²)``. ``hurst`` and ``grid`` are as for `LAFBF`. The ``amplitude`` C is a
     number; a callable ``(points, θ)`` of points ``(..., 2)`` and one angle in [−π/2, π/2]; an array on the grid;
     or an array ``(rows, columns, K)`` of its values at the angles ``−π/2 + kπ/K``, linear between them.
+    Its covariance and tensor sum over 1,024 directions, so the amplitude should have no finer features. A plan
+    cannot see how narrow the amplitude is: give it a ``precision`` that resolves it.
 
     >>> model = GAFBF(0.5, amplitude=lambda x, theta: jnp.cos(theta - x[..., 0]) ** 2)
     >>> print(f"{model.orientation([0.4, 0.0]):.2f} {model.coherency([0.4, 0.0]):.3f}")
@@ -166,9 +189,9 @@ class GAFBF(Directional):
     amplitude: Map
     grid: Grid | None
     _ranges: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "amplitude": REAL}
-    _pairs_at_once: ClassVar[int] = 2**7
+    _pairs_at_once: ClassVar[int] = 2**7  # each pair holds three rows of directions
 
-    def __init__(self, hurst: Any, amplitude: Any, *, grid: Grid | None = None) -> None:
+    def __init__(self, hurst: MapLike, amplitude: MapLike, *, grid: Grid | None = None) -> None:
         self.hurst = as_map("hurst", hurst, UNIT)
         self.amplitude = as_map("amplitude", amplitude, REAL)
         self.grid = as_grid(grid)
@@ -176,9 +199,9 @@ class GAFBF(Directional):
     def _carried(self, name: str) -> int:
         return int(name == "amplitude")
 
-    def _extremes(self, name: str, where: Where) -> np.ndarray | None:
+    def extremes(self, name: str, where: Where) -> np.ndarray | None:
         if name != "amplitude" or not callable(self.amplitude):
-            return super()._extremes(name, where)
+            return super().extremes(name, where)
         total = maps.known(_probe, self.amplitude, where)
         if total is not None:
             REAL.check("amplitude", total)
@@ -188,7 +211,7 @@ class GAFBF(Directional):
         waits_for_angle = name == "amplitude" and callable(self.amplitude)
         return maps.points_of(where) if waits_for_angle else super()._local(name, where)
 
-    def _amplitude(self, sites: Sites, direction: Direction) -> jax.Array:
+    def amplitude_at(self, sites: Sites, direction: Direction) -> jax.Array:
         values = sites["amplitude"]
         if callable(self.amplitude):
             return maps.call("amplitude", self.amplitude, values, wrap_angle(direction.theta))
@@ -200,12 +223,12 @@ class GAFBF(Directional):
         return below + fraction * (above - below)
 
     def _profile(self, site: Sites, theta: jax.Array) -> jax.Array:
-        return jax.vmap(lambda angle: self._amplitude(site, Direction(angle, *[None] * 4)))(theta)
+        return jax.vmap(lambda angle: self.amplitude_at(site, Direction(angle, *[None] * 4)))(theta)
 
-    def _gain(self, sites: Sites) -> jax.Array:
+    def gain_at(self, sites: Sites) -> jax.Array:
         return jnp.sqrt(gamma_factor(sites["hurst"]))
 
-    def _unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
+    def unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
         # One rule for all pairs keeps the matrix positive, wherever the amplitude jumps.
         theta, units = _even_directions()
         twice = a["hurst"] + b["hurst"]
@@ -214,11 +237,11 @@ class GAFBF(Directional):
         return _unit(a, b, gamma_factor(twice / 2) / 2 * matmul(powers, weights))
 
     def _tangent(self, point: jax.Array) -> IntrinsicModel:
-        site = self._sites(point)
+        site = self.sites_at(point)
         return unchecked_afbf(Constant(site["hurst"]), Custom(_Squared(self, site)))
 
     def _moments(self, where: Where) -> Moments:
-        sites = self._sites(where)
+        sites = self.sites_at(where)
         flat, (theta, _) = flatten(sites), _even_directions()
         waves = jnp.stack([jnp.ones_like(theta), jnp.cos(2 * theta), jnp.sin(2 * theta)]) * (math.pi / len(theta))
 

@@ -1,7 +1,7 @@
 """What every local model provides: its tangent field, and the structure tensor of that."""
 
 import abc
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxfields.models.local.maps import Where
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless
 from jaxfields.numerics.checks import as_vectors
+from jaxfields.numerics.contracts import hook
 
 # ∫ c(θ) (1, cos 2θ, sin 2θ) dθ over a half turn, for the tangent field's topothesy c
 Moments = tuple[jax.Array, jax.Array, jax.Array]
@@ -24,7 +25,7 @@ class LocalModel(Model):
     def covariance(self, x: AnyArray, y: AnyArray) -> jax.Array:
         """``Cov(X(x), X(y))``, for points ``(..., d)`` that broadcast against each other."""
         for name, points in (("x", x), ("y", y)):
-            self._check_at(_as_points(name, points, self.ndim))
+            self.check_at(_as_points(name, points, self.ndim))
         return super().covariance(x, y)
 
     def tangent(self, point: AnyArray) -> IntrinsicModel:
@@ -32,7 +33,7 @@ class LocalModel(Model):
         point = _as_points("point", point, self.ndim)
         if point.ndim != 1:
             raise ValueError(f"point must be one point, of shape (d,) (use jax.vmap for many); got {point.shape}")
-        self._check_at(point)
+        self.check_at(point)
         return _tangent(self, point)
 
     def is_batch(self) -> bool:
@@ -56,20 +57,21 @@ class LocalModel(Model):
         mass, cos, sin = self._checked_moments(where)
         return safe.sqrt((cos / mass) ** 2 + (sin / mass) ** 2)
 
-    def _checked_moments(self, where: Any) -> Moments:
+    def _checked_moments(self, where: Where) -> Moments:
         if self.ndim not in (None, 2) or (isinstance(where, Grid) and where.ndim != 2):
             raise ValueError(f"orientation is defined in 2-D; got {where!r} for {self!r}")
         where = where if isinstance(where, Grid) else _as_points("where", where, 2)
         model = self.placed_on(where)
-        model._check_at(where)
+        model.check_at(where)
         return _moments(model, where)
 
-    def placed_on(self, where: Any) -> Self:
+    def placed_on(self, where: Where) -> Self:
         """This model, with any arrays that have no grid yet taken to lie on ``where``."""
         return self
 
+    @hook
     @abc.abstractmethod
-    def _check_at(self, where: Where) -> None:
+    def check_at(self, where: Where) -> None:
         """Raise ``ValueError`` if the concrete parameters are bad at any of these points."""
 
     @abc.abstractmethod
@@ -79,7 +81,7 @@ class LocalModel(Model):
     def _moments(self, where: Where) -> Moments: ...
 
 
-def _as_points(name: str, points: Any, ndim: int | None) -> AnyArray:
+def _as_points(name: str, points: AnyArray, ndim: int | None) -> AnyArray:
     """Concrete points stay concrete under a caller's jit, so that they can be checked."""
     checked = as_vectors(name, points, ndim)
     return np.asarray(points, np.float64).reshape(checked.shape) if is_concrete(points) else checked

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -20,9 +20,10 @@ from jaxfields.domains import Grid
 from jaxfields.models.local import maps
 from jaxfields.models.local.base import LocalModel
 from jaxfields.models.local.maps import Map, Where
-from jaxfields.numerics.arrays import nan_unless
+from jaxfields.numerics.arrays import AnyArray, is_concrete, nan_unless
 from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import Bounds
+from jaxfields.numerics.contracts import hook
 
 # The parameters' values at some points, by name, and the "points" themselves. Leading axes index the points.
 Sites: TypeAlias = dict[str, jax.Array]
@@ -34,7 +35,7 @@ class Harmonisable(LocalModel):
     hurst: eqx.AbstractVar[Map]
     grid: eqx.AbstractVar[Grid | None]
     _ranges: ClassVar[Mapping[str, Bounds]]
-    _pairs_at_once: ClassVar[int] = 2**8
+    _pairs_at_once: ClassVar[int] = 2**8  # whose quadrature nodes stay in cache
 
     def __check_init__(self) -> None:
         shapes = {name: np.shape(getattr(self, name)) for name in self._arrays()}
@@ -54,7 +55,7 @@ class Harmonisable(LocalModel):
         """How many axes an array may have beyond the grid's."""
         return 0
 
-    def placed_on(self, where: Any) -> Self:
+    def placed_on(self, where: Where) -> Self:
         if self.grid is not None or not self._arrays() or not isinstance(where, Grid):
             return self
         for name in self._arrays():
@@ -62,11 +63,26 @@ class Harmonisable(LocalModel):
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return type(self)(**fields | {"grid": where})
 
-    def _check_at(self, where: Where) -> None:
-        for name in self._ranges:
-            self._extremes(name, where)
+    def check(self) -> None:
+        for name, bounds in self._ranges.items():
+            if not callable(getattr(self, name)):
+                bounds.check(name, getattr(self, name))
 
-    def _extremes(self, name: str, where: Where) -> np.ndarray | None:
+    @hook
+    def has_callable(self) -> bool:
+        return any(callable(getattr(self, name)) for name in self._ranges)
+
+    @hook
+    def pairs_at_once(self) -> int:
+        """How many pairs of sites `unit_covariance` should be vectorised over."""
+        return self._pairs_at_once
+
+    def check_at(self, where: Where) -> None:
+        for name in self._ranges:
+            self.extremes(name, where)
+
+    @hook
+    def extremes(self, name: str, where: Where) -> np.ndarray | None:
         """A parameter's least and greatest value, checked; ``None`` if they are traced."""
         parameter = getattr(self, name)
         if callable(parameter):
@@ -74,7 +90,8 @@ class Harmonisable(LocalModel):
         else:
             if maps.is_array(parameter):
                 maps.check_covers(name, maps.require_grid(name, self.grid), where)
-            extremes = maps.known(lambda values: np.array([np.min(values), np.max(values)]), parameter)
+            values = np.asarray(parameter) if is_concrete(parameter) else None
+            extremes = None if values is None else np.array([values.min(), values.max()])
         if extremes is not None:
             self._ranges[name].check(name, extremes)
         return extremes
@@ -83,29 +100,34 @@ class Harmonisable(LocalModel):
         values = maps.evaluate(name, getattr(self, name), self.grid, where, angular=name == "angle")
         return nan_unless(self._ranges[name].contains(values), values)
 
-    def _sites(self, where: Where) -> Sites:
+    @hook
+    def sites_at(self, where: Where) -> Sites:
+        """The parameters at each point; NaN if they are out of range."""
         return {"points": maps.points_of(where)} | {name: self._local(name, where) for name in self._ranges}
 
+    @hook
     @abc.abstractmethod
-    def _gain(self, sites: Sites) -> jax.Array: ...
+    def gain_at(self, sites: Sites) -> jax.Array:
+        """The factor from the unit field to the model."""
 
+    @hook
     @abc.abstractmethod
-    def _unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
+    def unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
         """Of U at one site and U at another, each with its own Hurst index."""
 
     def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        sites = [self._sites(points.reshape(-1, points.shape[-1])) for points in (x, y)]
-        gains = [self._gain(part) for part in sites]
+        sites = [self.sites_at(points.reshape(-1, points.shape[-1])) for points in (x, y)]
+        gains = [self.gain_at(part) for part in sites]
 
         def pairs(indices: jax.Array) -> jax.Array:
             i, j = indices.T
-            return gains[0][i] * gains[1][j] * jax.vmap(self._unit_covariance)(take(sites[0], i), take(sites[1], j))
+            return gains[0][i] * gains[1][j] * jax.vmap(self.unit_covariance)(take(sites[0], i), take(sites[1], j))
 
         indices = jnp.broadcast_arrays(*(jnp.arange(math.prod(p.shape[:-1])).reshape(p.shape[:-1]) for p in (x, y)))
         return map_rows(pairs, jnp.stack(indices, -1).reshape(-1, 2), self._pairs_at_once).reshape(indices[0].shape)
 
 
-def take(sites: Sites, index: Any) -> Sites:
+def take(sites: Sites, index: AnyArray) -> Sites:
     return {name: values[index] for name, values in sites.items()}
 
 

@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfields.domains import Grid
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
@@ -16,15 +17,17 @@ from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.trees import PytreeFunction
 
 Map: TypeAlias = AnyArray | PytreeFunction
+MapLike: TypeAlias = ArrayLike | Callable[..., ArrayLike]
+Result = TypeVar("Result")
 Where: TypeAlias = Grid | AnyArray  # or points (..., d)
 _ROUNDING = 1e-3  # of a pixel: how far outside its grid an array still holds
 
 
-def as_function(function: Callable[..., Any]) -> PytreeFunction:
+def as_function(function: Callable[..., ArrayLike]) -> PytreeFunction:
     return function if isinstance(function, PytreeFunction) else PytreeFunction(function)
 
 
-def as_map(name: str, value: Any, bounds: Bounds) -> Map:
+def as_map(name: str, value: MapLike, bounds: Bounds) -> Map:
     if callable(value):
         return as_function(value)
     array = as_parameter(name, value, ndim=None)
@@ -34,7 +37,7 @@ def as_map(name: str, value: Any, bounds: Bounds) -> Map:
     return array
 
 
-def as_grid(grid: Any) -> Grid | None:
+def as_grid(grid: object) -> Grid | None:
     if grid is not None and not isinstance(grid, Grid):
         raise TypeError(f"grid must be the Grid that array parameters lie on; got {grid!r}")
     return grid
@@ -56,7 +59,7 @@ def points_of(where: Where) -> jax.Array:
     return as_float(where)
 
 
-def call(name: str, function: Callable[..., Any], points: jax.Array, *args: Any) -> jax.Array:
+def call(name: str, function: Callable[..., ArrayLike], points: jax.Array, *args: jax.Array) -> jax.Array:
     """A user's function at ``points``, with one value for each."""
     values, shape = as_float(function(points, *args)), points.shape[:-1]
     if values.shape not in ((), shape) and not (values.shape == points.shape and points.shape[-1] == 1):
@@ -78,7 +81,12 @@ def evaluate(name: str, parameter: Map, grid: Grid | None, where: Where, angular
         return call(name, parameter, points)
     if is_constant(parameter):
         return _spread(as_float(parameter), points.shape[:-1])
-    return _interpolate(as_float(parameter), require_grid(name, grid), points, angular)
+    grid = require_grid(name, grid)
+    if isinstance(where, Grid):  # float32 cannot hold map coordinates, so the origins are subtracted on the host
+        offsets = points_of(Grid(where.shape, where.spacing, np.subtract(where.origin, grid.origin).tolist()))
+    else:
+        offsets = points - as_float(grid.origin)
+    return _interpolate(as_float(parameter), grid, offsets, angular)
 
 
 def require_grid(name: str, grid: Grid | None) -> Grid:
@@ -87,10 +95,10 @@ def require_grid(name: str, grid: Grid | None) -> Grid:
     return grid
 
 
-def _interpolate(array: jax.Array, grid: Grid, points: jax.Array, angular: bool) -> jax.Array:
+def _interpolate(array: jax.Array, grid: Grid, offsets: jax.Array, angular: bool) -> jax.Array:
     """Linear along each axis, and NaN outside the grid. Further axes of the array are carried along."""
     carried = (..., *[None] * (array.ndim - grid.ndim))
-    pixels = [(points[..., axis] - grid.origin[axis]) / grid.spacing[axis] for axis in range(grid.ndim)]
+    pixels = [offsets[..., axis] / grid.spacing[axis] for axis in range(grid.ndim)]
     inside = math.prod(_within(pixel, size) for pixel, size in zip(pixels, grid.shape, strict=True))
     pixels = [jnp.clip(pixel, 0, size - 1) for pixel, size in zip(pixels, grid.shape, strict=True)]
     nearest = array[tuple(jnp.round(pixel).astype(int) for pixel in pixels)]
@@ -129,10 +137,10 @@ def check_covers(name: str, grid: Grid, where: Where) -> None:
             )
 
 
-def known(function: Callable[..., Any], *args: Any) -> Any:
+def known(function: Callable[..., Result], *args: object) -> Result | None:
     """``function(*args)`` on the host, now, even under a caller's jit; ``None`` if it depends on a traced value."""
-    if not is_concrete(args):
+    # A callable may close over a traced value. ``function`` is jitted, so the call below reuses this trace.
+    if not is_concrete(args) or not is_concrete(jax.make_jaxpr(function)(*args).consts):
         return None
-    with jax.ensure_compile_time_eval():
-        result = function(*args)
-    return jax.tree.map(np.asarray, result) if is_concrete(result) else None
+    with jax.core.eval_context():
+        return jax.tree.map(np.asarray, function(*args))

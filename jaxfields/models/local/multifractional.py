@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF, unit_spectral_level
 from jaxfields.models.local.base import Moments
 from jaxfields.models.local.harmonisable import Harmonisable, Sites
-from jaxfields.models.local.maps import Map, Where, as_grid, as_map
+from jaxfields.models.local.maps import Map, MapLike, Where, as_grid, as_map
 from jaxfields.numerics.checks import POSITIVE, UNIT, Bounds
 
 
@@ -35,9 +35,9 @@ class MBF(Harmonisable):
     scale: Map
     grid: Grid | None
     _ranges: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
-    _pairs_at_once: ClassVar[int] = 2**16
+    _pairs_at_once: ClassVar[int] = 2**16  # the covariance has a closed form
 
-    def __init__(self, hurst: Any, scale: Any = 1.0, *, grid: Grid | None = None) -> None:
+    def __init__(self, hurst: MapLike, scale: MapLike = 1.0, *, grid: Grid | None = None) -> None:
         self.hurst = as_map("hurst", hurst, UNIT)
         self.scale = as_map("scale", scale, POSITIVE)
         self.grid = as_grid(grid)
@@ -48,10 +48,10 @@ class MBF(Harmonisable):
             return self.grid.ndim
         return next((np.ndim(getattr(self, name)) for name in self._arrays()), None)
 
-    def _gain(self, sites: Sites) -> jax.Array:
+    def gain_at(self, sites: Sites) -> jax.Array:
         return sites["scale"]
 
-    def _unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
+    def unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
         mean = (a["hurst"] + b["hurst"]) / 2
         first, second, joint = (unit_spectral_level(h, len(a["points"])) for h in (a["hurst"], b["hurst"], mean))
         return jnp.sqrt(first * second) / joint * FBF(mean).covariance_at(a["points"], b["points"])

@@ -2,28 +2,31 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfields.domains import Grid
 from jaxfields.models.afbf import AFBF, PolarModel, unchecked_afbf
 from jaxfields.models.angles.base import AngleFunction
-from jaxfields.models.base import check_model
+from jaxfields.models.base import VariogramModel, check_model
 from jaxfields.models.local import maps
 from jaxfields.models.local.base import LocalModel, Moments
-from jaxfields.models.local.maps import Where
+from jaxfields.models.local.maps import MapLike, Where
 from jaxfields.models.local.warps import Affine, Conformal, LocalRotation, Warp
 from jaxfields.models.polar import smooth_pieces
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.checks import REAL
+from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.tables.quadrature import gauss_legendre
-from jaxfields.numerics.trees import PytreeFunction
+from jaxfields.numerics.trees import PytreeFunction, replace
 
-_POINTS_AT_ONCE = 2**12
+_POINTS_AT_ONCE = 2**12  # a conformal warp's nodes and their derivatives then stay in cache
 
 
 class Distortion(NamedTuple):
@@ -46,12 +49,16 @@ class Distortion(NamedTuple):
         return (self.determinants[0] > 0) | (self.determinants[1] < 0)
 
 
-class Warped(LocalModel):
+class Warped(LocalModel, VariogramModel):
     """``Z(x) = X(warp(x))``, for a self-similar ``field`` X: `FBF`, `Elementary`, or `AFBF` with one Hurst index.
 
     ``warp`` is a differentiable JAX function from one point ``(2,)`` to another, whose Jacobian A is nowhere
     singular. Near x the field is X(A·), so frequencies along u turn to Aᵀu, and H is unchanged. `affine`,
     `rotation` and `conformal` give ready warps.
+
+    A fold is found from the sign of A's determinant at the points. A warp that overlaps itself with no fold is
+    accepted, and repeats the texture. A rough field has no derivative in position, so with ``method="bands"`` the
+    gradient in the warp's parameters is that of image registration; with ``"cholesky"`` it is exact.
 
     >>> from jaxfields import Elementary
     >>> model = Warped(Elementary(0.5, angle=0.0, half_width=0.05), lambda x: x.at[0].add(x[1] ** 2))
@@ -59,10 +66,10 @@ class Warped(LocalModel):
     45
     """
 
-    field: Any
+    field: PolarModel
     warp: Warp | PytreeFunction
 
-    def __init__(self, field: Any, warp: Callable[[jax.Array], jax.Array]) -> None:
+    def __init__(self, field: PolarModel, warp: Callable[[jax.Array], jax.Array]) -> None:
         check_model(field, name="field")
         if not isinstance(field, PolarModel) or field.ndim not in (None, 2) or not field.as_afbf().hurst.is_constant:
             raise TypeError(f"field must be an FBF, an Elementary, or an AFBF whose hurst is a number; got {field!r}")
@@ -71,8 +78,12 @@ class Warped(LocalModel):
         self.field, self.warp = field, warp if isinstance(warp, Warp) else maps.as_function(warp)
 
     @classmethod
-    def affine(cls, field: Any, matrix: Any, offset: Any = (0.0, 0.0)) -> "Warped":
+    def affine(cls, field: PolarModel, matrix: ArrayLike, offset: ArrayLike = (0.0, 0.0)) -> "Warped":
         """``X(matrix · x + offset)``, for a 2×2 matrix.
+
+        Its increments are stationary, so it has a `variogram`, the field's at ``matrix · lag``, and `fit` takes it.
+        Data determine H and that variogram, but not the offset, nor how a turn or a scale is shared between
+        the matrix and the field. Hold those with ``fixed=`` to get useful errors for the rest.
 
         >>> from jaxfields import FBF
         >>> print(f"{Warped.affine(FBF(0.5), [[1, 0], [0, 3]]).covariance([0, 1], [0, 1]):.1f}")
@@ -81,7 +92,7 @@ class Warped(LocalModel):
         return cls(field, Affine(matrix, offset))
 
     @classmethod
-    def rotation(cls, field: Any, angle: Any, *, grid: Grid | None = None) -> "Warped":
+    def rotation(cls, field: PolarModel, angle: MapLike, *, grid: Grid | None = None) -> "Warped":
         """``X(R(−angle(x)) x)``, where ``angle`` is a number, a callable of points, or an array on ``grid``.
 
         Away from the origin the field turns by more or less than ``angle``, as its gradient dictates.
@@ -93,7 +104,7 @@ class Warped(LocalModel):
         return cls(field, LocalRotation(angle, grid))
 
     @classmethod
-    def conformal(cls, field: Any, angle: Any) -> "Warped":
+    def conformal(cls, field: PolarModel, angle: MapLike) -> "Warped":
         """The conformal warp that turns the field by exactly ``angle(x)``, which must be harmonic.
 
         ``angle`` is a callable of points, or the coefficients of 1, x₀, x₁, x₀² − x₁², 2x₀x₁, …: the real and
@@ -113,12 +124,48 @@ class Warped(LocalModel):
     def is_valid(self) -> AnyArray:
         return self.field.is_valid()
 
-    def _check_at(self, where: Where) -> None:
-        self._known_distortion(where)
-
-    def _known_distortion(self, where: Where) -> Distortion | None:
+    def check(self) -> None:
+        self.field.check()
         if isinstance(self.warp, Warp):
-            self.warp._check_at(where)
+            for leaf in jax.tree.leaves(self.warp):
+                REAL.check("the warp's parameters", leaf)
+
+    def is_batch(self) -> bool:
+        return self.field.is_batch() or (isinstance(self.warp, Affine) and np.ndim(self.warp.matrix) > 2)
+
+    def has_variogram(self) -> bool:
+        return isinstance(self.warp, Affine)
+
+    @hook
+    def affine_warp(self) -> Affine:
+        if not isinstance(self.warp, Affine):
+            raise TypeError("model must have a variogram; of the warps, only Warped.affine has stationary increments")
+        return self.warp
+
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
+        return self.field.variogram_at(matmul(lags, as_float(self.affine_warp().matrix).T))
+
+    def least_hurst(self) -> AnyArray:
+        return self.field.least_hurst()
+
+    def transformed(self, to_real: bool) -> Self:
+        return replace(self, field=self.field.transformed(to_real))
+
+    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+        # The offset is no part of the variogram, so a fit gives it back as it came.
+        return replace(self, field=self.field.rescaled(log_length, log_gain))
+
+    def starts(self) -> list[Self]:
+        return [replace(self, field=field) for field in self.field.starts()]
+
+    def check_at(self, where: Where) -> None:
+        self.known_distortion(where)
+
+    @hook
+    def known_distortion(self, where: Where) -> Distortion | None:
+        """What the warp does to these points, checked; ``None`` if it is traced."""
+        if isinstance(self.warp, Warp):
+            self.warp.check_at(where)
         found = maps.known(_distortion, self.warp, where)
         if found is not None and not found.is_regular():
             least, greatest = found.determinants
@@ -129,18 +176,19 @@ class Warped(LocalModel):
             )
         return found
 
-    def _images(self, where: Where) -> tuple[jax.Array, jax.Array]:
+    @hook
+    def images_at(self, where: Where) -> tuple[jax.Array, jax.Array]:
         """The warped points and the Jacobians; NaN if the warp folds among them."""
         images, jacobians = _with_jacobians(self.warp, where)
         regular = Distortion.of(images, jacobians).is_regular()
         return nan_unless(regular, images), nan_unless(regular, jacobians)
 
     def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        return self.field.covariance_at(self._images(x)[0], self._images(y)[0])
+        return self.field.covariance_at(self.images_at(x)[0], self.images_at(y)[0])
 
     def _tangent(self, point: jax.Array) -> AFBF:
         field = self.field.as_afbf()
-        return unchecked_afbf(field.hurst, Stretched(field.topothesy, field.hurst.values, self._images(point)[1]))
+        return unchecked_afbf(field.hurst, Stretched(field.topothesy, field.hurst.values, self.images_at(point)[1]))
 
     def _moments(self, where: Where) -> Moments:
         field = self.field.as_afbf()
@@ -156,7 +204,7 @@ class Warped(LocalModel):
             growth = safe.power(v0**2 + v1**2, field.hurst.values - 1)
             return matmul(jnp.stack([v0**2 + v1**2, v0**2 - v1**2, 2 * v0 * v1], 1) * growth[:, None], masses)
 
-        jacobians = self._images(where)[1]
+        jacobians = self.images_at(where)[1]
         totals = map_rows(moments, jacobians.reshape(-1, 2, 2), _POINTS_AT_ONCE // 8)
         mass, cos, sin = totals.T.reshape(3, *jacobians.shape[:-2])
         return mass, cos, sin

@@ -1,22 +1,21 @@
 """Ready maps of the plane, as pytrees whose leaves are their parameters. Each takes one point ``(2,)``."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
 from jaxfields.domains import Grid
 from jaxfields.models.local import maps
-from jaxfields.models.local.maps import Map, Where
+from jaxfields.models.local.maps import Map, MapLike, Where
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul
 from jaxfields.numerics.checks import REAL, as_parameter
 from jaxfields.numerics.contracts import Storable
-from jaxfields.numerics.special import horner
+from jaxfields.numerics.special import cos_sin_twice, horner
 from jaxfields.numerics.tables.quadrature import gauss_legendre
 
-_NODES = 16  # along the ray from the origin
+_NODES = 16  # along the ray from the origin: enough for a turn of a few radians
 
 
 class Warp(Storable):
@@ -25,7 +24,7 @@ class Warp(Storable):
     def __call__(self, point: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def _check_at(self, where: Where) -> None:
+    def check_at(self, where: Where) -> None:
         """Raise ``ValueError`` if the map is not what it claims to be at these points."""
 
 
@@ -35,7 +34,7 @@ class Affine(Warp):
     matrix: AnyArray
     offset: AnyArray
 
-    def __init__(self, matrix: Any, offset: Any = (0.0, 0.0)) -> None:
+    def __init__(self, matrix: ArrayLike, offset: ArrayLike = (0.0, 0.0)) -> None:
         self.matrix, self.offset = as_parameter("matrix", matrix, ndim=2), as_parameter("offset", offset, ndim=1)
         for name, shape in (("matrix", (2, 2)), ("offset", (2,))):
             if getattr(self, name).shape != shape:
@@ -52,7 +51,7 @@ class LocalRotation(Warp):
     angle: Map
     grid: Grid | None
 
-    def __init__(self, angle: Any, grid: Grid | None = None) -> None:
+    def __init__(self, angle: MapLike, grid: Grid | None = None) -> None:
         self.angle, self.grid = maps.as_map("angle", angle, REAL), maps.as_grid(grid)
         if maps.is_array(self.angle):
             maps.check_shape("angle", self.angle, maps.require_grid("angle", self.grid))
@@ -65,7 +64,7 @@ class LocalRotation(Warp):
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         return jnp.stack([cos * point[0] + sin * point[1], cos * point[1] - sin * point[0]])
 
-    def _check_at(self, where: Where) -> None:
+    def check_at(self, where: Where) -> None:
         if self.grid is not None and maps.is_array(self.angle):
             maps.check_covers("angle", self.grid, where)
 
@@ -75,7 +74,7 @@ class Conformal(Warp):
 
     angle: Map
 
-    def __init__(self, angle: Any) -> None:
+    def __init__(self, angle: MapLike) -> None:
         self.angle = maps.as_map("angle", angle, REAL)
         if not callable(self.angle) and (self.angle.ndim != 1 or len(self.angle) % 2 == 0):
             raise ValueError(
@@ -96,10 +95,10 @@ class Conformal(Warp):
         # By Cauchy and Riemann, ∇λ is ∇α turned by a quarter.
         stretch = matmul(as_float(_running_integral()), slopes[:, 0] * point[1] - slopes[:, 1] * point[0])
         sizes = as_float(weights) * jnp.exp(stretch)
-        cos, sin = matmul(sizes, jnp.cos(angles)), matmul(sizes, jnp.sin(angles))
+        cos, sin = (matmul(sizes, part) for part in cos_sin_twice(angles / 2))
         return jnp.stack([cos * point[0] + sin * point[1], cos * point[1] - sin * point[0]])
 
-    def _check_at(self, where: Where) -> None:
+    def check_at(self, where: Where) -> None:
         error = maps.known(_largest_miss, self, where)
         if error is not None and not error < 0.01:
             raise ValueError(

@@ -20,6 +20,9 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
 from jaxfields.numerics.special import small_sin, wrap_angle
 
+# Where a bell has fallen to exp(−6), its tails hold 1e-6 of its mass, and 3e-5 of a step's variance along the stripes.
+_DEPTH = 6.0
+
 
 class Direction(NamedTuple):
     """A direction of frequency, and the cell ``middle ± half`` of angles that it stands for."""
@@ -31,7 +34,7 @@ class Direction(NamedTuple):
     half: AnyArray
 
 
-class Window(abc.ABC):
+class AngularWindow(abc.ABC):
     """An amplitude w(θ) that is 1 at the cone's angle."""
 
     @abc.abstractmethod
@@ -42,6 +45,10 @@ class Window(abc.ABC):
     def amplitude(self, sites: Sites, direction: Direction) -> jax.Array: ...
 
     @abc.abstractmethod
+    def reach(self, sites: Sites) -> jax.Array:
+        """The distance from the cone's angle beyond which the amplitude does not matter."""
+
+    @abc.abstractmethod
     def overlap(self, a: Sites, b: Sites) -> tuple[AngleFunction, Pieces]:
         """The product of two sites' windows, and the arcs outside which it vanishes."""
 
@@ -50,11 +57,14 @@ class Window(abc.ABC):
         """The self-similar field whose topothesy is ``(peak · w)²``."""
 
 
-class HardWindow(Window):
+class HardWindow(AngularWindow):
     """The indicator of the cone."""
 
     def describe(self, angle: jax.Array, half_width: jax.Array) -> Sites:
         return {"mass": 2 * half_width}
+
+    def reach(self, sites: Sites) -> jax.Array:
+        return sites["half_width"]
 
     def amplitude(self, sites: Sites, direction: Direction) -> jax.Array:
         # A band fades in as the cone's edge crosses its cell. Switching it on would draw a line across the image.
@@ -104,13 +114,16 @@ class _Product(AngleFunction):
         return self.first.evaluate(theta) * self.second.evaluate(theta)
 
 
-class SmoothWindow(Window):
+class SmoothWindow(AngularWindow):
     """``w = exp(−κ sin²(θ − angle))``, with κ such that its coherency ``I₁(κ) / I₀(κ)`` is ``sin 2δ / 2δ``."""
 
     def describe(self, angle: jax.Array, half_width: AnyArray) -> Sites:
         kappa, mass = (chebyshev.chebval(half_width * (4 / math.pi) - 1, series) for series in _bell_series())
         kappa, mass = kappa * (math.pi / 2 - half_width) / half_width**2, mass * half_width
         return {"mass": mass, "kappa": kappa, "cos": jnp.cos(angle), "sin": jnp.sin(angle)}
+
+    def reach(self, sites: Sites) -> jax.Array:
+        return jnp.arcsin(jnp.sqrt(_DEPTH / jnp.maximum(sites["kappa"], _DEPTH)))
 
     def amplitude(self, sites: Sites, direction: Direction) -> jax.Array:
         # The floor keeps products clear of subnormal numbers.

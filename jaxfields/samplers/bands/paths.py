@@ -117,7 +117,7 @@ class Paths(eqx.Module):
                 members, deviations, start = chunk
                 amplitudes = fgn.path_amplitudes(hurst[members], size) if shared is None else shared
                 own = self._noise_of(noise, members, start, length)
-                return add(field, fgn.paths(amplitudes * deviations[:, None], own, start), members)
+                return add(field, fgn.paths(amplitudes * deviations[:, None], own, start, members), members)
 
             def add_if_needed(field: jax.Array, chunk: Chunk) -> jax.Array:
                 assert needed is not None

@@ -18,13 +18,10 @@ from jaxfields.models.afbf3d import AFBF3D
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.fbf import FBF
 from jaxfields.models.polar import support
-from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_device
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.arrays import as_float, is_concrete, to_device
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands import volume
 from jaxfields.samplers.bands.fan import (
-    TERMS_AT_ONCE,
     Arcs,
     Fan,
     choose_bands,
@@ -40,7 +37,7 @@ from jaxfields.samplers.pinning import Pin, PinnedPlan
 from jaxfields.samplers.probing import ApproximatePlan, largest_error
 
 _STEPS_TO_NEIGHBOUR = 32  # rounding then changes the variogram of neighbours by less than the default tolerance
-_MOST_STEPS = 2**29  # of all the paths together
+_MOST_STEPS = 2**29  # of all the paths together: some seconds for a draw
 _LONGEST_PATH = 2**20  # float32 must place a real point to a small part of a step
 _MOST_REFINEMENTS = 8  # each doubles the time of a draw
 BandModel: TypeAlias = AngularModel | AFBF3D
@@ -89,20 +86,11 @@ class PointsPlan(PinnedPlan, ApproximatePlan):
         return self.rays.sum(*prepared, noise, self.coordinates)
 
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
-        """With rounding it is the mean over positions, which joins each band's values at whole steps by lines."""
         assert isinstance(model, AngularModel | AFBF3D)
         hurst, weights = self.weights(model)
         if not self.step:
             return sum_band_variograms(hurst, weights, self.directions.units, lags)
-
-        def total(lags: jax.Array) -> jax.Array:
-            whole, part = jnp.divmod(jnp.abs(matmul(lags, self.rays.strides)), 1)
-            below, above = (safe.power(steps * self.step, 2 * hurst[None]) for steps in (whole, whole + 1))
-            return matmul(below + part * (above - below), weights) / 2
-
-        return map_rows(total, lags.reshape(-1, self.domain.ndim), TERMS_AT_ONCE // len(weights)).reshape(
-            lags.shape[:-1]
-        )
+        return self.rays.mean_variogram(hurst, weights, lags)
 
     def details(self) -> str:
         reading = f"rounded to steps of {self.step:.3g}" if self.step else "read exactly"

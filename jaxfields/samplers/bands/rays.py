@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, matmul, to_device
-from jaxfields.numerics.batching import accumulate
+from jaxfields.numerics.batching import accumulate, map_rows
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.bands.fan import Arcs, Fan
+from jaxfields.samplers.bands.fan import TERMS_AT_ONCE, Arcs, Fan
 from jaxfields.samplers.bands.paths import Paths
 
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -75,6 +75,16 @@ class Rays(eqx.Module):
         for values, low, high in zip(coordinates, *self.box, strict=True):
             field = field * jnp.where((values >= low) & (values <= high), 1.0, jnp.nan)
         return field
+
+    def mean_variogram(self, hurst: jax.Array, weights: jax.Array, lags: jax.Array) -> jax.Array:
+        """The variogram of `sum`, as a mean over positions: each band's values at whole steps, joined by lines."""
+
+        def total(lags: jax.Array) -> jax.Array:
+            whole, part = jnp.divmod(jnp.abs(matmul(lags, self.strides)), 1)
+            below, above = (safe.power(steps * self.step_lengths, 2 * hurst[None]) for steps in (whole, whole + 1))
+            return matmul(below + part * (above - below), weights) / 2
+
+        return map_rows(total, lags.reshape(-1, lags.shape[-1]), TERMS_AT_ONCE // len(weights)).reshape(lags.shape[:-1])
 
     def pair_variogram(self, hurst: jax.Array, weights: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
         """Half the variance of the difference of `sum` between points ``(n, d)``, rounding included."""

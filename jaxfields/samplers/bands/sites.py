@@ -6,14 +6,13 @@ import numpy as np
 import scipy
 
 from jaxfields.domains import Domain, Grid
-from jaxfields.numerics.arrays import to_device
 from jaxfields.samplers.base import cached_plan
 from jaxfields.samplers.pinning import Anchors, Pin
 
-MAX_DENOMINATOR = 2**17
+MAX_DENOMINATOR = 2**17  # on a finer lattice, exact paths cost more than rounded ones
 _SNAP = 2e-7  # of an axis's extent, so that points rounded to float32 still count as rational
-_PROBES = 1024
-_ANCHORS = 128
+_PROBES = 1024  # of each kind of pair: about one other pair in a thousand has a larger error
+_ANCHORS = 128  # their equations then cost less than a draw
 
 
 class OnLattice(NamedTuple):
@@ -94,4 +93,4 @@ class PointsPin(Pin):
                 ranks = ranks + np.geomspace(1, len(others) - _ANCHORS + 1, _ANCHORS).astype(int) - 1
             sites = np.concatenate([points[order[:1]], 0 * points[:1], points[others[ranks]]])
             lags = (sites[:, None] - sites[None]).reshape(-1, domain.ndim)
-            self.anchors = Anchors(*map(to_device, (others[ranks], lags, np.arange(len(lags)).reshape(len(sites), -1))))
+            self.anchors = Anchors.of(others[ranks], lags, np.arange(len(lags)).reshape(len(sites), -1))

@@ -15,7 +15,7 @@ from jaxfields.samplers.bands.rays import GOLDEN
 from jaxfields.samplers.bands.selection import MAX_BANDS
 from jaxfields.samplers.base import Declined
 
-DEFAULT_PRECISION = 0.06
+DEFAULT_PRECISION = 0.06  # 1,746 bands, which meet the default tolerance from H = 0.2 up
 # Integer directions this many times 1 / precision long stay near the spiral, and are seldom across a short lag.
 _STRIDE = 6
 

@@ -5,71 +5,116 @@ The bands cover the half turn whatever the angles are, so that they can move fre
 """
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
-from jaxfields.models.local.anisotropic import Directional
+from jaxfields.models.base import Model
+from jaxfields.models.local.anisotropic import LAFBF, Directional
 from jaxfields.models.local.harmonisable import Harmonisable, Sites
 from jaxfields.models.local.windows import Direction
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import nan_unless
+from jaxfields.numerics.arrays import as_float, matmul, nan_unless
+from jaxfields.numerics.batching import accumulate
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.bands.lattice import GridBands
 from jaxfields.samplers.base import Request, cached_plan
-from jaxfields.samplers.local.levels import LevelsPlan, level_count, refuse_strict_tolerance
-from jaxfields.samplers.local.origin import BandOrigin
+from jaxfields.samplers.local import ties
+from jaxfields.samplers.local.levels import Layers, LevelsPlan, level_count, refuse_strict_tolerance
+from jaxfields.samplers.local.origin import BandOrigin, Regression, distance_to_origin
 
-_DEFAULT_PRECISION = math.pi / 350
+_DEFAULT_PRECISION = math.pi / 350  # a half-width of 0.15 then meets the default tolerance from H = 0.3 up
 _GAPS_IN_HALF_WIDTH = 3  # at least, by default; a plan refuses fewer than 1
+_LEVEL_ERROR = 4e-3  # for H from 0.05 to 0.95; each level costs a whole draw
+Level: TypeAlias = tuple[jax.Array, jax.Array, Regression]  # H, the deviation of each path's step, and the origin
 
 
-class DirectionalPlan(LevelsPlan):
+class DirectionalPlan(LevelsPlan[Level]):
     method: ClassVar[str] = "bands"
     lattice: GridBands
     origin: BandOrigin
 
     @property
-    def noise_pairs(self) -> int:
+    def level_pairs(self) -> int:
         return self.lattice.paths.pairs + pair_count(len(self.lattice.p))
+
+    @property
+    def slope_count(self) -> int:
+        return len(self.lattice.p)
 
     def check(self, model: Harmonisable) -> None:
         super().check(model)
         assert isinstance(model, Directional)
-        narrowest, precision = model.placed_on(self.domain)._least_half_width(self.domain), self.lattice.fan.precision
+        narrowest, precision = model.placed_on(self.domain).least_half_width(self.domain), self.lattice.fan.precision
         if narrowest is not None and narrowest < precision:
             raise ValueError(
                 f"half_width must be at least the gap between this plan's bands, {precision:.3g}; "
                 f"got {narrowest:.3g}. Plan with a finer precision"
             )
 
-    def prepare_level(self, hurst: jax.Array) -> Any:
+    def guess(self, model: Model) -> str | None:
+        traced = isinstance(model, LAFBF) and model.placed_on(self.domain).least_half_width(self.domain) is None
+        return "the cone's width is traced" if traced else None
+
+    def remedy(self) -> str:
+        return f"give jaxfields.plan a precision finer than {self.lattice.fan.precision:.2g}, {super().remedy()}"
+
+    def _directions(self) -> Direction:
+        fan = self.lattice.fan
+        cells = fan.angles + (fan.after - fan.before) / 2, (fan.after + fan.before) / 2
+        return Direction(fan.angles, fan.units[0], fan.units[1], *cells)
+
+    def prepare_at(self, model: Harmonisable, choose: Callable[[jax.Array, jax.Array], jax.Array]) -> Layers:
+        assert isinstance(model, Directional)
+        prepared = super().prepare_at(model, choose)
+        resolved = prepared.sites.get("half_width", np.asarray(math.pi)).min() >= self.lattice.fan.precision * (
+            1 - 1e-6
+        )
+        return prepared._replace(
+            gain=nan_unless(resolved, prepared.gain), needed=model.uses(prepared.sites, self._directions())
+        )
+
+    def prepare_level(self, hurst: jax.Array) -> Level:
         fan = self.lattice.fan
         deviations = jnp.sqrt(fan.before + fan.after) * safe.power(self.lattice.step_lengths, hurst)
         return hurst, deviations, self.origin.regression(hurst)
 
-    def draw_level(self, level: Any, model: Directional, sites: Sites, noise: Noise) -> jax.Array:
-        hurst, deviations, regression = level
-        fan = self.lattice.fan
-        cells = fan.angles + (fan.after - fan.before) / 2, (fan.after + fan.before) / 2
-        directions = Direction(fan.angles, fan.units[0], fan.units[1], *cells)
+    def draw_unit(self, level: Level, prepared: Layers, noise: Noise) -> jax.Array:
+        (hurst, deviations, regression), model, directions = level, prepared.model, self._directions()
+        assert isinstance(model, Directional)
 
         def amplitude(band: jax.Array) -> jax.Array:
-            return model._amplitude(sites, Direction(*(table[band] for table in directions)))
+            return model.amplitude_at(prepared.sites, Direction(*(table[band] for table in directions)))
 
         def weigh(image: jax.Array, band: jax.Array) -> jax.Array:
             return amplitude(band) * self.origin.centred(jnp.broadcast_to(image, self.domain.shape), band, regression)
 
-        field = self.lattice.sum(hurst[None], deviations, noise, weigh)
+        field = self.lattice.sum(hurst[None], deviations, noise, weigh, prepared.needed)
         if regression is not None:
             rest = deviations * regression[1] * noise.normals(self.lattice.paths.pairs, deviations.shape)
-            add = jax.checkpoint(lambda field, band: (field + amplitude(band) * rest[band], None))
-            field = jax.lax.scan(add, field, jnp.arange(len(rest)))[0]
-        resolved = sites.get("half_width", np.asarray(math.pi)).min() >= fan.precision * (1 - 1e-6)
-        return nan_unless(resolved, field)
+            add = jax.checkpoint(lambda total, band: total + amplitude(band) * rest[band])
+            # Summed apart, so that a large level rounds the field once.
+            field = field + accumulate(add, jnp.zeros_like(field), jnp.arange(len(rest)))
+        return field
+
+    def drawn_covariance(self, model: Harmonisable, a: Sites, b: Sites, exact: jax.Array) -> jax.Array:
+        assert isinstance(model, Directional)
+        lattice, grid, directions = self.lattice, self.domain, self._directions()
+        products = jax.vmap(lambda one: model.amplitude_at(a, one) * model.amplitude_at(b, one), out_axes=1)(directions)
+        strides, hursts = as_float(jnp.stack([lattice.q, lattice.p])), (a["hurst"][:, None], b["hurst"][:, None])
+        # In whole steps, a lag across a band projects to exactly 0, up to the rounding of the grid's origin.
+        x, y = (matmul(site["pixels"] + as_float(np.divide(grid.origin, grid.spacing)), strides) for site in (a, b))
+        x, y, lag = (
+            safe.power(jnp.where(jnp.abs(steps) < 1e-5, 0, steps) * lattice.step_lengths, hursts[0] + hursts[1])
+            for steps in (x, y, matmul(a["pixels"] - b["pixels"], strides))
+        )
+        distances = matmul(as_float(distance_to_origin(grid)), lattice.fan.units)
+        excess = jnp.where(x * y == 0, 0, ties.excess(*hursts, 1, lattice.step_lengths, distances))
+        return matmul(products * (ties.correlation(*hursts, 1) * (x + y - lag) / 2 + excess), 2 * directions.half)
 
     def details(self) -> str:
         bands = f"{len(self.lattice.p)} bands at most {self.lattice.fan.precision:.3g} apart"
@@ -78,18 +123,18 @@ class DirectionalPlan(LevelsPlan):
 
 def build(model: Directional, grid: Grid, request: Request) -> DirectionalPlan:
     model = model.placed_on(grid)
-    model._check_at(grid)
+    model.check_at(grid)
     refuse_strict_tolerance(request)
     precision = request.precision
     if precision is None:
-        precision, narrowest = _DEFAULT_PRECISION, model._least_half_width(grid) or math.pi
+        precision, narrowest = _DEFAULT_PRECISION, model.least_half_width(grid) or math.pi
         precision /= 2 ** max(0, math.ceil(math.log2(_GAPS_IN_HALF_WIDTH * precision / narrowest)))
     plan = _plan(grid, precision, request.rule)
     plan.check(model)
-    return plan
+    return plan.promising(request.tolerance)
 
 
 @cached_plan
 def _plan(grid: Grid, precision: float, rule: str) -> DirectionalPlan:
     lattice = GridBands(grid, None, precision, rule)
-    return DirectionalPlan(grid, level_count(grid, 4e-3), lattice, BandOrigin(grid, lattice))
+    return DirectionalPlan(grid, level_count(grid, _LEVEL_ERROR), lattice, BandOrigin(grid, lattice))

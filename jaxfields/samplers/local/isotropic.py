@@ -1,43 +1,70 @@
 """Multifractional fields on a grid, from any sampler of `FBF`."""
 
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 
 from jaxfields.domains import Grid
+from jaxfields.models.base import Model
 from jaxfields.models.fbf import FBF
-from jaxfields.models.local.harmonisable import Sites
+from jaxfields.models.local.harmonisable import Harmonisable, Sites
+from jaxfields.models.local.maps import is_constant
 from jaxfields.models.local.multifractional import MBF
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands import grid as bands
-from jaxfields.samplers.base import Plan, Remark, Request
+from jaxfields.samplers.base import Plan, Request
 from jaxfields.samplers.circulant import fbm
-from jaxfields.samplers.local.levels import LevelsPlan, level_count, refuse_strict_tolerance
+from jaxfields.samplers.local import ties
+from jaxfields.samplers.local.levels import Layers, LevelsPlan, level_count, refuse_strict_tolerance
+from jaxfields.samplers.local.origin import distance_to_origin
 from jaxfields.samplers.spectral import choice as spectral
+from jaxfields.samplers.spectral.plan import SpectralPlan
 
-_LENGTHENING = 16
-_LONG_ENOUGH = 2**22
+# The lowest frequencies of a path's embedding are the least like the model's, so a path is drawn longer than asked.
+_LENGTHENING, _LONG_ENOUGH = 16, 2**22
+_LEVEL_ERROR = 2e-4  # levels are cheap here, so their error is kept well below the tolerance
+_FEWEST_ON_A_LINE = 9  # for that error in the slope, which is much of a path and changes faster with H
 
 
-class IsotropicPlan(LevelsPlan):
+class IsotropicPlan(LevelsPlan[object]):
     fbf: Plan
-    build_fbf: ClassVar[Any]
+    build_fbf: ClassVar[Callable[..., Plan]]
 
     @classmethod
     def build(cls, model: MBF, grid: Grid, request: Request) -> "IsotropicPlan":
-        model.placed_on(grid)._check_at(grid)
+        model.placed_on(grid).check_at(grid)
         refuse_strict_tolerance(request)
         fbf = cls.build_fbf(FBF(0.5), grid, request)
-        return cls(grid, level_count(grid, 2e-4), fbf, remark=Remark(fbf.reason))
+        count = max(level_count(grid, _LEVEL_ERROR), _FEWEST_ON_A_LINE if grid.ndim == 1 else 0)
+        return cls(grid, count, fbf).promising(request.tolerance, fbf.reason)
 
     @property
-    def noise_pairs(self) -> int:
+    def level_pairs(self) -> int:
         return self.fbf.noise_pairs
 
-    def prepare_level(self, hurst: jax.Array) -> Any:
+    @property
+    def slope_count(self) -> int:
+        if isinstance(self.fbf, bands.BandsPlan):
+            return len(self.fbf.lattice.p)
+        return len(self.fbf.waves.theta) if isinstance(self.fbf, SpectralPlan) else 1
+
+    def error(self, model: Model, tolerance: float) -> float | None:
+        assert isinstance(model, MBF)
+        return None if is_constant(model.hurst) else super().error(model, tolerance)
+
+    def drawn_covariance(self, model: Harmonisable, a: Sites, b: Sites, exact: jax.Array) -> jax.Array:
+        grid = self.domain
+        step, distance = math.prod(grid.spacing) ** (1 / grid.ndim), distance_to_origin(grid)
+        excess = ties.excess(a["hurst"][:, None], b["hurst"][:, None], grid.ndim, step, math.hypot(*distance))
+        return exact + jnp.where(exact == 0, 0, excess[:, 0])  # the origin itself is exactly 0
+
+    def prepare_level(self, hurst: jax.Array) -> object:
         return self.fbf.prepare(FBF(hurst))
 
-    def draw_level(self, level: Any, model: MBF, sites: Sites, noise: Noise) -> jax.Array:
+    def draw_unit(self, level: object, prepared: Layers, noise: Noise) -> jax.Array:
         return self.fbf.draw(level, noise)[: self.domain.shape[0]]
 
     def details(self) -> str:
@@ -45,23 +72,20 @@ class IsotropicPlan(LevelsPlan):
 
 
 def _build_long_motion(model: FBF, grid: Grid, request: Request) -> Plan:
-    """Each level is exact at any length. But the embedding lumps the frequencies below 1 / length into one, which
-    ties the levels together more closely than the model does; a longer path leaves less there.
-    """
     length = grid.size * max(1, min(_LENGTHENING, _LONG_ENOUGH // grid.size))
     return fbm.build_motion(model, Grid(length, grid.spacing, grid.origin), request)
 
 
 class CirculantLevels(IsotropicPlan):
     method: ClassVar[str] = "circulant"
-    build_fbf: ClassVar[Any] = staticmethod(_build_long_motion)
+    build_fbf: ClassVar[Callable[..., Plan]] = staticmethod(_build_long_motion)
 
 
 class SpectralLevels(IsotropicPlan):
     method: ClassVar[str] = "spectral"
-    build_fbf: ClassVar[Any] = staticmethod(spectral.build)
+    build_fbf: ClassVar[Callable[..., Plan]] = staticmethod(spectral.build)
 
 
 class BandLevels(IsotropicPlan):
     method: ClassVar[str] = "bands"
-    build_fbf: ClassVar[Any] = staticmethod(bands.build)
+    build_fbf: ClassVar[Callable[..., Plan]] = staticmethod(bands.build)

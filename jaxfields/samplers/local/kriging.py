@@ -5,13 +5,14 @@ accurate than `levels`, and is kept as the published method.
 """
 
 import itertools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
+from jaxfields.models.local.anisotropic import Directional
 from jaxfields.models.local.harmonisable import Harmonisable, Sites, flatten, take
 from jaxfields.models.local.multifractional import MBF
 from jaxfields.numerics import safe
@@ -21,13 +22,13 @@ from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Remark, Request
 from jaxfields.samplers.local import bands, isotropic
-from jaxfields.samplers.local.levels import LevelsPlan, Prepared
+from jaxfields.samplers.local.levels import Layers, LevelsPlan
 
-MAX_PIXELS = 2**16
+MAX_PIXELS = 2**16  # each pixel solves for 18 weights, from 190 covariances
 
 
 class Kriged(NamedTuple):
-    levels: Prepared
+    levels: Layers
     indices: jax.Array  # (pixels, 18), into the flattened levels
     weights: jax.Array
     variance: jax.Array  # (pixels,), of the unit field's prediction error
@@ -71,13 +72,13 @@ class KrigedPlan(Plan):
             members["hurst"] = jnp.append(hursts[level[pixel]], sites["hurst"][pixel])
             return _regress_last(levels.model, members)
 
-        weights, variance = map_rows(jax.vmap(krige), jnp.arange(size), max(1, model._pairs_at_once // 64))
+        weights, variance = map_rows(jax.vmap(krige), jnp.arange(size), max(1, model.pairs_at_once() // 64))
         return Kriged(levels, level * size + pixels, weights, variance)
 
     def draw(self, prepared: Kriged, noise: Noise) -> jax.Array:
-        model, sites, gain, _, levels = prepared.levels
-        fields = jax.lax.map(lambda level: self.base.draw_level(level, model, sites, noise), levels)
-        return gain * (fields.ravel()[prepared.indices] * prepared.weights).sum(1).reshape(self.domain.shape)
+        base = prepared.levels
+        fields = jax.lax.map(lambda level: self.base.draw_level(*level, base, noise), (base.hursts, base.levels))
+        return base.gain * (fields.ravel()[prepared.indices] * prepared.weights).sum(1).reshape(self.domain.shape)
 
     def details(self) -> str:
         return self.base.details()
@@ -89,7 +90,7 @@ def _regress_last(model: Harmonisable, members: Sites) -> tuple[jax.Array, jax.A
     i, j = np.triu_indices(count)
     entry = np.zeros((count, count), int)
     entry[i, j] = entry[j, i] = np.arange(len(i))
-    covariance = jax.vmap(model._unit_covariance)(take(members, i), take(members, j))[entry]
+    covariance = jax.vmap(model.unit_covariance)(take(members, i), take(members, j))[entry]
     variance = jnp.diagonal(covariance)
     # Neighbours repeat at the edges, and the origin has no variance.
     jitter = jnp.where(variance > 0, 20 * jnp.finfo(variance.dtype).eps ** 0.9 * variance, 1)
@@ -103,13 +104,13 @@ def _prediction_variance(plan: KrigedPlan, model: Harmonisable) -> jax.Array:
     return prepared.levels.gain**2 * prepared.variance.reshape(plan.domain.shape)
 
 
-def build(model: Any, grid: Grid, request: Request) -> KrigedPlan:
+def build(model: MBF | Directional, grid: Grid, request: Request) -> KrigedPlan:
     if request.tolerance is not None:
         raise Declined("it cannot promise a tolerance, so it serves only when named")
     if grid.size > MAX_PIXELS:
         raise Declined(f"it solves a system for each of {grid.size:,} pixels, past its limit of {MAX_PIXELS:,}")
     isotropic_plan = isotropic.CirculantLevels if grid.ndim == 1 else isotropic.SpectralLevels
-    base = (isotropic_plan.build if isinstance(model, MBF) else bands.build)(model, grid, request)
+    base = isotropic_plan.build(model, grid, request) if isinstance(model, MBF) else bands.build(model, grid, request)
     moves = np.array(list(itertools.product((-1, 0, 1), repeat=grid.ndim))).T
     indices = np.indices(grid.shape).reshape(grid.ndim, -1, 1) + moves[:, None]
     neighbours = to_device(np.ravel_multi_index(tuple(indices), grid.shape, mode="clip"))

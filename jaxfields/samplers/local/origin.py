@@ -18,6 +18,12 @@ from jaxfields.samplers.bands.lattice import GridBands
 Regression = tuple[jax.Array, jax.Array] | None
 
 
+def distance_to_origin(grid: Grid) -> np.ndarray:
+    """The vector from the nearest pixel to the coordinate origin, in physical units."""
+    origin = -np.array(grid.origin) / grid.spacing
+    return np.round(origin - np.clip(np.round(origin), 0, np.array(grid.shape) - 1), 9) * grid.spacing
+
+
 class BandOrigin(eqx.Module):
     """The pixel nearest to the origin, and anchors along the axes from it unless it is the origin."""
 
@@ -30,6 +36,7 @@ class BandOrigin(eqx.Module):
         nearest = np.clip(np.round(origin), 0, last).astype(int)
         self.nearest, self.anchors, self.steps = tuple(nearest.tolist()), None, None
         if np.abs(origin - nearest).max() > 1e-9 * max(1, np.abs(origin).max()):
+            # Thinning out by threes keeps each band's system to some tens of anchors.
             reaches = 3 ** np.arange(int(np.log(max(grid.shape)) / np.log(3)) + 2)
             moves = (reaches[:, None, None] * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])).reshape(-1, 2)
             anchors = np.unique(np.clip(nearest + moves, 0, last), axis=0)

@@ -6,7 +6,7 @@ the warp may be traced.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,38 +14,65 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
+from jaxfields.models.base import Model, VariogramModel
+from jaxfields.models.local import maps
 from jaxfields.models.local.warped import Distortion, Warped
 from jaxfields.models.polar import support
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, namespace, nan_unless
+from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless, to_device
+from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.bands.fan import Arcs, Fan, default_precision
+from jaxfields.samplers.bands.fan import Arcs, Fan, default_precision, gaps_for, width
+from jaxfields.samplers.bands.grid import NARROW, unknown_support
 from jaxfields.samplers.bands.rays import Rays, even_fan
-from jaxfields.samplers.base import Declined, Plan, Request, cached_plan
+from jaxfields.samplers.base import Declined, Request, cached_plan
 from jaxfields.samplers.local.levels import refuse_strict_tolerance
+from jaxfields.samplers.probing import ApproximatePlan, probe_pixels
 
 # Steps of a path to the most compressed pixel: what a plan is built for, and the fewest that it will serve.
 _STEPS, _LEAST_STEPS = 12, 4
-_LEAST_RESOLUTION = 2**12
+# Along the stripes of a narrow cone a pixel projects to few steps. It needs fewer bands, which pays for this many more.
+_MOST_FINER = 3
+_LEAST_RESOLUTION = 2**12  # shorter paths would hardly save time
 _MOST_RESOLUTION = 2**19  # beyond it, float32 coordinates are too coarse to tell the steps apart
-_TRACED_DISTORTION = 2.5
+_TRACED_DISTORTION = 2.5  # of the warped grid's span to its smallest pixel, as in a conformal turn by a radian
 
 
-def _radius(distortion: Distortion) -> AnyArray:
-    """Half the side of the box, in quarter octaves, so that a small change of warp leaves the paths in place."""
-    xp = namespace(distortion)
-    return 2 ** (xp.ceil(4 * xp.log2(1.07 * (distortion.high - distortion.low).max() / 2)) / 4)
+class Box(NamedTuple):
+    """The square that the paths cover, in the warped plane."""
+
+    radius: AnyArray  # half its side
+    centre: AnyArray  # in radii
+
+    @classmethod
+    def around(cls, distortion: Distortion) -> "Box":
+        """In quarter octaves and eighths, so that a small change of warp seldom moves the paths."""
+        xp = namespace(distortion)
+        # The 7% is room for rounding the centre.
+        radius = 2 ** (xp.ceil(4 * xp.log2(1.07 * (distortion.high - distortion.low).max() / 2)) / 4)
+        return cls(radius, xp.round((distortion.low + distortion.high) * 4 / radius) / 8)
+
+    def inside(self, points: AnyArray) -> AnyArray:
+        return points / self.radius - self.centre
+
+    def pixels(self, distortion: Distortion, grid: Grid) -> AnyArray:
+        """The radius in units of the most compressed pixel."""
+        return self.radius / (distortion.least_stretch * min(grid.spacing))
 
 
-def _radius_in_pixels(distortion: Distortion, grid: Grid) -> AnyArray:
-    return _radius(distortion) / (distortion.least_stretch * min(grid.spacing))
+class Placed(NamedTuple):
+    hurst: jax.Array  # (1,)
+    deviations: jax.Array  # of each path's step
+    coordinates: list[jax.Array]  # in the box, of the flattened grid and then the origin, where the field is 0
+    shifts: tuple[jax.Array, jax.Array]
 
 
-class WarpedPlan(Plan):
+class WarpedPlan(ApproximatePlan):
     method: ClassVar[str] = "bands"
     domain: Grid
     fan: Fan
     rays: Rays
+    home: Box  # of the warp that the plan was built for
     resolution: int = eqx.field(static=True)  # steps from the box's centre to its side
 
     @property
@@ -54,27 +81,31 @@ class WarpedPlan(Plan):
 
     def check(self, model: Warped) -> None:
         self.fan.check(model.field.as_afbf())
-        distortion = model._known_distortion(self.domain)
-        if distortion is not None and not self._resolves(distortion):
+        distortion = model.known_distortion(self.domain)
+        if distortion is not None and not self._resolves(Box.around(distortion), distortion):
             raise ValueError("warp distorts the grid more than this plan's paths resolve; plan from this model")
 
-    def _resolves(self, distortion: Distortion) -> AnyArray:
-        return self.resolution >= _LEAST_STEPS * _radius_in_pixels(distortion, self.domain)
+    def _resolves(self, box: Box, distortion: Distortion) -> AnyArray:
+        return self.resolution >= _LEAST_STEPS * box.pixels(distortion, self.domain)
 
-    def prepare(self, model: Warped) -> Any:
-        images, jacobians = model._images(self.domain)
+    def _box(self, distortion: Distortion) -> Box:
+        """The plan's own box while it serves, so that the field moves with the warp and does not jump."""
+        fits = (jnp.abs(self.home.inside(jnp.stack([distortion.low, distortion.high]))) < 1).all()
+        fits &= self._resolves(self.home, distortion)
+        return jax.tree.map(lambda home, own: jnp.where(fits, home, own), self.home, Box.around(distortion))
+
+    def prepare(self, model: Warped) -> Placed:
+        images, jacobians = model.images_at(self.domain)
         fixed, jacobians = jax.lax.stop_gradient((images, jacobians))
         distortion = Distortion.of(fixed, jacobians)
-        radius = _radius(distortion)
-        centre = jnp.round((distortion.low + distortion.high) * 4 / radius) / 8
-        # The origin goes last. The field is 0 there.
-        coordinates = [jnp.append(fixed[..., axis], 0) / radius - centre[axis] for axis in (0, 1)]
+        box = self._box(distortion)
+        coordinates = [jnp.append(fixed[..., axis], 0) / box.radius - box.centre[axis] for axis in (0, 1)]
         hurst, weights = self.fan.weights(model.field.as_afbf())
-        deviations = self.rays.deviations(hurst, weights) * safe.power(radius, hurst)
-        deviations = nan_unless(self._resolves(distortion), deviations)
-        return hurst[:1], deviations, coordinates, _shifts(images - fixed, jacobians)
+        deviations = self.rays.deviations(hurst, weights) * safe.power(box.radius, hurst)
+        deviations = nan_unless(self._resolves(box, distortion), deviations)
+        return Placed(hurst[:1], deviations, coordinates, _shifts(images - fixed, jacobians))
 
-    def draw(self, prepared: Any, noise: Noise) -> jax.Array:
+    def draw(self, prepared: Placed, noise: Noise) -> jax.Array:
         hurst, deviations, coordinates, shifts = prepared
         values = self.rays.sum(hurst, deviations, noise, coordinates)
         field = (values[:-1] - values[-1]).reshape(self.domain.shape)
@@ -82,8 +113,47 @@ class WarpedPlan(Plan):
         slopes = jnp.gradient(jax.lax.stop_gradient(field), *self.domain.spacing)
         return field + slopes[0] * shifts[0] + slopes[1] * shifts[1]
 
+    def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
+        assert isinstance(model, Warped)
+        matrix, radius = (
+            as_float(model.affine_warp().matrix),
+            self._box(Distortion.of(*model.images_at(self.domain))).radius,
+        )
+        hurst, weights = self.fan.weights(model.field.as_afbf())
+        return self.rays.mean_variogram(hurst, weights * safe.power(radius, 2 * hurst), matmul(lags, matrix.T) / radius)
+
+    def error(self, model: Model, tolerance: float) -> float | None:
+        assert isinstance(model, Warped)
+        distortion, grid = model.known_distortion(self.domain), self.domain
+        if distortion is None:
+            return None
+        error = maps.known(_largest_error, model, self, distortion, probe_pixels(grid) * grid.spacing + grid.origin)
+        return None if error is None else float(error)
+
+    def guess(self, model: Model) -> str | None:
+        assert isinstance(model, Warped)
+        traced = model.known_distortion(self.domain) is None
+        return "the warp is traced" if traced else unknown_support(model.field.as_afbf())
+
+    def remedy(self) -> str:
+        return (
+            "the error is in steps of about a pixel, which are rounded. Plan from this model with a finer precision, "
+            'or use method="cholesky" on up to 5,000 points. To accept it, give jaxfields.plan a larger tolerance'
+        )
+
     def details(self) -> str:
         return f"{len(self.fan.angles)} bands of about {2 * self.resolution:,} steps"
+
+
+@jax.jit
+def _largest_error(model: Warped, plan: WarpedPlan, distortion: Distortion, points: jax.Array) -> jax.Array:
+    """The largest relative error in the variance of the difference between pairs of ``points`` ``(2, n, 2)``."""
+    box, field = plan._box(distortion), model.field.as_afbf()
+    x, y = jax.vmap(jax.vmap(lambda point: as_float(model.warp(point))))(points)
+    hurst, weights = plan.fan.weights(field)
+    drawn = plan.rays.pair_variogram(hurst, weights * safe.power(box.radius, 2 * hurst), box.inside(x), box.inside(y))
+    exact = model.field.variogram_at(x - y)
+    return jnp.where(exact > 0, jnp.abs(drawn / exact - 1), 0).max()
 
 
 def _shifts(moves: jax.Array, jacobians: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -94,26 +164,35 @@ def _shifts(moves: jax.Array, jacobians: jax.Array) -> tuple[jax.Array, jax.Arra
 
 
 def build(model: Warped, grid: Grid, request: Request) -> WarpedPlan:
-    distortion = model._known_distortion(grid)
+    distortion = model.known_distortion(grid)
     refuse_strict_tolerance(request)
     if min(grid.shape) < 2:
         raise Declined("it needs at least 2 points along each axis")
     if distortion is None:
         span = max(np.ptp(np.append(axis, 0)) for axis in grid.axes())
-        pixels = _TRACED_DISTORTION * span / min(grid.spacing) / 2
+        # No warped grid fits in a box whose radius is NaN.
+        pixels, home = _TRACED_DISTORTION * span / min(grid.spacing) / 2, Box(np.nan, np.zeros(2))
     else:
-        pixels = float(_radius_in_pixels(distortion, grid))
+        home = Box.around(distortion)
+        pixels = float(home.pixels(distortion, grid))
     resolution = max(_LEAST_RESOLUTION, math.ceil(2 ** (math.ceil(2 * math.log2(_STEPS * pixels)) / 2)))
     if resolution > _MOST_RESOLUTION:
         raise Declined(
             f"the warped grid and the origin span {2 * pixels:,.0f} of its smallest pixels, "
-            f"past the limit of {2 * _MOST_RESOLUTION // _STEPS:,}"
+            f"past the limit of {2 * _MOST_RESOLUTION // _STEPS:,}; move the grid, or the warp's image, to the origin"
         )
     arcs = support(model.field.as_afbf().topothesy)
-    return _plan(grid, arcs, request.precision or default_precision(arcs), request.rule, resolution)
+    precision = request.precision or default_precision(arcs)
+    if request.tolerance is not None and request.precision is None and width(arcs) < NARROW:
+        # Half the tolerance is left for rounding. The half gap keeps the count from depending on the last digit.
+        precision = width(arcs) / (math.ceil(gaps_for(request.tolerance / 2)) - 0.5)
+        resolution = min(_MOST_FINER * resolution, _MOST_RESOLUTION)
+    plan = _plan(grid, arcs, precision, request.rule, resolution)
+    return replace(plan, home=Box(*map(to_device, home))).promising(request.tolerance)
 
 
 @cached_plan
 def _plan(grid: Grid, arcs: Arcs | None, precision: float, rule: str, resolution: int) -> WarpedPlan:
     fan, units = even_fan(arcs, precision, rule)
-    return WarpedPlan(grid, fan, Rays(units * resolution, 1 / resolution, -np.ones(2), np.ones(2)), resolution)
+    rays = Rays(units * resolution, 1 / resolution, -np.ones(2), np.ones(2))
+    return WarpedPlan(grid, fan, rays, Box(np.nan, np.zeros(2)), resolution)

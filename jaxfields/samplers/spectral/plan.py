@@ -29,7 +29,7 @@ from jaxfields.samplers.spectral.waves import Pair, Waves, deviations
 MAX_TORUS = 2**27  # some gigabytes of tables
 
 
-class Tuning(NamedTuple):
+class Sizes(NamedTuple):
     """The sizes that trade time for accuracy."""
 
     padding: float  # of the torus, as a fraction of the grid's longer side
@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
     error: float  # the largest to expect on the models that it is first choice for; see docs/methods/spectral.md
 
 
-LIGHT, DETAILED, FINEST = Tuning(0.25, 30, 1, 20, 2e-3), Tuning(0.35, 72, 2, 32, 3e-3), Tuning(0.8, 120, 3, 48, 1e-3)
+LIGHT, DETAILED, FINEST = Sizes(0.25, 30, 1, 20, 2e-3), Sizes(0.35, 72, 2, 32, 3e-3), Sizes(0.8, 120, 3, 48, 1e-3)
 
 
 def _harmonics(field: AFBF) -> float:
@@ -53,7 +53,7 @@ def _log_spacing(field: AFBF, grid: Grid) -> float:
     return 0.0 if field.hurst.is_constant else math.log(min(grid.spacing))
 
 
-def tunings_for(field: AFBF, grid: Grid) -> list[Tuning]:
+def tunings_for(field: AFBF, grid: Grid) -> list[Sizes]:
     """The tunings to try, in order. They follow the model's structure alone."""
     light = _harmonics(field) == 1 and -7 < _log_spacing(field, grid) < 1  # where LIGHT was measured to hold
     return [LIGHT, DETAILED, FINEST] if light else [DETAILED, FINEST]
@@ -70,7 +70,7 @@ class SpectralPlan(PinnedPlan, ApproximatePlan):
     lattice: Grid  # the grid, refined along one axis until its cells are nearly square
     waves: Waves
     torus: Torus
-    tuning: Tuning = eqx.field(static=True)
+    tuning: Sizes = eqx.field(static=True)
 
     @property
     def unpinned_pairs(self) -> int:
@@ -140,7 +140,7 @@ def _refinement(grid: Grid) -> list[int]:
 
 
 @cached_plan
-def tuned_plan(grid: Grid, tuning: Tuning, jumps: bool, largest_torus: int = MAX_TORUS) -> SpectralPlan:
+def tuned_plan(grid: Grid, tuning: Sizes, jumps: bool, largest_torus: int = MAX_TORUS) -> SpectralPlan:
     shape = [(size - 1) * factor + 1 for size, factor in zip(grid.shape, _refinement(grid), strict=True)]
     padding = tuning.padding * max(shape) + 2.4 * tuning.short_lag
     least = math.prod(size + padding for size in shape)

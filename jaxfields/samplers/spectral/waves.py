@@ -94,7 +94,7 @@ class Waves(eqx.Module):
         along1 = imaginary * sin1 - real * versine1
         at_nodes = matmul(sin0, imaginary * (1 - versine1) - real * sin1) - matmul(versine0, real + along1)
         at_nodes += matmul(imaginary.T, sin1) - matmul(real.T, versine1)
-        slope = matmul(self.units, slopes * pairs[:, 0].real)
+        slope = matmul(self.units, slopes * noise.slopes(pairs[:, 0].real, np.arange(len(slopes))))
         at_nodes = at_nodes + slope[0] * self.nodes[0][:, None] + slope[1] * self.nodes[1]
         return matmul(self.interpolation[0], matmul(at_nodes, self.interpolation[1].T))
 

@@ -49,6 +49,8 @@ def test_a_local_rotation_turns_as_corollary_5_4_says():
 
 
 def test_errors():
+    with pytest.raises(TypeError, match=r"only Warped\.affine has stationary increments"):
+        jf.Warped.rotation(CONE, 0.3).variogram(X)
     with pytest.raises(ValueError, match=r"warp folds.*from -2 to 2"):
         jf.plan(jf.Warped(CONE, lambda x: x.at[0].power(2)), jf.Grid((3, 3), origin=-1), method="bands")
     with pytest.raises(ValueError, match="angle must be harmonic"):

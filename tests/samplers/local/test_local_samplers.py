@@ -1,4 +1,5 @@
 import math
+import re
 
 import chex
 import jax
@@ -9,8 +10,10 @@ import pytest
 import jaxfields as jf
 from jaxfields.analysis.orientation.tensor import estimate_orientation, local_orientation
 from jaxfields.analysis.roughness.local_hurst import local_hurst
+from jaxfields.numerics.notices import FieldWarning
+from jaxfields.numerics.white_noise import ArrayNoise
 from jaxfields.samplers.base import Request
-from jaxfields.samplers.local import exact
+from jaxfields.samplers.local import exact, ties
 from tests.laws import (
     assert_gradient_matches_differences,
     cone_variogram,
@@ -52,9 +55,40 @@ def test_interpolation_matches_drawing_every_level(precision):
     np.testing.assert_allclose(found, np.diag(levels), atol=2e-4)
 
 
-def test_multifractional_motion_has_nearly_the_models_law():
+def test_multifractional_motion_has_nearly_the_models_law_and_says_how_nearly():
     model = jf.MBF(RAMP, grid=LINE)
-    assert_law(model, jf.plan(model, LINE, method="circulant"), 0.08)
+    plan = jf.plan(model, LINE, method="circulant")
+    found, expected = pair_variogram(sampler_covariance(model, plan)), pair_variogram(model_covariance(model, plan))
+    pairs = np.triu_indices(24, 1)
+    error = np.abs(found[pairs] / expected[pairs] - 1).max()
+    assert error < 0.012
+    with pytest.warns(FieldWarning, match="off by up to") as heard:
+        jf.sample(KEY, model, LINE)
+    assert heard[0].message.kind == "tolerance"
+    stated = float(re.search(r"([\d.]+)%", str(heard[0].message))[1]) / 100
+    assert error < stated < 2 * error
+    jf.sample(KEY, model, jf.plan(model, LINE, tolerance=0.05))
+
+
+def test_the_slopes_of_two_levels_are_tied_as_in_the_model():
+    def slope(hurst, normals):
+        return ties.LevelNoise(ArrayNoise(normals[1:]), 0, 1, hurst).slopes(normals[0], 0)
+
+    hursts = np.array([0.2, 0.5, 0.75, 0.9], np.float32)
+    rows = jax.jit(jax.vmap(jax.grad(slope, 1), (0, None)))(hursts, np.zeros(1 + 2 * ties.extra_pairs(1), np.float32))
+    # ∫₀¹ ξ^(1 − H − H′) dξ
+    covariance = 1 / (2 - hursts[:, None] - hursts)
+    deviations = np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(rows @ np.asarray(rows).T, covariance / np.outer(deviations, deviations), atol=1e-4)
+
+
+def test_only_bands_that_no_cone_reaches_are_skipped():
+    model = jf.LAFBF(0.3, turning, 0.1, window="hard")
+    plan = jf.plan(model, SQUARE, precision=0.05)
+    needed = np.asarray(jax.jit(lambda: plan.prepare(model).needed)())
+    away = gap(plan.lattice.fan.angles[:, None], turning(SQUARE.points()).ravel()).min(axis=1)
+    assert needed[away < 0.1].all()
+    assert not needed[away > 0.17].any()
 
 
 def test_gradients_even_of_a_flat_map_and_no_retrace():
@@ -84,7 +118,7 @@ def test_bands_have_the_law_with_the_origin_off_the_grid():
         (jf.LAFBF(0.3, turning, 1.2, window="hard"), jf.Grid((4, 4), 1 / 3, -1 / 3), 0.02),
         (jf.LAFBF(rising, turning, 0.3, normalisation="variance"), SQUARE, 0.08),
         (jf.GAFBF(0.5, lambda x, theta: jnp.cos(theta - x[..., 0]) ** 2), SQUARE, 1e-3),
-        (jf.MBF(rising), FINER, 0.15),  # the paths' slopes are tied across levels; see docs/methods/local.md
+        (jf.MBF(rising), FINER, 0.08),
     ],
 )
 def test_bands_have_the_law(model, grid, tolerance):
@@ -149,7 +183,20 @@ def test_warping_keeps_the_roughness_at_the_pixel_scale():
     points = SQUARE.points().reshape(-1, 2) @ matrix.T + offset
     variogram = cone_variogram(0.2, 0.2, 0.8, points)
     expected = variogram[:, None] + variogram - cone_variogram(0.2, 0.2, 0.8, points[:, None] - points)
-    assert_law(model, jf.plan(model, SQUARE, precision=0.01), 0.02, expected)
+    plan = jf.plan(model, SQUARE, precision=0.01)
+    assert_law(model, plan, 0.02, expected)
+    lags = SQUARE.points()[1:]
+    for found, tolerance in ((model.variogram(lags), 1e-4), (jf.simulated_variogram(model, plan, lags), 0.02)):
+        np.testing.assert_allclose(found, cone_variogram(0.2, 0.2, 0.8, lags @ matrix.T), rtol=tolerance)
+
+
+@pytest.mark.slow
+def test_an_affine_warp_is_fitted():
+    # Every other row of an isotropic field is that field through diag(2, 1).
+    image = jf.sample(KEY, jf.FBF(0.6), jf.Grid((256, 128)))[::2]
+    model = jf.fit(jf.Warped.affine(jf.FBF(0.5), np.eye(2)), jf.empirical_variogram(image)).model
+    np.testing.assert_allclose(model.variogram([1.0, 0.0]) / model.variogram([0.0, 1.0]), 2**1.2, rtol=0.1)
+    np.testing.assert_allclose(model.field.hurst, 0.6, atol=0.04)
 
 
 @pytest.mark.slow
@@ -210,7 +257,7 @@ def test_elementary_fields_show_their_orientation(half_width):
     "model", [jf.LAFBF(0.3, turning, 0.15), jf.Warped.conformal(jf.Elementary(0.3, 0.0, 0.15), turning)]
 )
 def test_local_fields_show_their_orientation_and_roughness(model):
-    image = jf.sample(KEY, model, LARGE)
+    image = jf.sample(KEY, model, jf.plan(model, LARGE, tolerance=0.05))
     assert np.median(gap(local_orientation(image).angle, turning(LARGE.points()))) < np.radians(5)
     assert abs(local_hurst(image).mean() - 0.3) < 0.05
 
