@@ -29,6 +29,7 @@ def ensemble(
     distributed: Annotated[
         bool, typer.Option("--distributed", help="Share the work between hosts, through jax.distributed.")
     ] = False,
+    periodic: Annotated[bool, typer.Option("--periodic", help="Draw tiles with no seam.")] = False,
 ) -> None:
     """Draw many fields into a Zarr store that xarray opens.
 
@@ -44,13 +45,14 @@ def ensemble(
 
     law, saved = read_document(model)
     sizes, steps = numbers("--shape", shape, int), one_or_each(numbers("--spacing", spacing))
-    recipe = Recipe.combine(law, saved, shape=sizes, spacing=steps, seed=seed, method=method)
+    recipe = Recipe.combine(law, saved, shape=sizes, spacing=steps, seed=seed, method=method, periodic=periodic)
     if recipe.mean is not None or recipe.slope is not None or recipe.nugget:
         typer.echo(f"Note: the fields are the model's alone, without the mean, tilt and noise in {model}", err=True)
     ranges = dict(map(_parse_range, vary or []))
     if len(ranges) < len(vary or []):
         raise ValueError("--vary names a parameter twice")
-    where = recipe.grid if recipe.method == "auto" else jf.plan(law, recipe.grid, method=recipe.method)
+    # Given only a grid, the ensemble chooses a plan that serves all of the ranges.
+    where = recipe.grid if recipe.method == "auto" and not recipe.periodic else recipe.plan(law)
     with progress_bar("Drawing") as progress:
         jf.write_ensemble(output, law, where, n, seed=seed, vary=ranges, chunk_size=chunk_size, progress=progress)
     typer.echo(f"{output} has fields 0 to {n - 1}, each of {'×'.join(map(str, recipe.grid.shape))}")

@@ -4,7 +4,7 @@ import contextlib
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, TypeVar, overload
 
 import typer
@@ -105,7 +105,7 @@ def report_error(error: Exception | str, can_overwrite: bool = True) -> None:
 def numbers(option: str, text: str | None) -> list[float] | None: ...
 @overload
 def numbers(option: str, text: str | None, kind: type[Number]) -> list[Number] | None: ...
-def numbers(option: str, text: str | None, kind: type = float) -> list[int] | list[float] | None:
+def numbers(option: str, text: str | None, kind: type = float) -> Sequence[float] | None:
     """The numbers that follow an option, or ``None`` if it was not given."""
     if text is None:
         return None
