@@ -88,6 +88,7 @@ def make_generator(key: jax.Array, model: Model, where: Plan | Domain | ArrayLik
     """Check the arguments of `batches`, and choose the plan."""
     check_key(key)
     check_model(model)
+    model.check()
     with jax.core.eval_context():  # ranges are checked now, even under a caller's `jit`
         prior = as_prior(model, vary)
     return Generator(key, model, prior, shared_plan(model, prior, where), isinstance(where, Plan))

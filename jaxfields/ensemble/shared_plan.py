@@ -14,10 +14,11 @@ from jaxfields.ensemble.parameters import Parameters, Prior, probes, spell, with
 from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.notices import FieldWarning, Notice, warn
-from jaxfields.samplers import planning
+from jaxfields.samplers import planning, readiness
 from jaxfields.samplers.accuracy import variogram_error
 from jaxfields.samplers.base import Plan
 from jaxfields.samplers.density.periodic import PeriodicPlan
+from jaxfields.samplers.pinning import level_notices
 from jaxfields.samplers.planning import DEFAULT_TOLERANCE
 from jaxfields.samplers.textures.descent import DescentPlan
 
@@ -38,6 +39,8 @@ def shared_plan(model: Model, prior: Prior | None, where: Plan | Domain | ArrayL
     if prior is None:
         plan = where if isinstance(where, Plan) else planning.plan(model, where)
         planning.check_plan(model, plan)
+        for notice in readiness.doubts(model, plan, isinstance(where, Plan)) + level_notices(model, plan.domain):
+            warn(notice, stacklevel=4)
         return plan
     # Each candidate's own warnings are about one probe. The verdict speaks for all of them.
     with warnings.catch_warnings(action="ignore", category=FieldWarning):
@@ -54,13 +57,27 @@ def shared_plan(model: Model, prior: Prior | None, where: Plan | Domain | ArrayL
             if isinstance(where, Plan) and verdict.error > allowed:
                 # A plan may be coarse on purpose. Then only what the varying adds is news.
                 allowed = max(allowed, 2 * _judge(model, [{}], plan).error)
+            notices = _other_notices(model, tried, verdict.plan)
     if verdict.error > allowed:
         text = (
             f"at {spell(verdict.worst)} the fields' variogram is off by up to {verdict.error:.2%}, above the "
             f"tolerance of {DEFAULT_TOLERANCE:.1%}. Narrow the ranges in vary, or pass a finer plan"
         )
-        warn(Notice("tolerance", text), stacklevel=4)
+        notices.append(Notice("tolerance", text))
+    for notice in notices:
+        warn(notice, stacklevel=4)
     return verdict.plan
+
+
+def _other_notices(model: Model, tried: list[Parameters], plan: Plan) -> list[Notice]:
+    """One of each kind that `sample` would give at some probe, apart from the errors that `_judge` measures."""
+    found: dict[str, Notice] = {}
+    for parameters in tried:
+        varied = with_parameters(model, parameters)
+        unjudged = [] if has_variogram(varied) else readiness.doubts(varied, plan, given=True)
+        for notice in unjudged + level_notices(varied, plan.domain):
+            found.setdefault(notice.kind, Notice(notice.kind, f"at {spell(parameters)} {notice}"))
+    return list(found.values())
 
 
 def is_periodic(plan: Plan) -> bool:

@@ -33,7 +33,8 @@ def middling(key):
     return {"hurst": jax.random.uniform(key, minval=0.4, maxval=0.6)}
 
 
-@pytest.mark.parametrize("vary", [{"hurst": (0.4, 0.6)}, pytest.param(middling, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("vary", [{"hurst": (0.4, 0.6)}, middling])
 def test_a_peaked_topothesy_keeps_its_tolerance(vary):
     plan = make_generator(KEY, peaked(100.0), jf.Grid((48, 48)), vary).plan
     assert max(jf.variogram_error(peaked(100.0, hurst), plan).max for hurst in (0.42, 0.53, 0.59)) < 5e-3
@@ -106,7 +107,7 @@ def test_a_rare_draw_beyond_the_shared_plan_gets_its_own():
     np.testing.assert_allclose(batch.fields[2], jf.sample(KEY, jf.Gaussian(20.0), PATH, n=3)[2], atol=1e-4)
 
 
-@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("periodic", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_self_affine_surfaces_have_the_steps_of_their_own_parameters(periodic, tmp_path):
     model, grid = jf.SelfAffine(0.8, roll_off=16.0, blur=1.0), jf.Grid((48, 48))
     vary = {"hurst": (0.2, 0.9), "roll_off": (8.0, 200.0), "blur": (0.0, 2.0)}
@@ -124,3 +125,25 @@ def test_self_affine_surfaces_have_the_steps_of_their_own_parameters(periodic, t
     expected = jax.vmap(second_differences)(*(stored[name][:] for name in vary))
     ratios = np.mean(np.diff(fields, 2) ** 2, axis=(1, 2)) / expected
     assert abs(ratios.mean() - 1) < 4 * scipy.stats.sem(ratios) < 0.05
+
+
+@pytest.mark.parametrize("vary", [None, {"scale": (1.0, 2.0)}])
+def test_parameters_that_were_pushed_out_of_range_are_refused_at_once(vary):
+    with pytest.raises(ValueError, match="hurst"):
+        jf.batches(KEY, jax.tree.map(lambda leaf: leaf + 0.3, jf.FBF(0.9)), PATH, 4, vary=vary)
+
+
+@pytest.mark.parametrize("vary", [None, {"hurst": (0.5, 0.95)}])
+def test_a_level_that_float32_cannot_hold_is_stated(vary):
+    with pytest.warns(FieldWarning) as caught:
+        jf.batches(KEY, jf.FBF(0.95), jf.Grid(32, 0.1, origin=4e6), 4, vary=vary)
+    assert [(warning.message.kind, warning.filename) for warning in caught] == [("precision", __file__)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("vary", [None, {"scale": (1.0, 2.0)}])
+def test_the_miss_of_a_local_model_is_stated(vary):
+    line = jf.Grid(24, 1 / 23)
+    with pytest.warns(FieldWarning) as caught:
+        jf.batches(KEY, jf.MBF(np.linspace(0.2, 0.8, 24), grid=line), line, 4, vary=vary)
+    assert [warning.message.kind for warning in caught] == ["tolerance"]
