@@ -16,10 +16,11 @@ from .readers.measurement import Measurement
 from .readers.medical import dicom, nifti
 from .readers.request import ReadRequest
 from .readers.tables import meshes, spreadsheets
+from .readers.text.decoding import is_text
 
 _ZIP = rb"PK\x03\x04.\0"
 _TIFF = rb"II[*+]\0|MM\0[*+]"
-_HDF5 = rb"\x89HDF\r\n\x1a\n"
+_HDF5 = rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n"  # A block of the writer's own may come first.
 _OLE = rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _CALAMINE, _PYDICOM = ("python_calamine",), ("pydicom",)
 
@@ -98,12 +99,11 @@ FORMATS = (
     Format("PLY", ".ply", rb"ply\s+format ", meshes.read_ply),
     Format("Wavefront OBJ", ".obj", b"", meshes.read_obj),
     # Maps. Only drivers that read their own file are named: none that can follow a link, as VRT does.
-    _map("Surfer text grid", "", rb"(\xef\xbb\xbf)?DSAA\s", "GSAG"),
     _map("Surfer 6 grid", "", rb"DSBB", "GSBG"),
     _map("Surfer 7 grid", "", rb"DSRB", "GS7BG"),
     _map("Erdas Imagine", "", rb"EHFA_HEADER_TAG", "HFA"),
     _map("DTED", ".dt0 .dt1 .dt2", rb"UHL1", "DTED"),
-    _map("SRTM", ".hgt", b"", "SRTMHGT"),
+    Format("SRTM", ".hgt", b"", raster.read_srtm, MAPS),
     _map("ENVI", ".bil .bip .bsq .dat .img .raw", b"", "ENVI")._replace(header=b"ENVI"),
     _map("ESRI binary grid", ".bil .flt", b"", "EHdr"),
     _map("SAGA", ".sdat", b"", "SAGA"),
@@ -150,6 +150,10 @@ FORMATS = (
     Format("GRIB", "", rb"GRIB...[\x01\x02]"),
     Format("ISIS or PDS planetary", "", rb"Object = IsisCube|PDS_VERSION_ID"),
     Format("HDF4", "", rb"\x0e\x03\x13\x01"),
+    Format("NIfTI or Analyze pair", "", rb"(\x5c\x01\0\0|\0\0\x01\x5c).{340}(ni1\0|\0{4})"),
+    Format("NIfTI or Analyze pair", ".img", b"", header=b"\x5c\x01\0\0"),
+    Format("Netpbm", ".pbm .pgm .ppm .pnm", b""),
+    Format("BMP", "", rb"BM.{4}\0{4}"),
     Format("PDF", "", rb"%PDF"),
 )
 
@@ -158,6 +162,8 @@ def recognise(path: Path, head: bytes) -> Format | None:
     """The format of the file that starts with these bytes. The content outranks the suffix, as files get renamed."""
     signed = [entry for entry in FORMATS if entry.signature and re.match(entry.signature, head, re.DOTALL)]
     if not signed:
+        if path.suffix.lower() == ".mat" and is_text(head):  # as Octave saves by default, and MATLAB on request
+            return None
         return next((entry for entry in claimed_by(path) if not entry.signature), None)
     alike = [entry for entry in signed if entry.signature == signed[0].signature]
     marked = []

@@ -17,7 +17,7 @@ class Georeference:
     """The place of a 2-D grid on a map.
 
     Attributes:
-        crs: The coordinate reference system, as well-known text (WKT).
+        crs: The coordinate reference system, as well-known text (WKT); empty if the map names none.
         transform: (a, b, c, d, e, f), which puts the outer corner of the cell at (row, column) at
             x = a·column + b·row + c and y = d·column + e·row + f, in the map's units.
         spacing: The distances on the ground between rows and between columns, in the unit of the grid's spacing.

@@ -27,7 +27,7 @@ __all__ = ["Measurement", "read"]
 _SIGNS_OF_DAMAGE = (EOFError, struct.error, zlib.error, zipfile.BadZipFile)
 # How decoders say that a sound file uses something that they lack. They have no class of error for it.
 _LACKING = re.compile("not supported|unsupported|not implemented|cannot handle", re.IGNORECASE)
-_HEAD_BYTES = 4096  # past the furthest signature, at byte 344, and enough to tell text from numbers
+_HEAD_BYTES = 4096  # past the furthest signature, at byte 2048, and enough to tell text from numbers
 
 
 def read(

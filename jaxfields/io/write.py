@@ -54,7 +54,7 @@ def _geotiff(file: BinaryIO, output: _Output, place: Georeference) -> None:
     # GDAL writes to memory, so it never interprets the user's path; and from_wkt takes no file name or address.
     with rasterio.Env(), rasterio.MemoryFile() as memory:
         try:
-            crs = rasterio.CRS.from_wkt(place.crs)
+            crs = rasterio.CRS.from_wkt(place.crs) if place.crs else None
         except rasterio.errors.CRSError:
             raise ValueError(f"the georeference's crs is not well-known text: {place.crs[:60]!r}") from None
         layout = dict(height=rows, width=columns, count=1, dtype=output.values.dtype, nodata=np.nan)

@@ -135,6 +135,7 @@ def test_arrays_that_are_not_measurements(tmp_path, stored, message):
         ("a.png", b"", "a.png: the file is empty"),
         ("a.bin", bytes(range(256)), "unknown format"),
         ("a.xlsx", b"PK\3\4" + b"sheet" * 100, "unknown format"),
+        ("a.pgm", b"P5\n4 2\n255\nabcdefgh", "a Netpbm file, which is not read"),
         ("a.tif", b"<html>Not found</html>", "not a TIFF file"),
     ],
 )
@@ -204,3 +205,8 @@ def test_a_sound_file_is_not_called_damaged(tmp_path):
         file.create_dataset("z", data=IMAGE).attrs["version"] = "2.3.1"
     with h5py.File(tmp_path / "a.h5"):  # as in a notebook that has it open
         assert_array_equal(read(tmp_path / "a.h5").values, IMAGE)
+
+
+def test_a_mat_file_may_be_text(tmp_path):
+    np.savetxt(tmp_path / "a.mat", IMAGE, header="name: z\ntype: matrix\nrows: 9\ncolumns: 5")
+    assert_array_equal(read(tmp_path / "a.mat").values, IMAGE)

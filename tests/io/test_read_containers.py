@@ -202,3 +202,13 @@ def test_a_zip_archive_is_named(tmp_path):
 def test_a_saved_spacing_is_not_dropped_silently(tmp_path):
     np.savez(tmp_path / "a.npz", height=IMAGE, dx=0.5, seed=1)
     assert read(tmp_path / "a.npz").notices == ("The file's 'dx' was not applied.",)
+
+
+@pytest.mark.parametrize("settings", [{"spacing": [3.0, 2.0]}, {"scan/dy": 3.0, "scan/dx": 2.0, "dx": 7.0}])
+def test_a_spacing_stored_as_a_dataset_is_used(tmp_path, settings):
+    with h5py.File(tmp_path / "a.h5", "w", userblock_size=512) as file:
+        file["scan/height"] = np.eye(4, 5)
+        for name, value in settings.items():
+            file.create_dataset(name, data=value).attrs["units"] = "um"
+    image = read(tmp_path / "a.h5")
+    assert (image.values.shape, image.spacing, image.unit, image.notices) == ((4, 5), (3, 2), "µm", ())

@@ -120,7 +120,15 @@ def test_headers_of_text_exports_need_no_extra(read_text, without, text):
 
 
 @pytest.mark.parametrize(
-    "line", ["Szerokość skanu: 5 µm", "Resolution: 0.3", "Z scale: 0.01", "Missing: -1", "Recorded at 20 nm a pixel"]
+    "line",
+    [
+        "Szerokość skanu: 5 µm",
+        "Resolution: 0.3",
+        "Z scale: 0.01",
+        "Missing: -1",
+        "Gain: 0.01",
+        "Recorded at 20 nm a pixel",
+    ],
 )
 def test_a_header_line_that_is_not_used_is_quoted(read_text, line):
     (notice,) = read_text(f"Operator: 7\n{line}\n" + rows_of(COUNTS)).notices
@@ -177,7 +185,9 @@ def test_other_makers_tiff_spacing(tmp_path, options, spacing, unit):
     assert (image.spacing, image.unit) == (spacing, unit)
 
 
-@pytest.mark.parametrize("line", ["Auflösung: 0.5", "Ungültig: -1", "Pas: 0.5", "Escala: 0.01", "间距: 0.5 丝"])
+@pytest.mark.parametrize(
+    "line", ["Auflösung: 0.5", "Ungültig: -1", "Pas: 0.5", "Escala: 0.01", "Rozmiar piksela: 2", "间距: 0.5 丝"]
+)
 def test_a_header_line_in_another_language_is_quoted(read_text, line):
     (notice,) = read_text(f"Version: 2.3.1\n{line}\n" + rows_of(COUNTS)).notices
     assert (notice.kind, line in notice, "Version" in notice) == ("unused-header", True, False)

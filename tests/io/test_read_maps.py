@@ -155,7 +155,6 @@ def test_links_to_other_files_are_not_followed(tmp_path):
 @pytest.mark.parametrize(
     ("driver", "name", "called"),
     [
-        ("GSAG", "a.grd", "Surfer text grid"),
         ("GSBG", "a.grd", "Surfer 6"),
         ("GS7BG", "a.grd", "Surfer 7"),
         ("HFA", "a.img", "Erdas"),
@@ -177,6 +176,18 @@ def test_an_srtm_tile_is_placed_by_its_name(tmp_path):
     image = read(tmp_path / "N59E010.hgt")
     assert image.missing.sum() == 1201
     assert_allclose(image.spacing, (111_404 / 1200, 56_640 / 1200), rtol=1e-3)
+    with pytest.raises(ValueError, match="must start like N45E006"):
+        read((tmp_path / "N59E010.hgt").rename(tmp_path / "hills.hgt"))
+
+
+@pytest.mark.parametrize("ending", ["\n", " \r\n"])
+def test_a_surfer_text_grid_needs_no_extra(tmp_path, read_text, without, ending):
+    blanked = np.where(HOLE, 1.70141e38, HEIGHTS)
+    text = save(tmp_path / "a.grd", blanked, transform=(5, 0, 500, 0, -10, 900), driver="GSAG").read_text()
+    without("rasterio")
+    image = read_text(text.replace("\n", ending), "a.grd")
+    assert_allclose(image.values, WITH_HOLE, rtol=1e-6)
+    assert image.spacing == (10, 5)
 
 
 @pytest.mark.parametrize("blocked", [(), ("pyproj",)])
@@ -211,12 +222,15 @@ def test_grass_grids(read_text, edges, null, spacing):
     assert_allclose(grid.spacing, spacing, rtol=1e-4)
 
 
-def test_a_simulated_map_goes_back_where_its_data_were(tmp_path):
-    data = read(save(tmp_path / "a.tif", crs="EPSG:3857", transform=centred("EPSG:3857", 10, 60, 30)))
+@pytest.mark.parametrize("crs", ["EPSG:3857", None])
+def test_a_simulated_map_goes_back_where_its_data_were(tmp_path, crs):
+    data = read(save(tmp_path / "a.tif", crs=crs, transform=centred("EPSG:3857", 10, 60, 30)))
     write_field(tmp_path / "b.tif", -HEIGHTS, Grid(HEIGHTS.shape, data.spacing), False, georeference=data.georeference)
     twin = read(tmp_path / "b.tif")
     assert_array_equal(twin.values, -HEIGHTS)
     assert twin.georeference == data.georeference
+    with rasterio.open(tmp_path / "a.tif") as first, rasterio.open(tmp_path / "b.tif") as second:
+        assert (first.crs, first.bounds) == (second.crs, second.bounds)
 
 
 def test_a_huge_sparse_map_is_refused_from_its_header(tmp_path):
@@ -256,3 +270,16 @@ def test_other_formats_of_maps(tmp_path, name, driver, options):
 
 def test_lossy_jpeg_2000_says_so(tmp_path):
     assert kinds(read(save(tmp_path / "a.jp2", (10 * HEIGHTS).astype(np.uint16), driver="JP2OpenJPEG"))) == {"lossy"}
+
+
+@pytest.mark.parametrize("error", [0, 0.5])
+def test_lossy_lerc_says_so(tmp_path, error):
+    assert ("lossy" in kinds(read(save(tmp_path / "a.tif", compress="lerc", max_z_error=error)))) == bool(error)
+
+
+def test_a_band_is_selected_by_its_description(tmp_path):
+    layout = dict(height=32, width=48, count=2, dtype="float32", transform=rasterio.Affine(*UTM))
+    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", **layout) as file:
+        file.write(np.stack([-HEIGHTS, HEIGHTS]))
+        file.descriptions = ("error", "elevation")
+    assert_array_equal(read(tmp_path / "a.tif", select="Elevation").values, HEIGHTS)

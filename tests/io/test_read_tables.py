@@ -59,6 +59,9 @@ def test_a_narrow_image_stays_an_image(read_text, seed):
         "Höhe in [nm],Y-Koordinate in [µm],X-Koordinate in [µm]",
         "z_(nm),pos_y_um,pos_x_um",
         "z in nm y in µm x in µm",
+        "Z IN NM,Y IN UM,X IN UM",
+        "znm,yµm,xµm",
+        "高度(nm),Y坐标(µm),X坐标(µm)",
     ],
 )
 def test_headings_name_the_columns_in_any_order(read_text, heading):

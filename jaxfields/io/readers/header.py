@@ -53,13 +53,14 @@ _TIMES = re.compile(r"[\d\s][x×*]\s*\d|\d\s+\d|, \d")
 _COUNTS = re.compile(r"""\W*h\s*=\s*(\d+)[\s,;"]+w\s*=\s*(\d+)""", re.IGNORECASE)
 _ABOUT_SIZE = re.compile(
     r"spacing|step|pitch|r[eéi]solu[tcz]|pixel|cell ?size|\bd[xy]\b|extent|length|range|scale"
-    r"|abstand|schritt|raster|\bpas(s?o)?\b|taille|espa[cz]"
+    r"|abstand|schritt|raster|\bpas(s?o)?\b|taille|espa[cz]|piksel|rozmiar|grootte|afstand|storlek|dimensi|\b[xy] ?size"
     r"|[^\0-\x7f]"  # A key in letters that English lacks may mean anything.
 )
 _ABOUT_VALUES = re.compile(
     r"\bunits?\b|^[zh] ?scale|scale (z|data)|^scale$|scaling|factor|multipl|\bbias data|z offset|add offset"
     r"|missing|no ?data|\bvoid|invalid|\bfill\b"
     r"|einheit|\bunit[éà]|unidad|faktor|facteur|fattore|échelle|\be?scala|maßstab|fehl|ungültig|manquant|mancant|\bnul"
+    r"|ontbrek|assente|ausente|faltante|brak danych|saknas|^(z |height )?(gain|offset)$|^(z|height) calibration"
 )
 _MOST_QUOTED = 4  # lines; enough to show what was passed over, in one sentence
 _LONGEST_ENTRY = 300  # characters; a longer line is a row of headings, on which the patterns would be slow
@@ -234,7 +235,7 @@ def _is_gwyddion(entries: list[_Entry]) -> bool:
 
 def _is_neutral(entry: _Entry) -> bool:
     """A factor of 1, an offset of 0 or a count of no holes changes nothing; nor does a marker that is read anyway."""
-    is_factor = re.search("scal|factor|multipl", entry.key)
+    is_factor = re.search("scal|factor|multipl|gain", entry.key)
     is_amount = re.search("offset|bias|pixels|points|count", entry.key)
     numbers = [number for number, unit in entry.lengths if not unit]
     return entry.value.lower() in ("", "nan", "na") or (

@@ -34,15 +34,9 @@ def read_hdf5(request: ReadRequest) -> Measurement:
         ]
 
         def inherited(name: str) -> list[str]:
-            """The scalars beside a dataset, and the attributes of each group above it."""
-            group = posixpath.dirname(name)
-            scalars = {
-                other.stem: other.load(())
-                for other in variables
-                if posixpath.dirname(other.name) == group and np.prod(other.shape) == 1 and not other.attributes
-            }
+            """The attributes of each group above a dataset."""
             above = [file[parent.as_posix()] for parent in Path("/", name).parents]
-            return header_lines(scalars) + [line for group in above for line in header_lines(_attributes(group))]
+            return [line for group in above for line in header_lines(_attributes(group))]
 
         return measure(variables, inherited, request)
 

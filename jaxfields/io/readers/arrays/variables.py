@@ -30,6 +30,7 @@ _RANGE = ("valid_range", "valid_min", "valid_max")
 _UNWRITTEN = 9.969209968386869e36  # what NetCDF puts in floats that were never written
 _NOT_MEASURED = ("bounds", "coordinates", "grid_mapping")  # attributes that name variables in a supporting role
 _LONGEST_ATTRIBUTE = 200  # characters; a longer one is prose
+_LONGEST_SETTING = 3  # numbers, as in the spacing of a volume
 _EAST = re.compile(r"degrees?_?e(ast)?|lon(gitude)?", re.IGNORECASE)
 _NORTH = re.compile(r"degrees?_?n(orth)?|lat(itude)?", re.IGNORECASE)
 
@@ -58,9 +59,13 @@ class Variable(NamedTuple):
 def measure(variables: list[Variable], inherited: Callable[[str], list[str]], request: ReadRequest) -> Measurement:
     """The selected variable. `inherited` gives the header lines of the groups that hold a variable."""
     by_name = {variable.name: variable for variable in variables}
-    arrays = [variable for variable in variables if math.prod(variable.shape) > 1]
     support = {name for variable in variables for key in _NOT_MEASURED for name in variable.text(key).split()}
-    axes = {dim for variable in arrays for dim in variable.dims if dim != variable.name}
+    axes = {dim for variable in variables for dim in variable.dims if dim != variable.name}
+    largest = max((math.prod(variable.shape) for variable in variables), default=0)
+    most = _LONGEST_SETTING if largest > _LONGEST_SETTING else 1
+    small = [variable for variable in variables if 0 < math.prod(variable.shape) <= most and variable.name not in axes]
+    settings = {variable.name: variable for variable in small}
+    arrays = [variable for variable in variables if math.prod(variable.shape) > 1 and variable.name not in settings]
     measured = [variable for variable in arrays if variable.stem not in support and variable.name not in axes]
     if not measured:
         raise Unreadable("no-values", "it holds no numeric array")
@@ -80,8 +85,17 @@ def measure(variables: list[Variable], inherited: Callable[[str], list[str]], re
         return interpret(Table.unnamed(values), replace(request, select=None))
     dims = [dim for dim, size in zip(variable.dims[len(index) :], shape, strict=True) if size > 1]
     lines = header_lines({key: value for key, value in variable.attributes.items() if key not in _PACKING + _RANGE})
+    lines += _setting_lines([other for other in settings.values() if other.stem not in support], variable)
     header = Header(lines + inherited(variable.name))
     return _placed(header.applied(values), variable, dims, by_name, header)
+
+
+def _setting_lines(settings: list[Variable], variable: Variable) -> list[str]:
+    """The few numbers stored as variables of their own in this variable's group, then in the groups above it."""
+    near = [other for other in settings if variable.name.startswith(other.name.removesuffix(other.stem))]
+    near.sort(key=lambda other: -other.name.count("/"))
+    lines = ((header_lines({other.stem: np.squeeze(other.load(()))[()]}), other.unit) for other in near)
+    return [f"{line} {unit}" for own, unit in lines for line in own]
 
 
 def header_lines(attributes: Mapping[str, object]) -> list[str]:

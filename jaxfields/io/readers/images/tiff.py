@@ -51,6 +51,9 @@ def read_tiff(request: ReadRequest) -> Measurement:
         names = [f"page {number} band {band or 0}" if mixed else "" for number, band in planes]
         if file.is_ome and len(file.series) == len(planes):
             names = [series.name for series in file.series]
+        elif kind == "band":
+            described = geotiff.band_names(images[0])
+            names = [described.get(str(band), "") for _, band in planes]
         number, band = planes[choose(kind, names, request.select)]
         masks = [page for page in pages if page.is_mask and not page.is_reduced] if len(images) == 1 else []
         return _read_plane(file, images[number], band, masks, request)
@@ -117,7 +120,7 @@ def _read_plane(
         values, scale = calibrated(values, scale._replace(value_unit=value_unit or scale.value_unit), file)
     scale = geotiff.with_stated_unit(scale, page)
     notices += geotiff.remove_unwritten(values, page, band or 0)
-    if page.compression in _JPEG_COMPRESSIONS:
+    if page.compression in _JPEG_COMPRESSIONS or geotiff.is_lossy(page):
         notices.append(LOSSY_NOTICE)
     if page.photometric == _WHITE_IS_ZERO:
         notices.append(INVERTED_NOTICE)

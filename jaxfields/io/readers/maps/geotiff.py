@@ -66,11 +66,24 @@ def unread_masks(stored: NDArray, page: "TiffPage") -> list[Notice]:
     return [Notice("possible-nodata", text)]
 
 
+def _items(page: "TiffPage") -> list[ElementTree.Element]:
+    return list(ElementTree.fromstring(page.tags.valueof("GDAL_METADATA") or "<none/>"))
+
+
+def band_names(page: "TiffPage") -> dict[str | None, str]:
+    """By the number of the band, as text."""
+    return {item.get("sample"): item.text or "" for item in _items(page) if item.get("role") == "description"}
+
+
+def is_lossy(page: "TiffPage") -> bool:
+    """LERC, WebP and JPEG XL may be either, and GDAL notes which."""
+    notes = {item.get("name"): item.text or "" for item in _items(page)}
+    return notes.get("COMPRESSION_REVERSIBILITY") == "LOSSY" or float(notes.get("MAX_Z_ERROR") or 0) > 0
+
+
 def scaling(page: "TiffPage", band: int) -> tuple[float, float, str | None]:
     """GDAL's factor and offset for the values of a band, and their unit."""
-    metadata = page.tags.valueof("GDAL_METADATA")
-    items = ElementTree.fromstring(metadata) if metadata else ()
-    roles = {item.get("role"): item.text for item in items if item.get("sample") == str(band)}
+    roles = {item.get("role"): item.text for item in _items(page) if item.get("sample") == str(band)}
     return float(roles.get("scale") or 1), float(roles.get("offset") or 0), tidy_unit(roles.get("unittype"))
 
 

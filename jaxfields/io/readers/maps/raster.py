@@ -1,5 +1,6 @@
 """Rasters through rasterio, which is shown only the file itself and a few kinds of file beside it."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from typing import IO, TYPE_CHECKING
 import numpy as np
 
 from jaxfields.io.extras import MAPS, install_command, installed
+from jaxfields.io.georeference import Georeference
 
 from ..images.colour import LOSSY_NOTICE
 from ..measurement import UNSCALED, Floats, Measurement, Scale, as_floats, is_nodata, on_grid
@@ -27,6 +29,12 @@ def read_raster(request: ReadRequest, driver: str) -> Measurement:
         band = choose("band", [name or "" for name in dataset.descriptions], request.select)
         is_lossy = (dataset.get_tag_item("COMPRESSION_REVERSIBILITY", "IMAGE_STRUCTURE") or "").startswith("LOSSY")
         return on_grid(*_band(dataset, band, request), notices=[LOSSY_NOTICE] if is_lossy else [])
+
+
+def read_srtm(request: ReadRequest) -> Measurement:
+    if not re.match(r"[NS]\d\d[EW]\d{3}", request.path.name, re.IGNORECASE):
+        raise Unreadable("ambiguous-file", "an SRTM tile is placed only by its name, which must start like N45E006")
+    return read_raster(request, "SRTMHGT")
 
 
 def read_band(request: ReadRequest, driver: str, band: int, scaling: tuple[float, float]) -> tuple[Floats, Scale]:
@@ -72,7 +80,11 @@ def _band(
 def _scale(dataset: "DatasetReader", request: ReadRequest) -> Scale:
     if not dataset.transform.is_identity:
         wkt = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else ground.projection_beside(request)
-        return ground.from_wkt(dataset.transform[:6], dataset.shape, wkt)
+        scale = ground.from_wkt(dataset.transform[:6], dataset.shape, wkt)
+        if wkt or scale.spacing is None:
+            return scale
+        down, across = scale.spacing  # A site's own grid has no reference system, but it has a place.
+        return scale._replace(georeference=Georeference("", dataset.transform[:6], (down, across)))
     if dataset.gcps[0]:
         return Scale().noting("unused-header", "Control points, which give no single spacing, place it on the map.")
     return ground.from_world_file(request, dataset.shape) or UNSCALED

@@ -1,4 +1,4 @@
-"""ESRI and GRASS ASCII grids: a few lines of keys and values, then the cells from the north-west corner."""
+"""ESRI, GRASS and Surfer grids of text. GDAL refuses them once a spreadsheet or an editor has saved them again."""
 
 import re
 
@@ -15,6 +15,8 @@ _GRASS_KEYS = "north|south|east|west|rows|cols|null|type|multiplier"
 _ENTRY = re.compile(rf"""[\s",;]*({_ESRI_KEYS}|{_GRASS_KEYS})[\s",;:=|]+([^\s";|]*[^\s",;|])""", re.IGNORECASE)
 _ANGLE = re.compile(r"(\d+(?:\.\d*)?)(?::(\d+))?(?::(\d+(?:\.\d*)?))?([NSEW])", re.IGNORECASE)  # 45:30:15N
 _EDGES = ("north", "south", "east", "west")
+_SURFER_KEYS = ("columns", "rows", "west", "east", "south", "north", "lowest", "highest")
+_SURFER_BLANK = 1.70141e38
 _HEADER_LINES = 40  # At most 9 are entries; the rest is room for titles and blank lines.
 
 
@@ -55,6 +57,23 @@ def read_grass(lines: list[str], request: ReadRequest) -> Measurement:
         transform = (width / shape[1], 0.0, west, 0.0, (south - north) / shape[0], north)
         return on_grid(values, ground.in_degrees(transform, shape))
     transform = ((east - west) / shape[1], 0.0, west, 0.0, (south - north) / shape[0], north)
+    return on_grid(values, ground.from_wkt(transform, shape, ground.projection_beside(request)))
+
+
+def is_surfer(lines: list[str]) -> bool:
+    return lines[0].strip(' \t,;"') == "DSAA"
+
+
+def read_surfer(lines: list[str], request: ReadRequest) -> Measurement:
+    """Four pairs of numbers, of which two give the outermost nodes; then the rows from the south."""
+    pairs = [index for index, line in enumerate(lines[:_HEADER_LINES]) if line.strip()][1:5]
+    words = (word for index in pairs for word in re.findall(r'[^\s;"]+', lines[index]))
+    header = dict(zip(_SURFER_KEYS, words, strict=False))
+    shape = stated_shape(header, "rows", "columns")
+    north, south, east, west = (stated_number(header, key) for key in _EDGES)
+    values = _read_cells(lines, pairs[-1] + 1, shape, str(_SURFER_BLANK), request)[::-1]
+    dx, dy = (east - west) / max(shape[1] - 1, 1), (north - south) / max(shape[0] - 1, 1)
+    transform = (dx, 0.0, west - dx / 2, 0.0, -dy, north + dy / 2)
     return on_grid(values, ground.from_wkt(transform, shape, ground.projection_beside(request)))
 
 

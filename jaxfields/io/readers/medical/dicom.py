@@ -51,7 +51,9 @@ def read_dicom(request: ReadRequest) -> Measurement:
             kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
             if kind and kind.name != kind and "Image Storage" not in kind.name:
                 raise Unreadable("no-values", f"it is a DICOM file of the class {kind.name}, which holds no image")
-            raise Unreadable("no-values", "it holds no DICOM image: it is truncated, or another kind of file")
+            if kind and "Image Storage" in kind.name:
+                raise Unreadable("no-values", "its DICOM image has no pixels: it is truncated, or they were removed")
+            raise Unreadable("no-values", "it holds no DICOM image")
         frames = count_frames(dataset)
         return on_grid(*read_frame(dataset, choose("frame", [""] * frames, request.select)))
 
@@ -89,7 +91,7 @@ def _check_inflation(path: Path) -> None:
 
 
 def has_image(dataset: "Dataset") -> bool:
-    return any(element in dataset for element in _PIXEL_ELEMENTS)
+    return "Rows" in dataset and any(element in dataset for element in _PIXEL_ELEMENTS)
 
 
 def count_frames(dataset: "Dataset") -> int:

@@ -13,8 +13,8 @@ from .table import Column, Table
 
 _HEADER_BYTES = 84  # 80 of free text, then the number of triangles
 _TRIANGLE = np.dtype([("normal", "<f4", 3), ("vertices", "<f4", (3, 3)), ("attributes", "<u2")])
-_VERTEX = re.compile(rb"^\s*vertex\s+(\S+)\s+(\S+)\s+(\S+)", re.IGNORECASE | re.MULTILINE)
-_OBJ_VERTEX = re.compile(rb"^v[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)", re.MULTILINE)
+_VERTEX = re.compile(rb"(?<!\S)vertex\s+(\S+)\s+(\S+)\s+(\S+)", re.IGNORECASE)
+_OBJ_VERTEX = re.compile(rb"(?<![^\r\n])v[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)")
 _PLY_ORDERS = {"binary_little_endian": "<", "binary_big_endian": ">"}
 _PLY_TYPES = dict(char="i1", uchar="u1", short="i2", ushort="u2", int="i4", uint="u4", float="f4", double="f8")
 

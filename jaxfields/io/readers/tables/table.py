@@ -12,9 +12,15 @@ from ..units import is_unit, length_unit, tidy_unit
 from .dates import Times
 
 _BRACKETED_UNIT = re.compile(r"(.*?)[\s_]*[(\[]\s*([^()\[\]]*?)\s*[)\]]")
-_NAMED_UNIT = re.compile(r"(.+?)(?:[\s_](?:in|en|em|w|v|в)[\s_]+|\s*/\s*)(\S+)")  # "x in µm" and "x / µm"
+_IN = r"[\s_](?i:in|en|em|w|v|в)[\s_]+"
+_NAMED_UNIT = re.compile(rf"(.+?)(?:{_IN}|\s*/\s*)(\S+)")  # "x in µm" and "x / µm"
+# An axis is still that axis in a unit that is not known, and with its unit run on, as in "xµm".
+_AXIS_IN_UNIT = re.compile(rf"([xyzXYZ])(?:{_IN}|(?=[nuµμmck]m$))(.+)")
 _TRAILING_WORD = re.compile(r"(.+?)[\s_/,]+([^\W_]+)")
-_COORDINATE = r"(?:pos(?:ition)?|[ck]oord\w*|axis|achse|values?|wert|utm|location|distance|points?)"
+_COORDINATE = (
+    r"(?:pos|posi[tcçz]\w*|[ck]o[oö]rd\w*|axis|achse|axe|eje|asse|values?|wert|utm|location|distance|points?"
+    r"|координата|ось|坐标|座標|좌표|位置|轴|軸)"
+)
 _AXIS = re.compile(rf"{_COORDINATE}[\W_]*([xyz])|([xyz])[\W_]*{_COORDINATE}")
 _ANGLES = {
     quantity: re.compile(rf"(?:decimal|gps|geo\w*)?[\W_]*(?:{names})(?:[\W_]+(?:dd|deg\w*|wgs\w*|[en]))?")
@@ -36,13 +42,13 @@ class Column:
     @classmethod
     def from_heading(cls, name: str, unit_below: str = "") -> Self:
         quantity, unit = name, unit_below.strip("()[]- ")
-        match = _BRACKETED_UNIT.fullmatch(name)
+        match = _BRACKETED_UNIT.fullmatch(name) or _AXIS_IN_UNIT.fullmatch(name)
         if not match and (named := _NAMED_UNIT.fullmatch(name)) and is_unit(named[2]):
             match = named
         if not match and (trailing := _TRAILING_WORD.fullmatch(name)) and length_unit(trailing[2]):
             match = trailing
         if match:
-            quantity, unit = match[1].removesuffix(" in"), unit or match[2]
+            quantity, unit = match[1].casefold().removesuffix(" in"), unit or match[2]
         if axis := _AXIS.fullmatch(quantity.casefold()):  # "X position" is x.
             quantity = axis[1] or axis[2]
         angles = (angle for angle, names in _ANGLES.items() if names.fullmatch(quantity.casefold()))

@@ -54,7 +54,7 @@ def _attach_units(words: list[str]) -> list[str]:
     headings: list[str] = []
     for word in words:
         if headings and (
-            _BRACKETED.fullmatch(word) or length_unit(word) or word == "/" or headings[-1].endswith(" in")
+            _BRACKETED.fullmatch(word) or length_unit(word) or word == "/" or headings[-1].lower().endswith(" in")
         ):
             headings[-1] += f" {word}"
         else:

@@ -19,6 +19,7 @@ from .sections import find_sections, title
 _GRIDS = (
     ("an ESRI grid", text_grids.is_esri, text_grids.read_esri),
     ("a GRASS grid", text_grids.is_grass, text_grids.read_grass),
+    ("a Surfer grid", text_grids.is_surfer, text_grids.read_surfer),
     ("an ISO 25178-71 surface", text_scans.is_sdf, text_scans.read_sdf),
     ("a Wyko height map", text_scans.is_wyko, text_scans.read_wyko),
     ("a Zygo height map", text_scans.is_zygo, text_scans.read_zygo),
