@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from jaxfields.io.models import Json
+if TYPE_CHECKING:  # That module loads JAX, which reading a file does not need.
+    from jaxfields.io.models import Json
 
 Affine = tuple[float, float, float, float, float, float]
 
@@ -46,7 +47,7 @@ class Georeference:
         transform = (a * across, b * down, c, d * across, e * down, f)
         return replace(self, transform=transform, spacing=(spacing[0], spacing[1]))
 
-    def to_json(self) -> dict[str, Json]:
+    def to_json(self) -> dict[str, "Json"]:
         """The record as a dictionary that `json` can write."""
         return {"version": _VERSION, "crs": self.crs, "transform": [*self.transform], "spacing": [*self.spacing]}
 

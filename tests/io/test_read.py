@@ -210,3 +210,10 @@ def test_a_sound_file_is_not_called_damaged(tmp_path):
 def test_a_mat_file_may_be_text(tmp_path):
     np.savetxt(tmp_path / "a.mat", IMAGE, header="name: z\ntype: matrix\nrows: 9\ncolumns: 5")
     assert_array_equal(read(tmp_path / "a.mat").values, IMAGE)
+
+
+def test_huge_text_is_refused_before_it_is_split(read_text, monkeypatch):
+    monkeypatch.setattr("jaxfields.io.readers.request.MAX_PIXELS", 100)
+    assert read_text("value\n" + "1.5\n" * 100).values.size == 100
+    with pytest.raises(ValueError, match="its cells are over the limit"):
+        read_text("1.5\n" * 201)

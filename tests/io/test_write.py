@@ -7,9 +7,13 @@ import numpy as np
 import pytest
 import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
+from typer.testing import CliRunner
 
+import jaxfields as jf
+from jaxfields.cli import app
 from jaxfields.domains import Grid
 from jaxfields.io.georeference import Georeference
+from jaxfields.io.models import document, write_document
 from jaxfields.io.write import check_format, write_field
 from jaxfields.numerics.notices import FieldWarning
 
@@ -82,3 +86,13 @@ def test_a_geotiff_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[maps\]"'):
         check_format("a.tif", GRID, georeference=PLACE)
+
+
+def test_simulate_puts_a_saved_model_back_on_its_map(tmp_path):
+    settings = {"shape": [6, 8], "spacing": list(PLACE.spacing), "unit": "m", "georeference": PLACE.to_json()}
+    write_document(tmp_path / "a.json", document(jf.FBF(0.5), settings), False)
+    result = CliRunner().invoke(app, ["simulate", str(tmp_path / "a.tif"), "--model", str(tmp_path / "a.json")])
+    assert result.exit_code == 0, result.output
+    with rasterio.open(tmp_path / "a.tif") as dataset:
+        assert dataset.crs.to_epsg() == 4326
+        assert_allclose(dataset.bounds, (10, 59.997, 10.008, 60.003))

@@ -73,6 +73,13 @@ def check_bytes(size: int) -> None:
         )
 
 
+def check_cells(text: bytes) -> None:
+    """Refuse text that is far past the limit before it is split, when a short cell takes 30 times its bytes."""
+    room = 2 * MAX_PIXELS  # for blank lines and columns of words; the numbers are counted exactly later
+    if len(text) > room and max(map(text.count, (b"\n", b"\r", b",", b";", b"\t"))) > room:
+        raise Unreadable("too-large", f"its cells are over the limit of {MAX_PIXELS:,}; crop or subsample the file")
+
+
 def check_count(found: int, shape: Sequence[int]) -> None:
     """Refuse values that do not fill the shape that their header states."""
     if found != math.prod(shape):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxfields.numerics.notices import Notice
 
-from ..request import Unreadable, check_bytes
+from ..request import Unreadable, check_bytes, check_cells
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = (
@@ -37,6 +37,7 @@ def read_lines(path: Path) -> tuple[list[str], list[Notice]]:
     """The file's lines, and a notice if their encoding had to be assumed."""
     check_bytes(path.stat().st_size)
     data, notices = path.read_bytes(), []
+    check_cells(data)
     encoding = _wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
