@@ -1,4 +1,4 @@
-"""How close the local samplers come to their models, for docs/methods/local.md. It runs in float64.
+"""How close the local samplers come to their models, for docs/methods/local.md. It runs in float64, and needs 5 GB.
 
 Name parts on the command line to run only those: laws, levels, warping, bands.
 """
@@ -46,12 +46,10 @@ def laws():
         found, exact = pair_variogram(sampler_covariance(model, plan)), pair_variogram(model_covariance(model, plan))
         pairs = np.triu_indices(grid.size, 1)
         errors = np.abs(found[pairs] / exact[pairs] - 1)
-        near = errors[
-            np.linalg.norm(np.subtract(*grid.points().reshape(grid.size, -1)[np.array(pairs)]), axis=1)
-            < 1.5 * grid.spacing[0]
-        ]
-        rows.append((name, method, *(f"{100 * error:.2g}%" for error in (errors.mean(), errors.max(), near.max()))))
-    return table(("model", "method", "mean", "largest", "largest between neighbours"), rows)
+        stated = plan.error(model, 0.0)
+        rows.append((name, method, *(f"{100 * error:.2g}%" for error in (errors.mean(), errors.max(), stated))))
+        print(*rows[-1], file=sys.stderr)
+    return table(("model", "method", "mean", "largest", "stated"), rows)
 
 
 def levels():

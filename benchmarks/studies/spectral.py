@@ -1,16 +1,10 @@
-"""Error against time for both samplers, and plain FFT synthesis as a baseline, for docs/methods/spectral.md."""
-
-import functools
-import timeit
+"""The spectral sampler's error, with plain FFT synthesis as a baseline, for docs/methods/spectral.md."""
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxfields as jf
-from benchmarks.harness import IMAGES, table
-from jaxfields.samplers.spectral import choice
-from jaxfields.samplers.spectral.plan import tuned_plan
+from benchmarks.harness import table
 
 KEY, GRID, QUARTER = jax.random.key(0), jf.Grid((512, 512)), np.pi / 4
 SHORT = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [2, 0], [0, 2]], float)
@@ -56,27 +50,6 @@ def accuracy() -> None:
     print(table(["model", "mean", "largest", "second differences"], results), end="\n\n")
 
 
-def error_against_time() -> None:
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
-    for ax, name in zip(axes, ("smooth h from 0.2 to 0.8", "steps of h, 0.2 and 0.8"), strict=True):
-        model = MODELS[name]
-        spectral = [
-            tuned_plan(GRID, tuning, "steps" in name) for tuning in (choice.LIGHT, choice.DETAILED, choice.FINEST)
-        ]
-        bands = [jf.plan(model, GRID, precision=precision) for precision in (0.1, 0.025, np.pi / 500)]
-        for label, plans in (("spectral", spectral), ("turning bands", bands)):
-            draws = [
-                functools.partial(lambda model, plan: jf.sample(KEY, model, plan).block_until_ready(), model, plan)
-                for plan in plans
-            ]
-            times = [1000 * min(timeit.repeat(draw, number=1, repeat=6)) for draw in draws]
-            ax.loglog(times, [jf.variogram_error(model, plan).max for plan in plans], "o-", label=label)
-        ax.set(title=name, xlabel="time of one draw (ms)")
-    axes[0].set_ylabel("largest relative variogram error")
-    axes[0].legend(frameon=False)
-    figure.savefig(IMAGES / "error-against-time.png", dpi=90)
-
-
 def plain_synthesis(random: np.random.Generator, hurst: float, size: int, finer: int, wider: int) -> np.ndarray:
     """White noise filtered by the density's root on a larger, finer torus; then cropped and subsampled."""
     side = size * finer * wider
@@ -105,4 +78,3 @@ def slopes() -> None:
 if __name__ == "__main__":
     accuracy()
     slopes()
-    error_against_time()
