@@ -1,3 +1,4 @@
+import os
 import pathlib
 import re
 import subprocess
@@ -6,6 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from PIL import Image
 
 import jaxfields as jf
 from jaxfields.numerics.contracts import STORABLE
@@ -23,6 +25,12 @@ def code(page):
 @pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path):
     subprocess.run([sys.executable, "-c", code(page)], cwd=tmp_path, check=True)
+    for name in re.findall(r"\]\([./]*images/(.*?)\)", page.read_text()):
+        if f'"{name}"' in code(page):
+            with Image.open(tmp_path / name) as picture:
+                assert np.std(picture.convert("L")) > 10
+                if os.environ.get("JAXFIELDS_KEEP_PICTURES"):  # with a palette, a picture is a third of the size
+                    picture.convert("RGB").quantize(128).save(ROOT / "docs" / "images" / name, optimize=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,4 @@
-"""The pictures of the README and of docs/conventions.md."""
+"""The picture of docs/conventions.md."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -9,19 +9,6 @@ from benchmarks.harness import IMAGES
 from jaxfields import plot
 
 KEY, GRID = jax.random.key(2), jf.Grid((256, 256))
-
-
-def gallery() -> None:
-    models = {
-        "AFBF": jf.AFBF(jf.Fourier(0.4, sin=[0.25])),
-        "Elementary": jf.Elementary(0.3, -0.5, 0.35),
-        "OperatorScaling": jf.OperatorScaling((0.25, 0.4), 0.5),
-        "LAFBF": jf.LAFBF(0.15, lambda x: (x[..., 1] - 128) / 160, 0.2),
-    }
-    figure, axes = plt.subplots(1, len(models), figsize=(10, 2.9), layout="constrained")
-    for ax, (name, model) in zip(axes, models.items(), strict=True):
-        plot.field(jf.sample(KEY, model, GRID), ax=ax).set(title=name, xticks=[], yticks=[])
-    figure.savefig(IMAGES / "gallery.png", dpi=90)
 
 
 def conventions() -> None:
@@ -35,5 +22,4 @@ def conventions() -> None:
 
 
 if __name__ == "__main__":
-    gallery()
     conventions()

@@ -159,3 +159,13 @@ def test_noise_beyond_float32_is_refused():
     recipe = Recipe.combine(model, {"nugget": 1e300}, shape=[8], spacing=None, seed=None, method=None)
     with np.errstate(all="ignore"), pytest.raises(ValueError, match="not finite"):
         recipe.draw(model, jf.plan(model, grid))
+
+
+def test_a_tile_for_a_contact_solver_keeps_its_unit():
+    flags = "--hurst 0.8 --roll-off 8 --cut-off 2 --knee sharp --rms-height 0.1 --spacing 0.5 --shape 64 64"
+    run(f"simulate tile.gsf {flags} --periodic --unit um")
+    tile = jf.read("tile.gsf")
+    metres = {"m": 1, "µm": 1e-6}
+    np.testing.assert_allclose(np.multiply(tile.spacing, metres[tile.unit]), 0.5e-6)
+    np.testing.assert_allclose(tile.values.std() * metres[tile.value_unit], 1e-7, rtol=0.4)  # some 50 waves
+    assert np.std(tile.values[0] - tile.values[-1]) < 2 * np.diff(tile.values, axis=0).std()

@@ -12,9 +12,11 @@ from typer.testing import CliRunner
 
 import jaxfields as jf
 from jaxfields.cli import app
+from jaxfields.numerics.contracts import is_hook
 
 # Users receive these and do not build them, so their constructors are not promised.
-RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging"}
+RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging", "Analysis", "Comparison", "PowerSpectrum"}
+CONTRACT_CONSTANTS = {"bounds", "storable", "is_constant", "is_piecewise_constant", "known_positive_definite"}
 PLAN_MEMBERS = {"method", "domain", "noise_size", "reason"}
 
 
@@ -32,6 +34,7 @@ def members(kind):
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     inherited = dir(tuple) if issubclass(kind, tuple) else []
     names = {name for name in [*dir(kind), *fields] if not name.startswith("_") and name not in inherited}
+    names = {name for name in names - CONTRACT_CONSTANTS if not is_hook(kind, name)}
     if kind is jf.Plan:
         names = PLAN_MEMBERS & {*names, *kind.__abstractvars__, *kind.__annotations__}
     values = {name: getattr(kind, name, None) for name in sorted(names)}

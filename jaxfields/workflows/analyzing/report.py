@@ -127,7 +127,10 @@ def _roughness(found: "Analysis", unit: str | None, value_unit: str | None) -> I
     if any(warning.kind == "no-power-law" for warning in found.warnings):
         yield "Hurst index", f"none: see the warning (the model has {headline})"
     else:
-        yield "Hurst index", f"{headline}, at {scales} from {found.scale_min:.3g} to {found.scale_max:.4g}{_spaced(unit)}"
+        yield (
+            "Hurst index",
+            f"{headline}, at {scales} from {found.scale_min:.3g} to {found.scale_max:.4g}{_spaced(unit)}",
+        )
         for name, estimate in found.by_direction.items():
             yield "  along", f"{_with_error(estimate)}  {name}"
     meanings = (

@@ -17,8 +17,9 @@ from jaxfields.workflows.describing.table import Table
 # In deviance. A length or a noise that is not there passes 7 once in 250 times, as it can only be positive.
 _PRICES = {"length": 7.0, "no aliases": 4.0, "sharp": 1.0, "harmonic": 5.0, "turning": 14.0, "broken": 22.0}
 _HARMONICS = (0, 1, 3, 7)
-_FIRST_MISFIT = 0.1
-_SIGNIFICANCE = 1e-3
+_FIRST_MISFIT, _PLAIN_MISFIT = 0.1, 0.25  # typical of real data; more than an exact law ever seems to have
+_SIGNIFICANCE = 1e-3  # of the test for a misfit
+_RIVAL_PRICE = 4.0  # of a parameter, when errors are averaged. At 2, clean fractals get errors twice too large
 _CLEAR = 7.0  # standard errors: a feature this clear is not put to the test
 _LEAST_CHANGE = 0.2  # in H, for two regimes to be worth telling apart
 
@@ -55,14 +56,16 @@ def _misfit(fit: LawFit, table: Table) -> float:
 def _settled(law: Law, start: Values, table: Table, misfit: float = _FIRST_MISFIT) -> tuple[LawFit, float]:
     """A fit, and the misfit that its own residuals call for."""
     fit = fit_law(law, start, table, table.weights(misfit))
+    # Under even weights the finest cells are fitted loosely, so a law that is exact can seem to miss them.
+    if _misfit(fit, table) < _PLAIN_MISFIT:
+        exact = fit_law(law, fit.values, table, table.weights(0))
+        if _misfit(exact, table) == 0:
+            return exact, 0.0
     for _ in range(3):
         previous, misfit = misfit, _misfit(fit, table)
         if abs(misfit - previous) <= 0.15 * previous:
             break
-        # Under even weights the finest cells are fitted loosely, and a law that is exact can seem to miss them.
-        fit = fit_law(law, fit.values, table, table.weights(misfit if misfit > 0.02 else 0.0))
-        if misfit <= 0.02 and (misfit := _misfit(fit, table)) == 0:
-            break
+        fit = fit_law(law, fit.values, table, table.weights(misfit))
     return fit, misfit
 
 
@@ -227,16 +230,16 @@ def _select(richest: LawFit, guess: Values, table: Table, misfit: float, needs_n
 
 
 def _stderr(best: LawFit, rivals: list[LawFit]) -> float:
-    """Over the laws that fit about as well, by Akaike's weights (Buckland, Burnham and Augustin, 1997).
+    """Over the laws that fit about as well, by their weights (Buckland, Burnham and Augustin, 1997).
 
-    Akaike's price is far below ours, so a feature that was just too faint to report still widens the error.
+    The price here is below that for reporting a feature, so one that was just too faint still widens the error.
     """
-    scores = np.array([fit.deviance + 2 * len(fit.values) for fit in rivals])
-    shares = np.exp((scores.min() - scores) / 2)
-    # A rival whose extra feature has faded out has the best law's error, whatever its Jacobian says.
-    own = [fit.stderr("hurst") if fit.deviance < best.deviance - 1 else best.stderr("hurst") for fit in rivals]
+    scores = np.array([fit.deviance + _RIVAL_PRICE * len(fit.values) for fit in rivals])
+    # A faint feature is near its bound, which its Jacobian knows nothing of; one that has faded out adds no error.
+    least = best.stderr("hurst")
+    own = [min(fit.stderr("hurst"), 2 * least) if fit.deviance < best.deviance - 1 else least for fit in rivals]
     errors = np.hypot(own, [fit.values["hurst"] - best.values["hurst"] for fit in rivals])
-    return float(shares @ errors / shares.sum())
+    return float(np.sqrt(np.average(errors**2, weights=np.exp((scores.min() - scores) / 2))))
 
 
 def _p_value(fit: LawFit, table: Table) -> float:

@@ -1,0 +1,48 @@
+site_name: jaxfields
+site_description: Simulate anisotropic fractal random fields and fit them to data, in JAX
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+exclude_docs: "*.py"
+hooks: [docs/reference.py]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [pymdownx.superfences, pymdownx.highlight, { toc: { permalink: true, toc_depth: 3 } }]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            merge_init_into_class: true
+            docstring_options: { warnings: false }
+nav:
+  - Start: index.md
+  - Guides:
+      - guides/choosing-a-model.md
+      - guides/rough-surface.md
+      - guides/warnings.md
+  - Methods:
+      - conventions.md
+      - methods/models.md
+      - methods/spectra.md
+      - methods/benchmarks.md
+  - Reference:
+      - reference.md
+      - commands.md
+      - files.md
+      - saved-models.md
+      - ensembles.md
+      - from-pyafbf.md
+      - changes.md
+      - contributing.md
+      - architecture.md

@@ -1,0 +1,39 @@
+"""What ruff and the layer check cannot see."""
+
+import ast
+import collections
+import pathlib
+import re
+
+import jaxfields
+
+ROOT = pathlib.Path(jaxfields.__file__).parent
+TREES = {path.relative_to(ROOT): ast.parse(path.read_text()) for path in ROOT.rglob("*.py")}
+NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
+
+
+def nodes(*kinds):
+    return [(path, node) for path, tree in TREES.items() for node in ast.walk(tree) if isinstance(node, kinds)]
+
+
+def test_no_package_uses_another_s_private_names():
+    owners = collections.defaultdict(set)
+    for path, node in nodes(ast.FunctionDef, ast.ClassDef):
+        owners[node.name].add(path.parts[0])
+    for path, node in nodes(ast.Name, ast.Attribute):
+        if isinstance(node.ctx, ast.Store):
+            owners[getattr(node, "id", None) or node.attr].add(path.parts[0])
+    uses = [(path, node.attr) for path, node in nodes(ast.Attribute)]
+    uses += [(path, node.name) for path, node in nodes(ast.alias)]
+    private = [(path, name) for path, name in uses if re.match("_[a-zA-Z]", name) and name not in NAMED_TUPLE]
+    assert [(str(path), name) for path, name in private if owners[name] and path.parts[0] not in owners[name]] == []
+
+
+def test_a_class_s_name_means_one_thing():
+    names = collections.Counter(node.name for _, node in nodes(ast.ClassDef) if not node.name.startswith("_"))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_folder_is_crowded():
+    counts = collections.Counter(str(path.parent) for path in TREES if path.stem != "__init__")
+    assert {folder: count for folder, count in counts.items() if count > 15} == {}
