@@ -24,7 +24,9 @@ def command(line: str) -> Callable[[], object]:
     words, cache = line.format(folder.name).split(), {"JAX_COMPILATION_CACHE_DIR": f"{folder.name}/cache"}
 
     def run(kept: object = folder) -> None:  # the folder lives as long as this function
-        subprocess.run([sys.executable, "-m", "jaxfields", *words], env=os.environ | cache, check=True, capture_output=True)
+        subprocess.run(
+            [sys.executable, "-m", "jaxfields", *words], env=os.environ | cache, check=True, capture_output=True
+        )
 
     return run
 

@@ -65,7 +65,9 @@ def their_length(image: np.ndarray) -> float:
     from debiased_spatial_whittle.models.univariate import ExponentialModel
 
     model, periodogram = ExponentialModel(rho=5.0, sigma=1.0), Periodogram()
-    Estimator(DebiasedWhittle(periodogram, ExpectedPeriodogram(RectangularGrid(image.shape), periodogram)))(model, image)
+    Estimator(DebiasedWhittle(periodogram, ExpectedPeriodogram(RectangularGrid(image.shape), periodogram)))(
+        model, image
+    )
     return float(model.rho)
 
 

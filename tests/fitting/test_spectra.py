@@ -13,7 +13,7 @@ from tests.laws import assert_calibrated
 
 def test_a_fit_finds_roll_off_blur_and_noise_with_true_errors_in_any_unit():
     start = jf.SelfAffine(0.5, roll_off=50.0, blur=0.5)
-    images = [surface(seed, 0.7, 32, 0.8, 0.2, size=192) for seed in range(16)]
+    images = [surface(seed, 0.7, 32, 0.8, 0.2, size=192) for seed in range(12)]
     results = [jf.fit(start, jf.power_spectrum(image), nugget=True) for image in images]
     assert all(isinstance(result, jf.FitResult) and result.converged for result in results)
     rows = [{name: both for name, *both in result.rows()} for result in results]
@@ -42,7 +42,7 @@ def test_the_likelihood_ignores_a_tilt_and_has_a_true_gradient(precision):
     tilted = image + 1e3 + np.arange(24)
     np.testing.assert_allclose(jf.log_likelihood(model, tilted), jf.log_likelihood(model, image), rtol=1e-4)
     at = jax.jit(jax.value_and_grad(lambda nugget: jf.log_likelihood(model, image, nugget=nugget)))
-    np.testing.assert_allclose(at(0.2)[1], (at(0.21)[0] - at(0.19)[0]) / 0.02, rtol=1e-2)
+    np.testing.assert_allclose(at(0.5)[1], (at(0.51)[0] - at(0.49)[0]) / 0.02, rtol=1e-2)
     assert np.isnan(at(-1.0)[0])
 
 

@@ -113,7 +113,7 @@ def test_it_is_saved_whole(tmp_path):
         (lambda: jf.SelfAffine(0.5, blur=-1.0), "blur"),
         (lambda: jf.SelfAffine(0.5).rms_height(), "infinite without a roll_off"),
         (lambda: jf.Spectral(lambda xi: jnp.cos(xi[..., 0]) / (1 + xi[..., 0] ** 2), ndim=1), "must not be negative"),
-        (lambda: jf.Spectral(lambda xi: jnp.sqrt(1 - xi[..., 0] ** 2), ndim=1), "must be finite"),
+        (lambda: jf.Spectral(lambda xi: jnp.sqrt(2 - xi[..., 0] ** 2), ndim=1), "must be finite"),
         (lambda: jf.Spectral(lambda xi: 1 / (1 + jnp.abs(xi[..., 0])), ndim=1), "not integrable at high"),
         (lambda: jf.Spectral(lambda xi: jnp.abs(xi[..., 0]) ** -3.2, ndim=1), "not integrable at low"),
     ],

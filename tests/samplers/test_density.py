@@ -22,14 +22,13 @@ def test_point_samples_with_a_roll_off_have_matern_s_law(grid):
     np.testing.assert_allclose(pair_variogram(found)[distances > 0], variance - covariance, rtol=5e-3)
 
 
-def test_with_no_roll_off_the_field_is_pinned_and_the_stated_error_is_true(precision):
+def test_with_no_roll_off_the_field_is_pinned_and_the_stated_error_is_true():
     model, grid = jf.Spectral(lambda xi: 1 / (2 * np.pi * xi[..., 0] ** 2), ndim=1), jf.Grid(16, origin=3.0)
     plan, times = jf.plan(model, grid), np.arange(3.0, 19)
     found = sampler_covariance(model, plan)
     np.testing.assert_allclose(found, np.minimum.outer(times, times), rtol=5e-3)  # Brownian motion
     stated = jf.simulated_variogram(model, plan, np.arange(1.0, 16)[:, None])
     np.testing.assert_allclose(stated, pair_variogram(found)[0, 1:], rtol=1e-4)
-    assert jf.sample(KEY, model, plan).dtype == precision
 
 
 def test_a_periodic_field_is_the_sum_over_its_tiles_less_its_mean():

@@ -91,7 +91,7 @@ class Periodogram(NamedTuple):
         return namespace(mean).maximum(mean, 0) / self.total_gain + self.floor
 
 
-class Measured(NamedTuple):
+class MeasuredCells(NamedTuple):
     """The cells, with what else `analyze` needs of the lattice behind them."""
 
     cells: Cells
@@ -129,14 +129,14 @@ def _pilot(values: AnyArray, counts: AnyArray, bins: Binning) -> AnyArray:
     return smooth * ((counts * values / bins.mean(smooth) + 8) / (counts + 8))[bins.cell]
 
 
-def measure_cells(values: AnyArray, log_variance: AnyArray, bins: Binning) -> Measured:
+def measure_cells(values: AnyArray, log_variance: AnyArray, bins: Binning) -> MeasuredCells:
     """For unit-sized ``values`` ``(members, *grid)``, with NaN where missing."""
     xp, members = namespace(values), len(values)
     holes = xp.isnan(values).any()
-    first_order = bool(holes) if is_concrete(holes) else True
-    # Holes spread each filter's strongest frequencies over all the others. The Laplacian's are the highest and the
-    # gradient's the lowest, so each ring takes the filter that leaks less into it.
-    families = [[filters.laplacian(values, bins.ratios)], *([filters.gradient(values, bins.ratios)] * first_order)]
+    holed = bool(holes) if is_concrete(holes) else True
+    # Edges and holes spread each filter's strongest frequencies over all the others. The Laplacian's are the highest
+    # and the gradient's the lowest, so each ring takes the filter that leaks less into it.
+    families = [[filters.laplacian(values, bins.ratios)], filters.gradient(values, bins.ratios)]
     if is_concrete(values) and not any(part.taper.any() for family in families for part in family):
         raise ValueError("too much of the data is missing: no neighbouring points are known away from the edges")
     grams = [Periodogram.of(family, bins) for family in families]
@@ -148,17 +148,17 @@ def measure_cells(values: AnyArray, log_variance: AnyArray, bins: Binning) -> Me
     counts, rings = counts[:, None] * bins.counts[None], bins.ring_of_cell
     estimate, count = xp.where(counts > 0, still, np.inf).min(0), counts.max(0)
 
-    for step in range(_ROUNDS if first_order else 2):
+    for step in range(_ROUNDS if holed else 2):
         pilot = _pilot(estimate, count, bins)
         level, means = bins.mean(pilot), [gram.expected(pilot) for gram in grams]
         ratios = xp.stack([bins.mean(mean) for mean in means]) / level[None]
-        chosen = xp.zeros(len(level), int)
-        if first_order:
-            costs = xp.maximum(ratios / own_shares[:, None], 1) ** 2 / xp.maximum(counts, 1e-9)
-            chosen = ((add_up(rings, xp.log(costs[1] / costs[0]), rings.max() + 1) < 0)[rings] & holes).astype(int)
+        costs = xp.maximum(ratios / own_shares[:, None], 1) ** 2 / xp.maximum(counts, 1e-9)
+        # In whole data the two are nearly alike but for the lowest rings, so the gradient has to be plainly better.
+        savings = xp.log(costs[0] / costs[1]) - xp.where(holes, 0, 0.5)
+        chosen = (add_up(rings, savings, rings.max() + 1) > 0)[rings].astype(int)
         pick = chosen, np.arange(len(level))
         ratio, count, change = ratios[pick], counts[pick], still[pick] - ratios[pick] * level
-        if first_order:
+        if holed:
             changes = _still(
                 xp.stack([bins.mean(gram.correction(mean)) for gram, mean in zip(grams, means, strict=True)])
             )
@@ -176,7 +176,7 @@ def measure_cells(values: AnyArray, log_variance: AnyArray, bins: Binning) -> Me
     # What leaks in comes from one pilot, so a part of its error is common to all cells.
     excess = xp.concatenate([excess, _LEAK_ERROR / 3 * foreign[:, None]], axis=1)
     cells = Cells(raw / ratio, kept / ratio, leak / ratio, weights, excess, bins.nodes, log_variance)
-    return Measured(cells, grams[main].values, means[main], pilot)
+    return MeasuredCells(cells, grams[main].values, means[main], pilot)
 
 
 def periodic_cells(values: AnyArray, log_variance: AnyArray, bins: Binning) -> Cells:

@@ -27,7 +27,7 @@ from jaxfields.samplers.probing import largest_error
 MAX_TORUS = 2**28
 
 
-class Tuning(NamedTuple):
+class Padding(NamedTuple):
     """The sizes that trade time for accuracy."""
 
     padding: float  # of the torus, as a fraction of the grid's mean side
@@ -37,15 +37,15 @@ class Tuning(NamedTuple):
 
 # By dimension, from the first choice for a smooth density to the last resort. A line is cheap, and a volume is dear.
 _TUNINGS = {
-    1: (Tuning(1.0, 60, 0.1), Tuning(1.0, 120, 0.05), Tuning(7.0, 240, 0.02)),
-    2: (Tuning(0.25, 32, 0.3), Tuning(0.5, 72, 0.12), Tuning(1.5, 160, 0.05)),
-    3: (Tuning(0.5, 30, 0.45), Tuning(0.6, 36, 0.35), Tuning(1.5, 60, 0.25)),
+    1: (Padding(1.0, 60, 0.1), Padding(1.0, 120, 0.05), Padding(7.0, 240, 0.02)),
+    2: (Padding(0.25, 32, 0.3), Padding(0.5, 72, 0.12), Padding(1.5, 160, 0.05)),
+    3: (Padding(0.5, 30, 0.45), Padding(0.6, 36, 0.35), Padding(1.5, 60, 0.25)),
 }
 _SMOOTH_ERROR = 1e-3  # the most that the first tuning misses a smooth isotropic density by; see the study
 _RIDGE_LENGTHS = 3.5  # grooves' covariance is down to 0.2% after this many of their lengths
 
 
-class Prepared(NamedTuple):
+class Amplitudes(NamedTuple):
     amplitudes: jax.Array
     waves: Variances
     pinned: AnyArray  # 1 if the field is 0 at the origin, and 0 if it is stationary
@@ -89,14 +89,14 @@ class DensityPlan(Plan):
         radii = jnp.sqrt(sum(along**2 for along in jnp.unstack(frequencies, axis=-1)))
         return low_window(radii, self.waves.top)[1]
 
-    def prepare(self, model: SpectrumModel) -> Prepared:
+    def prepare(self, model: SpectrumModel) -> Amplitudes:
         on_torus, waves, log_unit = self._variances(model)
         factor, stationary = jnp.exp(log_unit / 2), model.has_variance(self.domain.ndim)
         pinned = None if stationary is True else jnp.where(stationary, 0.0, 1.0)
         regression = None if pinned is None else self.pin.regression(model)
-        return Prepared(safe.sqrt(on_torus) * factor, deviations(waves, factor), pinned, regression)
+        return Amplitudes(safe.sqrt(on_torus) * factor, deviations(waves, factor), pinned, regression)
 
-    def draw(self, prepared: Prepared, noise: Noise) -> jax.Array:
+    def draw(self, prepared: Amplitudes, noise: Noise) -> jax.Array:
         field = torus_field(prepared.amplitudes, noise, 0, self.torus)[tuple(map(slice, self.domain.shape))]
         field += self.waves.draw(prepared.waves, noise, self._torus_pairs)
         if prepared.pinned is None:
@@ -116,7 +116,7 @@ class DensityPlan(Plan):
 
 
 @cached_plan
-def _tuned(grid: Grid, tuning: Tuning, smooth: bool, ridge_length: float) -> DensityPlan:
+def _tuned(grid: Grid, tuning: Padding, smooth: bool, ridge_length: float) -> DensityPlan:
     steps = np.array(grid.spacing) / min(grid.spacing)
     sides = steps * grid.shape
     # The long waves must end below Nyquist; and along a thin strip they must not grow too many.

@@ -26,7 +26,7 @@ _REPEATED = ("left-out", "undetermined")  # kinds of warning that say something 
 _MOST_SIDE = {1: 2048, 2: 2048, 3: 128}  # of the grid that stands for scattered data
 
 
-class Source(NamedTuple):
+class Analysed(NamedTuple):
     measurement: Measurement  # as it was analysed: mended, and with its coordinates ascending
     name: str | None
     flipped: tuple[int, ...]  # the axes that were reversed for that
@@ -70,13 +70,13 @@ class Analysis:
     remarks: tuple[Notice, ...]
     warnings: tuple[Notice, ...]
     _fitted: Fitted | None
-    _source: Source
+    _source: Analysed
 
     @classmethod
     @hook
     def of(
         cls,
-        source: Source,
+        source: Analysed,
         found: Findings,
         stripes: Stripes | None,
         isotropy: IsotropyTest | None,
@@ -105,7 +105,7 @@ class Analysis:
         write_document(path, document(*self.for_look_alikes(match)), overwrite)
 
     @hook
-    def source(self) -> Source:
+    def source(self) -> Analysed:
         return self._source
 
     @hook

@@ -20,7 +20,7 @@ from jaxfields.numerics.checks import POSITIVE, as_number, check_choice
 from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.numerics.notices import FieldWarning, Notice, Refusal
 from jaxfields.workflows.analyzing import by_variogram
-from jaxfields.workflows.analyzing.analysis import Analysis, Source
+from jaxfields.workflows.analyzing.analysis import Analysed, Analysis
 from jaxfields.workflows.analyzing.by_spectrum import by_spectrum
 from jaxfields.workflows.analyzing.directions import stripes_of_image, stripes_of_model
 from jaxfields.workflows.analyzing.findings import attempt
@@ -86,7 +86,7 @@ def analyze(
         return _gridded(source._replace(measurement=measured), model, kind, nugget, robust)
 
 
-def _source(data: str | os.PathLike[str] | DataLike, spacing: Spacing | None, nodata: float | None) -> Source:
+def _source(data: str | os.PathLike[str] | DataLike, spacing: Spacing | None, nodata: float | None) -> Analysed:
     if isinstance(data, str | os.PathLike):
         return _source(read(data, nodata=nodata), spacing, None)._replace(name=os.fspath(data))
     flipped: tuple[int, ...] = ()
@@ -100,7 +100,7 @@ def _source(data: str | os.PathLike[str] | DataLike, spacing: Spacing | None, no
         stored = np.flip(np.ma.asarray(unwrap(data)), flipped)
         if nodata is not None:  # in the data's own type, where a float32 marker is still exact
             stored = np.ma.masked_where(stored == as_number("nodata", nodata), stored)
-        return Source(Measurement(as_host_values("data", stored), checked.spacing), None, flipped)
+        return Analysed(Measurement(as_host_values("data", stored), checked.spacing), None, flipped)
     if nodata is not None:
         data = dataclasses.replace(data, values=np.where(data.values == nodata, np.nan, data.values))
     if spacing is not None:
@@ -108,10 +108,10 @@ def _source(data: str | os.PathLike[str] | DataLike, spacing: Spacing | None, no
             raise ValueError("spacing is for grids, and these data are scattered")
         steps = per_axis("spacing", spacing, data.values.ndim, POSITIVE)
         data = dataclasses.replace(data, spacing=steps, unit=None, georeference=None)
-    return Source(data, None, flipped)
+    return Analysed(data, None, flipped)
 
 
-def _gridded(source: Source, model: str, kind: str, nugget: bool, robust: bool) -> Analysis:
+def _gridded(source: Analysed, model: str, kind: str, nugget: bool, robust: bool) -> Analysis:
     data, warnings = host_data(source.measurement), list[Notice]()
     start = by_variogram.start_for(model, len(data.shape))
     estimate, found = _plain_estimate(data, kind, warnings), None
@@ -149,7 +149,7 @@ def _is_flat_throughout(estimate: HurstEstimate) -> bool:
     return bool(variations[-1] < 4 * variations[: len(estimate.used_scales)].max())
 
 
-def _scattered(source: Source, points: np.ndarray, model: str, nugget: bool, robust: bool) -> Analysis:
+def _scattered(source: Analysed, points: np.ndarray, model: str, nugget: bool, robust: bool) -> Analysis:
     planar, warnings = points.shape[1] == 2, list[Notice]()
     start = by_variogram.start_for(model, points.shape[1])
     observed = empirical_variogram(source.measurement, directions=8 if planar else None, robust=robust)

@@ -15,7 +15,7 @@ from jaxfields.workflows.describing.lags import DIRECTIONS
 from jaxfields.workflows.tables import csv_text
 
 if TYPE_CHECKING:
-    from jaxfields.workflows.analyzing.analysis import Analysis, Source
+    from jaxfields.workflows.analyzing.analysis import Analysed, Analysis
 
 VERSION = 1
 _LENGTHS = ("roll_off", "cut_off", "blur", "noise")
@@ -37,7 +37,7 @@ _COLUMNS = {
 }
 
 
-def record(found: "Analysis", source: "Source", fitted: Fitted | None) -> dict[str, Json]:
+def record(found: "Analysis", source: "Analysed", fitted: Fitted | None) -> dict[str, Json]:
     data, stripes = source.measurement, found.orientation
     members = {
         "version": VERSION,
@@ -91,7 +91,7 @@ def table(records: Sequence[Mapping[str, Json]]) -> str:
     )
 
 
-def lines(found: "Analysis", source: "Source", fitted: Fitted | None) -> list[str]:
+def lines(found: "Analysis", source: "Analysed", fitted: Fitted | None) -> list[str]:
     data = source.measurement
     layout = "×".join(map(str, data.values.shape))
     if data.spacing is None:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from jaxfields.workflows.describing.law import LEAST_HURST, LOG_PIVOT, Law, LawFit, Values, fit_law
-from jaxfields.workflows.describing.table import Table
+from jaxfields.workflows.describing.table import CellTable
 
 # In deviance. A length or a noise that is not there passes 7 once in 250 times, as it can only be positive.
 _PRICES = {"length": 7.0, "no aliases": 4.0, "sharp": 1.0, "harmonic": 5.0, "turning": 14.0, "broken": 22.0}
@@ -39,7 +39,7 @@ def _price(law: Law, dispersion: float) -> float:
     return _PRICES["length"] * lengths + angular + others + _PRICES["broken"] * law.broken
 
 
-def _misfit(fit: LawFit, table: Table) -> float:
+def _misfit(fit: LawFit, table: CellTable) -> float:
     """The least relative misfit of the half-octaves that explains their residuals; 0 if chance can."""
     cells = table.cells
     totals = np.bincount(table.groups, cells.weights)
@@ -53,7 +53,7 @@ def _misfit(fit: LawFit, table: Table) -> float:
     return float(trials[np.abs((squares / (1 / totals + trials[:, None] ** 2)).sum(1) - dof).argmin()])
 
 
-def _settled(law: Law, start: Values, table: Table, misfit: float = _FIRST_MISFIT) -> tuple[LawFit, float]:
+def _settled(law: Law, start: Values, table: CellTable, misfit: float = _FIRST_MISFIT) -> tuple[LawFit, float]:
     """A fit, and the misfit that its own residuals call for."""
     fit = fit_law(law, start, table, table.weights(misfit))
     # Under even weights the finest cells are fitted loosely, so a law that is exact can seem to miss them.
@@ -69,7 +69,7 @@ def _settled(law: Law, start: Values, table: Table, misfit: float = _FIRST_MISFI
     return fit, misfit
 
 
-def _first_guess(table: Table) -> dict[str, float]:
+def _first_guess(table: CellTable) -> dict[str, float]:
     cells, usable = table.cells, table.cells.weights > 0
     logs = np.log(cells.values + 1e-35) + (1.2 + table.ndim) * (np.log(table.radii) - LOG_PIVOT)
     finest = np.median(cells.values[usable][-len(logs) // 8 :]) * math.tau**table.ndim
@@ -83,7 +83,7 @@ def _first_guess(table: Table) -> dict[str, float]:
     }
 
 
-def _find_cut_off(table: Table) -> tuple[float, bool] | None:
+def _find_cut_off(table: CellTable) -> tuple[float, bool] | None:
     """The frequency of a cliff, and whether white noise lies beyond it.
 
     A cliff is a fall between neighbouring rings that is far steeper than those before it.
@@ -121,7 +121,7 @@ def _doubtful(fit: LawFit, needs_noise: bool) -> list[Law]:
     return simpler
 
 
-def choose(table: Table, needs_noise: bool = False) -> Choice:
+def choose(table: CellTable, needs_noise: bool = False) -> Choice:
     """The best law for the table. It sets aside the table's cells that a cut-off runs through."""
     (cut_off, noisy), guess = _find_cut_off(table) or (None, True), _first_guess(table)
     if cut_off is not None:
@@ -153,7 +153,7 @@ def choose(table: Table, needs_noise: bool = False) -> Choice:
     return choice
 
 
-def with_hurst(choice: Choice, hurst: float, stderr: float, table: Table) -> Choice:
+def with_hurst(choice: Choice, hurst: float, stderr: float, table: CellTable) -> Choice:
     """The choice for data that are known to follow one power law, however sharply it varies with direction."""
     law = Law(knee=None, blur=False, noise=False, harmonics=choice.best.law.harmonics)
     fit = fit_law(law, choice.best.values | {"hurst": hurst}, table, table.weights(choice.misfit), held=hurst)
@@ -161,28 +161,28 @@ def with_hurst(choice: Choice, hurst: float, stderr: float, table: Table) -> Cho
     return Choice(fit._replace(moves=moves), stderr, choice.misfit, _p_value(fit, table))
 
 
-def _two_regimes(one: LawFit, guess: Values, table: Table, misfit: float) -> tuple[LawFit, float] | None:
+def _two_regimes(one: LawFit, guess: Values, table: CellTable, misfit: float) -> tuple[LawFit, float] | None:
     """Two exponents, if they plainly differ and mend most of what one leaves unexplained."""
-    longest, law, weights = (
-        math.log(math.tau / table.extents.max()),
-        one.law._replace(broken=True),
-        table.weights(misfit),
-    )
+    longest, weights = math.log(math.tau / table.extents.max()), table.weights(misfit)
     if longest > -3:  # the data span too few octaves
         return None
+    law, one = one.law._replace(broken=True), fit_law(one.law, one.values, table, weights)
     fresh = {**one.values, "roll_off": guess["roll_off"], "change": 0.05}
     tries = [fit_law(law, fresh | {"bend": share * longest}, table, weights) for share in (0.15, 0.5)]
     two = min(tries, key=lambda fit: fit.deviance)
     if one.deviance - two.deviance < (_PRICES["broken"] if misfit == 0 else 3):
         return None
-    two, less = _settled(law, two.values, table, misfit) if misfit else (two, 0.0)
+    less = 0.0
+    if misfit:  # with one exponent, the misfit hid whether there are aliases
+        laws = dict.fromkeys([law, law._replace(aliases=not law.aliases and law.cut_off is None)])
+        two, less = min((_settled(each, two.values, table, misfit) for each in laws), key=lambda pair: pair[1])
     change = two.values["change"]
     clear = abs(change) > max(_LEAST_CHANGE, 4 * two.stderr("change")) and two.values["hurst"] + change > 0.02
     apart = two.values["bend"] - two.values["roll_off"] > 1
     return (two, less) if clear and apart and less <= 0.5 * misfit else None
 
 
-def _select(richest: LawFit, guess: Values, table: Table, misfit: float, needs_noise: bool) -> Choice:
+def _select(richest: LawFit, guess: Values, table: CellTable, misfit: float, needs_noise: bool) -> Choice:
     weights = table.weights(misfit)
     fits: dict[Law, LawFit] = {}
 
@@ -234,7 +234,7 @@ def _stderr(best: LawFit, rivals: list[LawFit]) -> float:
 
     The price here is below that for reporting a feature, so one that was just too faint still widens the error.
     """
-    scores = np.array([fit.deviance + _RIVAL_PRICE * len(fit.values) for fit in rivals])
+    scores = np.array([fit.deviance + _RIVAL_PRICE * (len(fit.values) + (not fit.law.aliases)) for fit in rivals])
     # A faint feature is near its bound, which its Jacobian knows nothing of; one that has faded out adds no error.
     least = best.stderr("hurst")
     own = [min(fit.stderr("hurst"), 2 * least) if fit.deviance < best.deviance - 1 else least for fit in rivals]
@@ -242,7 +242,7 @@ def _stderr(best: LawFit, rivals: list[LawFit]) -> float:
     return float(np.sqrt(np.average(errors**2, weights=np.exp((scores.min() - scores) / 2))))
 
 
-def _p_value(fit: LawFit, table: Table) -> float:
+def _p_value(fit: LawFit, table: CellTable) -> float:
     weights = table.cells.weights
     dof = (1 + 1 / (6 * np.maximum(weights[weights > 0], 1))).sum() - len(fit.values)
     return float(scipy.special.chdtrc(max(dof, 1), weights @ table.cells.deviance(fit.densities) ** 2))

@@ -17,7 +17,7 @@ from jaxfields.workflows.describing.detail import fit_detail
 from jaxfields.workflows.describing.grooves import beside, find_ridge
 from jaxfields.workflows.describing.lags import DIRECTIONS, Lags
 from jaxfields.workflows.describing.law import LOG_PIVOT, Law, LawFit, fit_law
-from jaxfields.workflows.describing.table import Table, angular_waves
+from jaxfields.workflows.describing.table import CellTable, angular_waves
 
 _FAR_ROLL_OFF = 4.0  # times the data's size: what an H near or past 1 is given, since it needs one to be a law
 _STEEPEST_WITHOUT = 0.98
@@ -66,7 +66,7 @@ def describe(data: Data[np.ndarray], needs_noise: bool = False, plain: Estimate 
         raise Refusal("too-small", "data are too small, or too much is missing, to tell how the spectrum falls")
     ridge = find_ridge(measured, bins, data.shape) if len(data.shape) == 2 else None
     cells = measured.cells if ridge is None else beside(ridge, measured, bins)
-    table, lags = Table(cells, bins, data.shape), Lags(data.values, bins, measured)
+    table, lags = CellTable(cells, bins, data.shape), Lags(data.values, bins, measured)
     choice = choose(table, needs_noise)
     if plain is not None and choice.misfit and not needs_noise and plain.stderr < choice.stderr:
         # A cone's edges are too sharp for the cells, and their misfit would pass for one across scales.
@@ -97,13 +97,13 @@ def _misses(lags: Lags, densities: np.ndarray) -> bool:
 def refitted_hurst(description: Description, data: Data[np.ndarray], values: np.ndarray) -> float:
     """H under the same law, for a mended copy of the data's values."""
     bins, choice = binning(data.shape, spacing_ratios(data.spacing)), description.choice
-    table = Table(measure_cells(values[None], np.float64(0), bins).cells, bins, data.shape)
+    table = CellTable(measure_cells(values[None], np.float64(0), bins).cells, bins, data.shape)
     found = fit_law(choice.best.law, choice.best.values, table, table.weights(choice.misfit)).values
     coarse = description.regimes[0].hurst != choice.best.values["hurst"]
     return found["hurst"] + (found["change"] if coarse else 0.0)
 
 
-def _regimes(choice: Choice, table: Table) -> tuple[Regime, ...]:
+def _regimes(choice: Choice, table: CellTable) -> tuple[Regime, ...]:
     """In steps. A regime ends where the roll-off, the blur or the noise has changed the density twofold."""
     fit = choice.best
     law, values = fit.law, fit.values
@@ -130,7 +130,7 @@ def _regimes(choice: Choice, table: Table) -> tuple[Regime, ...]:
     return (coarse, fine) if wide else (fine, coarse)
 
 
-def _one_regime(fit: LawFit, hurst: float, table: Table) -> tuple[Law, dict[str, float]]:
+def _one_regime(fit: LawFit, hurst: float, table: CellTable) -> tuple[Law, dict[str, float]]:
     """The law that follows the leading regime, and that is valid as a `SelfAffine`."""
     law, values = fit.law._replace(broken=False), fit.values | {"hurst": hurst}
     if hurst != fit.values["hurst"]:
@@ -143,7 +143,7 @@ def _one_regime(fit: LawFit, hurst: float, table: Table) -> tuple[Law, dict[str,
     return law, values
 
 
-def _lengths(fit: LawFit, table: Table, unit: float, noise: float) -> dict[str, Estimate]:
+def _lengths(fit: LawFit, table: CellTable, unit: float, noise: float) -> dict[str, Estimate]:
     law, values, found = fit.law, fit.values, {}
     if law.knee is not None:
         length = unit * math.tau / math.exp(values["roll_off"])

@@ -11,12 +11,12 @@ import numpy as np
 import scipy
 
 from jaxfields.analysis.spectra.binning import Binning
-from jaxfields.analysis.spectra.cells import Cells, Measured
+from jaxfields.analysis.spectra.cells import Cells, MeasuredCells
 from jaxfields.models.spectra.detail import Detail, Grooves, angular_spline, groove_profile, radial_spline
 from jaxfields.workflows.describing.grooves import Ridge
 from jaxfields.workflows.describing.lags import Lags
 from jaxfields.workflows.describing.law import Law, Values
-from jaxfields.workflows.describing.table import Table, angular_waves, deviance_slope
+from jaxfields.workflows.describing.table import CellTable, angular_waves, deviance_slope
 
 _KNOTS_PER_OCTAVE, _RIDGE_KNOTS_PER_OCTAVE, _ANGLES = 2, 4, 12
 _CELL_ERROR, _LAG_ERROR = 0.15, 0.01  # relative: how closely it is worth matching a cell, and a mean square
@@ -45,7 +45,7 @@ def _knots(longest: float, shortest: float, per_octave: int) -> tuple[np.ndarray
 class _RidgeTerms:
     """The ridge as masses along its line: what they add to bins along it, to the cells, and to the mean squares."""
 
-    def __init__(self, ridge: Ridge, law: Law, values: Values, table: Table, bins: Binning, lags: Lags) -> None:
+    def __init__(self, ridge: Ridge, law: Law, values: Values, table: CellTable, bins: Binning, lags: Lags) -> None:
         unit = np.array([math.cos(ridge.angle), math.sin(ridge.angle)])
         step, nyquist = math.tau * np.linalg.norm(unit / table.extents), math.pi / np.abs(unit * table.ratios).max()
         self.wavelengths, count = _knots(math.tau / step, math.tau / (0.8 * nyquist), _RIDGE_KNOTS_PER_OCTAVE)
@@ -76,8 +76,8 @@ class _RidgeTerms:
 def fit_detail(
     law: Law,
     values: Values,
-    table: Table,
-    measured: Measured,
+    table: CellTable,
+    measured: MeasuredCells,
     bins: Binning,
     lags: Lags,
     ridge: Ridge | None,

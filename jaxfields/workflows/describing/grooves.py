@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfields.analysis.spectra.binning import Binning
-from jaxfields.analysis.spectra.cells import Cells, Measured
+from jaxfields.analysis.spectra.cells import Cells, MeasuredCells
 
 _BAND = 3.5  # lattice steps each side of the ridge, which hold nearly all that the taper spreads it over
 _BESIDE = np.array([-7.0, -5.5, -4.0, 4.0, 5.5, 7.0])  # steps to the lines that it is compared with
@@ -22,7 +22,7 @@ class Ridge(NamedTuple):
     band: np.ndarray  # which frequencies of the lattice it covers
 
 
-def find_ridge(measured: Measured, bins: Binning, shape: tuple[int, ...]) -> Ridge | None:
+def find_ridge(measured: MeasuredCells, bins: Binning, shape: tuple[int, ...]) -> Ridge | None:
     extents = bins.ratios * shape
     rings = bins.ring_of_cell[bins.cell]
     totals = np.bincount(rings, bins.copies)
@@ -51,7 +51,7 @@ def find_ridge(measured: Measured, bins: Binning, shape: tuple[int, ...]) -> Rid
     return _refined(math.atan2(across[1], across[0]), np.exp(np.nan_to_num(logs.ravel(), nan=-np.inf)), bins, extents)
 
 
-def beside(ridge: Ridge, measured: Measured, bins: Binning) -> Cells:
+def beside(ridge: Ridge, measured: MeasuredCells, bins: Binning) -> Cells:
     """The cells without the ridge's frequencies."""
     cells, outside = measured.cells, bins.mean(~ridge.band)
     values = bins.mean(measured.debiased() * ~ridge.band) / np.maximum(outside, 1e-9)

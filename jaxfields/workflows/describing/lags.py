@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxfields.analysis.spectra.binning import Binning
-from jaxfields.analysis.spectra.cells import Measured
+from jaxfields.analysis.spectra.cells import MeasuredCells
 
 DIRECTIONS: dict[int, list[tuple[int, ...]]] = {
     1: [(1,)],
@@ -20,7 +20,7 @@ class Lags:
     ``kernel @ densities`` gives the mean squares for these densities on the cells.
     """
 
-    def __init__(self, values: np.ndarray, bins: Binning, measured: Measured) -> None:
+    def __init__(self, values: np.ndarray, bins: Binning, measured: MeasuredCells) -> None:
         steps = sorted({1} | {factor * 2**power for factor in (2, 3) for power in range(24)})
         offsets = [step * np.array(way) for way in DIRECTIONS[values.ndim] for step in steps]
         offsets = [offset for offset in offsets if (6 * np.abs(offset) <= values.shape).all()]

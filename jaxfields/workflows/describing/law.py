@@ -11,7 +11,7 @@ from jaxfields.models.angles.base import AngleFunction, Constant, Exp
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.spectra.detail import Detail
 from jaxfields.models.spectra.self_affine import SelfAffine
-from jaxfields.workflows.describing.table import Table, deviance_slope
+from jaxfields.workflows.describing.table import CellTable, deviance_slope
 
 LEAST_HURST, MOST_HURST = 0.01, 3.5
 LOG_PIVOT = math.log(0.5)  # the level is that at this frequency, amid the data, so that it hardly moves with H
@@ -76,12 +76,12 @@ class Law(NamedTuple):
             logs = np.where(log_radius <= math.log(self.cut_off), logs, -200)
         return logs, np.stack([slopes[name] for name in self.names() if name != "noise"], axis=1)
 
-    def on_table(self, values: Values, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    def on_table(self, values: Values, table: CellTable) -> tuple[np.ndarray, np.ndarray]:
         """`log_density` at as many of the table's frequencies as this law needs."""
         end = None if self.aliases else table.own_count
         return self.log_density(values, table.log_radius[:end], table.waves[:, :end], table.ndim)
 
-    def predict(self, values: Values, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, values: Values, table: CellTable) -> tuple[np.ndarray, np.ndarray]:
         """The cells' densities, noise included, and their Jacobian."""
         densities, jacobian = table.predict(*self.on_table(values, table))
         if not self.noise:
@@ -130,7 +130,7 @@ class LawFit(NamedTuple):
         return float(np.linalg.norm(self.moves[name]))
 
 
-def _bounds(law: Law, table: Table) -> np.ndarray:
+def _bounds(law: Law, table: CellTable) -> np.ndarray:
     longest, corner = math.log(math.tau / table.extents.max()), math.log(law.cut_off or math.pi / table.ratios.max())
     limits = {
         "level": (-100, 50),
@@ -146,7 +146,7 @@ def _bounds(law: Law, table: Table) -> np.ndarray:
 
 
 def fit_law(
-    law: Law, start: Values, table: Table, weights: np.ndarray, rough: bool = False, held: float | None = None
+    law: Law, start: Values, table: CellTable, weights: np.ndarray, rough: bool = False, held: float | None = None
 ) -> LawFit:
     """Maximise Whittle's likelihood, with H ``held`` if given. A ``rough`` fit, of the logs, forgives a far start."""
     names, cells, roots, bounds = law.names(), table.cells, np.sqrt(weights), _bounds(law, table)

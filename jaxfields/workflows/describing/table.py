@@ -18,7 +18,7 @@ def angular_waves(theta: np.ndarray) -> np.ndarray:
     return np.stack([turns.real, turns.imag], axis=1).reshape(-1, len(theta))
 
 
-class Table:
+class CellTable:
     """``frequencies`` ``(q, d)`` lists where a density is needed: the cells' own nodes, and then their aliases."""
 
     def __init__(self, cells: Cells, bins: Binning, shape: tuple[int, ...]) -> None:

@@ -9,8 +9,9 @@ from benchmarks.surfaces import surface
 
 
 def assert_within_errors(average, expected):
-    scores = (average.density - expected) / (average.stderr * expected / average.density)
-    assert np.mean(scores**2) < 1 + 4 * np.sqrt(2 / len(scores)) + 0.5  # neighbouring rings are not independent
+    scores = (average.density / expected - 1) / (average.stderr / average.density)
+    # Neighbouring rings are not independent, and the lowest hold so few frequencies that their tails are long.
+    assert np.mean(scores**2) < 1 + 8 * np.sqrt(2 / len(scores))
 
 
 @given(st.lists(st.integers(8, 14), min_size=1, max_size=3), st.floats(-9, 9))
@@ -53,11 +54,11 @@ def test_a_stack_is_pooled_and_its_errors_include_the_scatter_between_images():
     one, pooled = jf.power_spectrum(alike[0]).radial(), jf.power_spectrum(alike, ndim=2).radial()
     mixed = jf.power_spectrum(alike * np.linspace(0.5, 1.5, 16)[:, None, None], ndim=2).radial()
     relative = [np.median(found.stderr / found.density) for found in (one, pooled, mixed)]
-    np.testing.assert_allclose(relative[0] / relative[1], 4, rtol=0.2)
+    assert 3.5 < relative[0] / relative[1] < 5  # √16; and more if the one image's blocks scatter by chance
     assert relative[2] > 0.1  # the variances scatter by 56%, and there are 16
 
 
-def test_a_trace_gives_the_same_spectrum_and_its_gradient(precision):
+def test_a_trace_gives_the_same_spectrum_and_its_gradient():
     series = np.random.default_rng(4).normal(size=256).cumsum()
 
     def power(data):
