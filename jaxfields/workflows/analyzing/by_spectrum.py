@@ -29,8 +29,11 @@ def by_spectrum(
     fitted = Fitted(found.model, found.nugget, found.parameters, best.converged, found.choice.p_value, "spectral")
     doubts = _doubts(found)
     warnings += [*doubts, *defects_that_move(data, functools.partial(refitted_hurst, found, data))]
-    remarks = () if any(doubt.kind == "no-power-law" for doubt in doubts) else _remarks(found, unit)
-    return Findings(found.regimes, "path", _by_direction(data, found, warnings), found.lengths, fitted, remarks)
+    if any(doubt.kind == "no-power-law" for doubt in doubts):
+        slopes = hurst_by_direction(data, plain.used_scales, warnings)
+        return Findings(found.regimes, "path", slopes, found.lengths, fitted)
+    by_direction = _by_direction(data, found, warnings)
+    return Findings(found.regimes, "path", by_direction, found.lengths, fitted, _remarks(found, unit))
 
 
 def _if_straight(plain: HurstEstimate) -> Estimate | None:
@@ -63,7 +66,7 @@ def _doubts(found: Description) -> list[Notice]:
     if hurst < _NOISY or longest < _LEAST_SPAN * shortest or found.choice.misfit > _WORST_MISFIT:
         cause = "the data are close to white noise" if hurst < _NOISY else "no range of scales follows one"
         if "blur" in found.lengths and longest < _LEAST_SPAN * shortest:
-            cause = "the data are smooth, with features of about one size"
+            cause = "the features are of about one size, and the data are smooth below it"
         text = f"There is no power law: {cause}. The model can still draw look-alikes, but do not quote its H."
         return [Notice("no-power-law", text)]
     if stderr > _UNDETERMINED and found.choice.misfit < _NOTABLE_MISFIT:

@@ -125,14 +125,15 @@ def _roughness(found: "Analysis", unit: str | None, value_unit: str | None) -> I
     scales = "wavelengths" if isinstance(found.model, SelfAffine) else "lags"
     headline = _with_error(Estimate(found.hurst, found.hurst_stderr)) + ", as a noise" * (found.kind == "noise")
     if any(warning.kind == "no-power-law" for warning in found.warnings):
-        yield "Hurst index", f"none: see the warning (the model has {headline})"
+        slopes = ". These slopes, at the finest scales, serve for comparisons:" * bool(found.by_direction)
+        yield "Hurst index", f"none: see the warning{slopes}"
     else:
         yield (
             "Hurst index",
             f"{headline}, at {scales} from {found.scale_min:.3g} to {found.scale_max:.4g}{_spaced(unit)}",
         )
-        for name, estimate in found.by_direction.items():
-            yield "  along", f"{_with_error(estimate)}  {name}"
+    for name, estimate in found.by_direction.items():
+        yield "  along", f"{_with_error(estimate)}  {name}"
     meanings = (
         ("Roll-off", found.roll_off, unit, "longer waves add little height"),
         ("Cut-off", found.cut_off, unit, "shorter waves are absent"),

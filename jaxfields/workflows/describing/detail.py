@@ -112,7 +112,7 @@ def fit_detail(
         from_cells = np.vstack([from_cells, terms.from_cells])
         from_masses = np.vstack([np.zeros((len(cells.values), len(terms.masses))), terms.to_lags, terms.from_masses])
         count = terms.basis.shape[1]
-        penalties.append(np.vstack([0.5 * np.diff(np.eye(count), axis=0), _SIZE * np.eye(count)]))
+        penalties.append(np.vstack([np.diff(np.eye(count), axis=0), _SIZE * np.eye(count)]))
     target = Cells._make([*(np.concatenate([part[k] for part in observed]) for k in range(4)), None, None, None])
     errors = np.repeat([_CELL_ERROR, 0, _CELL_ERROR][: len(observed)], [len(part.values) for part in observed])
     roots = np.sqrt(target.weights / (1 + errors**2 * target.weights))
@@ -138,19 +138,19 @@ def fit_detail(
         return loss, residuals, (roots * slope)[:, None] * np.hstack(slopes), densities + noise[:, 0]
 
     vector = np.zeros(len(penalty))
-    for rough, rounds in ((True, 3), (False, 8)):
+    for rough, rounds in ((True, 6), (False, 20)):
         loss, residuals, jacobian, densities = evaluate(vector, rough)
         for _ in range(rounds):
             step = np.linalg.solve(jacobian.T @ jacobian + penalty, jacobian.T @ residuals + penalty @ vector)
             step *= min(1, 4 / max(np.abs(step).max(), 1e-9))  # no factor changes by more than e⁴ at once
             trial = next(
-                (t for s in (1, 0.4, 0.1) if (t := (s, evaluate(vector - s * step, rough)))[1][0] < loss), None
+                (t for s in (1, 0.4, 0.1, 0.02) if (t := (s, evaluate(vector - s * step, rough)))[1][0] < loss), None
             )
             if trial is None:
                 break
             gain, vector = loss - trial[1][0], vector - trial[0] * step
             loss, residuals, jacobian, densities = trial[1]
-            if gain < 0.005 * loss:
+            if gain < 0.005 * loss and trial[0] == 1:  # a short step gains little even far from the optimum
                 break
 
     spline, gains = np.split(vector[:-1].round(_DECIMALS), [rows * columns])
