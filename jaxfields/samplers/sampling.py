@@ -106,7 +106,7 @@ def _from_key(key: jax.Array, prepared: Prepared, plan: Plan, indices: jax.Array
 
 def _has_many_loops(plan: Plan) -> bool:
     # A local model's bands are left out: the older code generator runs their weights three times slower.
-    return plan.method in ("bands", "mapped", "descent") and not isinstance(plan, DirectionalPlan)
+    return plan.method in ("bands", "descent") and not isinstance(plan, DirectionalPlan)
 
 
 @functools.cache

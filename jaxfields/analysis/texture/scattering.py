@@ -44,11 +44,14 @@ def scattering_covariances(
     most = _octaves(checked.values)
     if octaves is not None and as_count("octaves", octaves) > most:
         raise ValueError(f"octaves must be at most {most} for these data; got {octaves}")
+    octaves = octaves or most
+    # The margin is one more hole, across which opposite edges are joined.
+    torus = tuple(fast_even_size(size + 2 ** (octaves + 1)) for size in checked.shape)
     if is_concrete(data):
         with jax.core.eval_context():
-            found = jax.device_get(_quickly()(as_float(checked.values), octaves or most))
+            found = jax.device_get(_quickly()(as_float(checked.values), torus, wavelets(torus, octaves)))
     else:
-        found = _measure(as_float(checked.values), octaves or most)
+        found = _measure(as_float(checked.values), torus, wavelets(torus, octaves))
     log_gain = np.log(checked.gain) if is_concrete(data) else jnp.log(checked.gain)
     bands, covariances, levels, shapes = found
     return Scattering(bands + log_gain, covariances, levels + log_gain, shapes, checked.spacing)
@@ -76,15 +79,15 @@ def _quickly() -> jax.stages.Wrapped:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _measure(values: jax.Array, octaves: int) -> tuple[jax.Array, tuple[jax.Array, ...], jax.Array, jax.Array]:
+def _measure(
+    values: jax.Array, torus: tuple[int, ...], filters: list[jax.Array]
+) -> tuple[jax.Array, tuple[jax.Array, ...], jax.Array, jax.Array]:
     known = as_float(~jnp.isnan(values))
     values = _levelled(jnp.where(known > 0, values, 0), known)
-    # The margin is one more hole, across which opposite edges are joined.
-    torus = tuple(fast_even_size(size + 2 ** (octaves + 1)) for size in values.shape)
     margins = [(0, whole - size) for whole, size in zip(torus, values.shape, strict=True)]
     inside = jnp.pad(known, margins)
     spectrum = jnp.fft.rfftn(_filled(jnp.pad(values, margins), inside), norm="forward")
-    return *scattering(spectrum, torus, wavelets(torus, octaves), inside), *increment_statistics(values, octaves, known)
+    return *scattering(spectrum, torus, filters, inside), *increment_statistics(values, len(filters), known)
 
 
 def _levelled(values: jax.Array, known: jax.Array) -> jax.Array:

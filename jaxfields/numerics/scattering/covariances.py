@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.arrays import as_float, float_dtype
 from jaxfields.numerics.fourier import fast_even_size
 
 ANGLES = {1: 1, 2: 4}  # by dimension
@@ -24,11 +24,14 @@ def covariance_count(octave: int, ndim: int) -> int:
     return angles * (angles + 3) // 2 + angles * ((1 + angles * min(octave, _DEPTH)) ** 2 - 1)
 
 
+def _axes(torus: tuple[int, ...], part: tuple[int, ...]) -> list[np.ndarray]:
+    cycles = [*(np.fft.fftfreq(size, 1 / size) for size in part[:-1]), np.arange(part[-1] // 2 + 1)]
+    return [2 * np.pi * along / size for along, size in zip(cycles, torus, strict=True)]
+
+
 def frequencies(torus: tuple[int, ...], part: tuple[int, ...] | None = None) -> list[jax.Array]:
     """Those of ``rfftn``, in radians per step, as an open mesh; or the lowest of them, which fit a smaller torus."""
-    part = part or torus
-    cycles = [*(np.fft.fftfreq(size, 1 / size) for size in part[:-1]), np.arange(part[-1] // 2 + 1)]
-    axes = [as_float(2 * np.pi * along / size) for along, size in zip(cycles, torus, strict=True)]
+    axes = [as_float(along) for along in _axes(torus, part or torus)]
     # The barrier stops XLA from working out whole lattices while it compiles.
     return jnp.meshgrid(*jax.lax.optimization_barrier(axes), indexing="ij", sparse=True)
 
@@ -41,13 +44,13 @@ def wavelets(torus: tuple[int, ...], octaves: int) -> list[jax.Array]:
     """For each octave, the odd parts ``(angles, ...)`` of its wavelets' transforms. The even parts are their sizes."""
     found = []
     for octave in range(octaves):
-        axes = frequencies(torus, _reduced(torus, octave))
-        radius = jnp.sqrt(sum(along**2 for along in axes) + 1e-20)
-        away = jnp.log2(radius * 2 ** (octave + 1) / math.pi)
-        radial = jnp.where(jnp.abs(away) < 1, jnp.cos(math.pi / 2 * away), 0)
+        axes = np.meshgrid(*_axes(torus, _reduced(torus, octave)), indexing="ij", sparse=True)
+        radius = np.sqrt(sum(along**2 for along in axes) + 1e-20)
+        away = np.log2(radius * 2 ** (octave + 1) / math.pi)
+        radial = np.where(np.abs(away) < 1, np.cos(math.pi / 2 * away), 0)
         angles = np.pi * np.arange(ANGLES[len(torus)]) / ANGLES[len(torus)]
         toward = [sum(a * b for a, b in zip(axes, (math.cos(t), math.sin(t)), strict=False)) for t in angles]
-        found.append(radial * (jnp.stack(toward) / radius) ** 3)
+        found.append(jax.device_put(np.asarray(radial * (np.stack(toward) / radius) ** 3, float_dtype())))
     return found
 
 

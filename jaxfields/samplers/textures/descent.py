@@ -43,7 +43,6 @@ class Goal(NamedTuple):
     tilt: AnyArray | None
     amplitudes: jax.Array  # of the Gaussian start, in the histogram's standard deviations
     reach: jax.Array  # how far a unit step moves each Fourier coefficient
-    filters: list[jax.Array]
 
 
 class Search(NamedTuple):
@@ -61,8 +60,12 @@ class DescentPlan(Plan):
     gaussian: ClassVar[bool] = False
     domain: Grid
     inner: PeriodicPlan
-    octaves: int = eqx.field(static=True)
+    filters: list[jax.Array]
     periodic: bool = eqx.field(static=True)
+
+    @property
+    def octaves(self) -> int:
+        return len(self.filters)
 
     @property
     def _torus(self) -> tuple[int, ...]:
@@ -89,8 +92,8 @@ class DescentPlan(Plan):
         amplitudes = jnp.where(radii > 0, amplitudes, 0)
         # Steps are shaped by the spectrum, leaning to short waves, so that all octaves settle at a like pace.
         reach = amplitudes * size**0.5 * (radii + 2 * math.pi / min(self._torus)) ** (len(self._torus) / 4)
-        tilt, filters = None if self.periodic else model.tilt, wavelets(self._torus, self.octaves)
-        return Goal(model.statistics, model.distribution, histogram, tilt, amplitudes, reach, filters)
+        tilt = None if self.periodic else model.tilt
+        return Goal(model.statistics, model.distribution, histogram, tilt, amplitudes, reach)
 
     def draw(self, prepared: Goal, noise: Noise) -> jax.Array:
         return self.finish(prepared, self.advance(prepared, self.begin(prepared, noise), STEPS))
@@ -134,7 +137,7 @@ class DescentPlan(Plan):
         wanted, log_unit = goal.statistics, jnp.log(goal.histogram.deviation)
         spectrum = self._spectrum(place, start, goal)
         image = self._image(spectrum, goal)
-        bands, covariances = scattering(spectrum, self._torus, goal.filters)
+        bands, covariances = scattering(spectrum, self._torus, self.filters)
         # A tile's increments go on across its seams.
         levels, shapes = increment_statistics(jnp.pad(image, 4, "wrap") if self.periodic else image, self.octaves)
         # The nearest image with the histogram is at the Wasserstein distance, whose gradient holds it fixed.
@@ -166,4 +169,4 @@ def build(model: Texture, grid: Grid, request: Request) -> DescentPlan:
     # A margin of the longest wavelength's half keeps opposite edges from continuing each other.
     torus = grid.shape if request.periodic else [fast_even_size(size + 2**octaves) for size in grid.shape]
     inner = periodic.build(model.field, Grid(torus, grid.spacing), request)
-    return DescentPlan(grid, inner, octaves, request.periodic)
+    return DescentPlan(grid, inner, wavelets(inner.domain.shape, octaves), request.periodic)

@@ -67,4 +67,5 @@ def with_histogram(values: jax.Array, quantiles: jax.Array) -> jax.Array:
     tail = jnp.maximum(jnp.minimum(below, above).at[jnp.array([0, bins])].set(0), 0.5) / values.size
     scores = jnp.where(below < above, 1, -1) * ndtri(tail) / _top_score(values.size)
     table = _read(quantiles, *_cells(jnp.clip(scores + 1, 0, 2) * ((_SCORES - 1) / 2), _SCORES - 1))
-    return _read(table, cells, along)
+    # The table rises already. Sorting it stops XLA from working it out anew for every value that reads it.
+    return _read(jnp.sort(table), cells, along)
