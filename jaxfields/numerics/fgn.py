@@ -86,7 +86,9 @@ def _spectrum_terms(hurst: jax.Array, size: int) -> jax.Array:
     half, hurst = size // 2, hurst[:, None]
     aliases, dropped = _tables(half, float_dtype() == np.float32)
     basis = jnp.cos(jnp.arccos(2 * hurst - 1) * as_float(np.arange(_HURST_TERMS))[None])
-    level = jnp.exp(jax.lax.lgamma(2 * hurst + 1)) * small_sin(math.pi * jnp.minimum(hurst, 1 - hurst)) / size
+    # Not `minimum`, whose slope at a tie is 0: the second derivative would be wrong at H = ½.
+    sine = small_sin(math.pi * jnp.where(hurst < 0.5, hurst, 1 - hurst))
+    level = jnp.exp(jax.lax.lgamma(2 * hurst + 1)) * sine / size
     density = level * jnp.exp(-(2 * hurst + 1) * math.log(2 * math.pi))
     growth = jnp.exp((2 * hurst - 1) * math.log(half))
     # λ₀ = ((L + 1)^2H − (L − 1)^2H) / 2

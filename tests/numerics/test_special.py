@@ -48,3 +48,12 @@ def test_the_noise_s_covariance_does_not_cancel_in_float32():
         expected = extended_covariance(hurst, 5000).astype(float)
         np.testing.assert_allclose(row[:4], expected[:4], atol=3e-6)
         np.testing.assert_allclose(row[4:], expected[4:], rtol=1e-5, atol=1e-15)
+
+
+def test_the_amplitudes_have_the_right_curvature_at_brownian_motion(float64):
+    def amplitudes(hurst):
+        return fgn.path_amplitudes(hurst[None], 16)
+
+    derivatives = jax.jit(lambda hurst: jax.jvp(jax.jacfwd(amplitudes), (hurst,), (1.0,)))
+    differences = (derivatives(0.5 + 1e-5)[0] - derivatives(0.5 - 1e-5)[0]) / 2e-5
+    np.testing.assert_allclose(derivatives(0.5)[1], differences, rtol=1e-5, atol=1e-6)

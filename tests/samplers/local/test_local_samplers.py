@@ -47,6 +47,12 @@ def assert_law(model, plan, tolerance, expected=None):
         np.testing.assert_allclose(part(found), part(expected), rtol=tolerance, atol=1e-6)
 
 
+def largest_error(model, plan):
+    found, expected = pair_variogram(sampler_covariance(model, plan)), pair_variogram(model_covariance(model, plan))
+    pairs = np.triu_indices(plan.domain.size, 1)
+    return np.abs(found[pairs] / expected[pairs] - 1).max()
+
+
 def test_interpolation_matches_drawing_every_level(precision):
     plan = jf.plan(jf.MBF(RAMP), LINE, method="circulant")
     levels = jax.vmap(lambda hurst: jf.sample(KEY, jf.MBF(hurst), plan))(RAMP)
@@ -58,9 +64,7 @@ def test_interpolation_matches_drawing_every_level(precision):
 def test_multifractional_motion_has_nearly_the_models_law_and_says_how_nearly():
     model = jf.MBF(RAMP, grid=LINE)
     plan = jf.plan(model, LINE, method="circulant")
-    found, expected = pair_variogram(sampler_covariance(model, plan)), pair_variogram(model_covariance(model, plan))
-    pairs = np.triu_indices(24, 1)
-    error = np.abs(found[pairs] / expected[pairs] - 1).max()
+    error = largest_error(model, plan)
     assert error < 0.012
     with pytest.warns(FieldWarning, match="off by up to") as heard:
         jf.sample(KEY, model, LINE)
@@ -118,11 +122,18 @@ def test_bands_have_the_law_with_the_origin_off_the_grid():
         (jf.LAFBF(0.3, turning, 1.2, window="hard"), jf.Grid((4, 4), 1 / 3, -1 / 3), 0.02),
         (jf.LAFBF(rising, turning, 0.3, normalisation="variance"), SQUARE, 0.08),
         (jf.GAFBF(0.5, lambda x, theta: jnp.cos(theta - x[..., 0]) ** 2), SQUARE, 1e-3),
-        (jf.MBF(rising), FINER, 0.08),
+        (jf.MBF(rising), FINER, 0.15),  # a pixel's aliases are tied across levels; see docs/methods/local.md
     ],
 )
 def test_bands_have_the_law(model, grid, tolerance):
     assert_law(model, jf.plan(model, grid, precision=0.02), tolerance)
+
+
+@pytest.mark.slow
+def test_bands_state_their_error():
+    model = jf.LAFBF(rising, turning, 0.4)
+    plan = jf.plan(model, SQUARE, precision=0.1)
+    assert 1 / 1.5 < plan.error(model, 0.0) / largest_error(model, plan) < 1.5
 
 
 @pytest.mark.slow
