@@ -45,16 +45,30 @@ class Spectra(NamedTuple):
     def waves(self) -> jax.Array:
         return self.cells[..., :_WAVES] * as_float(1 - _circle_share(_wave_frequencies()))
 
-    def circle(self, steps: int) -> jax.Array:
-        """One line's variance at each frequency of the circle's half spectrum, for each of its two signs."""
-        size = 3 * steps // 2
-        index = jnp.arange(size // 2 + 1, dtype=self.cells.dtype)
+
+class Circle(NamedTuple):
+    """How the cells fall on the frequencies of the circle's half spectrum. All the lines share it."""
+
+    places: jax.Array
+    weights: jax.Array
+
+    @classmethod
+    def of(cls, spectra: Spectra, steps: int) -> "Circle":
+        index = jnp.arange(circle_pairs(steps), dtype=spectra.cells.dtype)
         frequencies = jnp.maximum(index, 1) * (2 * math.pi / 1.5)
-        place = jnp.clip(jnp.log(frequencies / _LOWEST) / _STEP - 0.5, 0, len(self.cells) - 1.001)
-        cell = place.astype(np.int32)
-        variances = self.cells[cell] + (place - cell) * (self.cells[cell + 1] - self.cells[cell])
+        places = jnp.clip(jnp.log(frequencies / _LOWEST) / _STEP - 0.5, 0, spectra.cells.shape[-1] - 1.001)
         share = jax.scipy.special.erfc((_HANDOVER - frequencies) / _WIDTH) / 2
-        return jnp.where(index == 0, 0, variances * share / (2 * _STEP * jnp.maximum(index, 1))) + self.white / size
+        return cls(places, jnp.where(index == 0, 0, share / (2 * _STEP * jnp.maximum(index, 1))))
+
+    @property
+    def size(self) -> int:
+        return 2 * (len(self.places) - 1)
+
+    def variances(self, line: Spectra) -> jax.Array:
+        """One line's variance at each frequency, for each of its two signs."""
+        cell = self.places.astype(np.int32)
+        below, above = (line.cells.at[cell + shift].get(mode="promise_in_bounds") for shift in (0, 1))
+        return (below + (self.places - cell) * (above - below)) * self.weights + line.white / self.size
 
 
 def _circle_share(frequencies: np.ndarray) -> np.ndarray:
@@ -119,9 +133,10 @@ def draw_waves(spectra: Spectra, noise: Noise, start: int) -> tuple[jax.Array, j
     return waves + (safe.sqrt(spectra.slope) * normals[:, 0].real)[:, None] * positions[None], weights.real.sum()
 
 
-def draw_line(spectra: Spectra, waves: jax.Array, noise: Noise, start: jax.Array, steps: int) -> jax.Array:
+def draw_line(circle: Circle, noise: Noise, spectra: Spectra, waves: jax.Array, start: jax.Array) -> jax.Array:
     """One line's values ``(steps,)``."""
-    short = torus_field(safe.sqrt(spectra.circle(steps)), noise, start, (3 * steps // 2,))[:steps]
+    steps = 2 * circle.size // 3
+    short = torus_field(safe.sqrt(circle.variances(spectra)), noise, start, (circle.size,))[:steps]
     between = jnp.arange(steps // COARSE, dtype=waves.dtype) / (steps // COARSE)
     return short + (waves[:-1, None] + jnp.diff(waves)[:, None] * between[None]).ravel()
 
@@ -132,10 +147,10 @@ def wave_variograms(spectra: Spectra) -> jax.Array:
     return matmul(spectra.waves(), versine(_phases(lags)) / lags[None] ** 2) + spectra.slope[:, None] / 2
 
 
-def line_variogram(spectra: Spectra, waves: jax.Array, steps: int, lags: jax.Array) -> jax.Array:
+def line_variogram(circle: Circle, spectra: Spectra, waves: jax.Array, lags: jax.Array) -> jax.Array:
     """One line's variogram at ``lags``, in steps, when it is read at the nearest step: the mean over positions."""
-    size = 3 * steps // 2
-    covariance = jnp.fft.irfft(spectra.circle(steps), size) * size
+    steps = 2 * circle.size // 3
+    covariance = jnp.fft.irfft(circle.variances(spectra), circle.size) * circle.size
 
     def at(whole: jax.Array) -> jax.Array:
         cell, part = jnp.divmod(whole, steps // COARSE)

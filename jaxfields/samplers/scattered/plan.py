@@ -40,7 +40,8 @@ _SHORT = 3  # resolutions; an error at a shorter lag is put down to the steps
 _HOPELESS = 0.5  # an error this large is not the lines': the function is no covariance
 # By dimension, the least and the most steps of a line. The most take about a second, and are exact in float32.
 STEPS = {1: (2**20, 2**22), 2: (2**13, 2**17), 3: (2**12, 2**16)}
-_LINES_AT_ONCE = 8  # share one pass over the points
+_LINES_AT_ONCE = 8  # are transformed together, which fills a CPU's vectors
+_CELLS = 2**14  # in the plane, one then spans 4 kB of the longest line; 16 bits sort in linear time
 _PROBES = 2048  # lags at which the error is computed; they cost less than compiling does
 _MARGIN = 0.8  # other lags than the probes may err a little more
 
@@ -63,7 +64,8 @@ class Worst(NamedTuple):
 class LinesPlan(ApproximatePlan):
     method: ClassVar[str] = "lines"
     domain: Domain
-    coordinates: list[jax.Array]  # in steps, from the middle
+    coordinates: list[jax.Array]  # in steps, from the middle; cell by cell, so that a line is read in cache
+    ranks: jax.Array  # of the domain's shape: where each point is among the coordinates
     units: jax.Array  # (lines, d)
     pin: Pin | None  # unless the model is known to be stationary
     length: float = eqx.field(static=True)
@@ -107,19 +109,21 @@ class LinesPlan(ApproximatePlan):
     def draw(self, prepared: Levels, noise: Noise) -> jax.Array:
         waves, middle = lines.draw_waves(prepared.spectra, noise, self._circle_pairs)
         starts = jnp.arange(len(self.units), dtype=np.uint32) * np.uint32(lines.circle_pairs(self.steps))
-        draw_line = functools.partial(lines.draw_line, steps=self.steps)
+        draw_line = functools.partial(lines.draw_line, lines.Circle.of(prepared.spectra, self.steps), noise)
+
+        def read(total: jax.Array, line: tuple[jax.Array, jax.Array]) -> jax.Array:
+            place = jnp.asarray(sum(part * along for part, along in zip(line[0], self.coordinates, strict=True)))
+            step = (place + self.steps / 2).astype(np.int32)
+            return total + line[1].at[step].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         def add(total: jax.Array, group: Group) -> jax.Array:
             units, spectra, waves, starts = group
-            drawn = jax.vmap(draw_line, (0, 0, None, 0))(spectra, waves, noise, starts)
-            # Fused into the reading, a line's long waves would be summed again for every point.
-            for unit, line in zip(units, jax.lax.optimization_barrier(drawn), strict=True):
-                place = jnp.asarray(sum(part * along for part, along in zip(unit, self.coordinates, strict=True)))
-                total += line.at[(place + self.steps / 2).astype(np.uint32)].get(mode="promise_in_bounds")
-            return total
+            drawn = jax.vmap(draw_line)(spectra, waves, starts)
+            # A loop of its own: unrolled, XLA would not vectorise the reading, and would redo a line for each point.
+            return accumulate(jax.checkpoint(read), total, (units, drawn))
 
         groups = self._groups(prepared.spectra, waves, starts)
-        field = prepared.gain * accumulate(jax.checkpoint(add), jnp.zeros(self.domain.shape), groups)
+        field = prepared.gain * accumulate(jax.checkpoint(add), jnp.zeros(self.domain.size), groups)[self.ranks]
         normal = noise.pairs(self.noise_pairs - 1, ()).real
         stationary = field + prepared.gain * (middle + prepared.constant * normal)
         if self.pin is None:
@@ -132,9 +136,10 @@ class LinesPlan(ApproximatePlan):
 
     def _variogram(self, model: DensityModel, lags: jax.Array) -> jax.Array:
         spectra, steps = self._spectra(model), lags * (self.steps / self.length)
+        circle = lines.Circle.of(spectra, self.steps)
 
         def add(total: jax.Array, line: tuple[jax.Array, lines.Spectra, jax.Array]) -> jax.Array:
-            return total + lines.line_variogram(line[1], line[2], self.steps, jnp.abs(matmul(steps, line[0])))
+            return total + lines.line_variogram(circle, line[1], line[2], jnp.abs(matmul(steps, line[0])))
 
         total = accumulate(add, jnp.zeros(lags.shape[:-1]), (self.units, spectra, lines.wave_variograms(spectra)))
         return jnp.where(safe.norm(steps) <= self.steps, total, jnp.nan)
@@ -165,7 +170,9 @@ def _worst(
     lags[::2] *= (shrunk / sizes)[::2]
     # The error does not depend on the points, so a plan without them keeps them out of the cache.
     units = to_device(rays(len(sides), count)[0])
-    bare = LinesPlan(Grid((1,) * len(sides)), [], units, None, length, steps, resolution)
+    bare = LinesPlan(
+        Grid((1,) * len(sides)), [], to_device(np.zeros(0, np.int32)), units, None, length, steps, resolution
+    )
     with jax.core.eval_context():
         errors = relative_errors(model, bare, as_float(lags))
     if not is_concrete(errors):  # a callable has closed over a traced value
@@ -185,6 +192,13 @@ def _neighbour_distance(domain: Domain) -> float:
     return float(np.median(distances)) * (len(chosen) / len(points)) ** (1 / domain.ndim) if len(distances) else 0.0
 
 
+def _cell_order(points: np.ndarray) -> np.ndarray:
+    """An order that keeps together the points of each small cell of the cube from −½ to ½."""
+    side = int(_CELLS ** (1 / points.shape[1]))
+    cells = np.ravel_multi_index(tuple(((points.T + 0.5) * side).astype(int)), (side,) * points.shape[1], mode="clip")
+    return np.argsort(cells.astype(np.uint16), kind="stable")
+
+
 @cached_plan
 def _plan(domain: Domain, count: int, fineness: int, pinned: bool) -> LinesPlan:
     box = corners(domain)
@@ -193,11 +207,13 @@ def _plan(domain: Domain, count: int, fineness: int, pinned: bool) -> LinesPlan:
     neighbour = _neighbour_distance(domain) or length
     wanted = np.clip(fineness * length / neighbour, *STEPS[domain.ndim])
     steps = lines.COARSE * scipy.fft.next_fast_len(math.ceil(wanted / lines.COARSE), real=True)
-    axes = np.moveaxis(domain.points(), -1, 0)
-    coordinates = [to_device((axis - mid) * (steps / length)) for axis, mid in zip(axes, box.mean(0), strict=True)]
+    points = (domain.points().reshape(-1, domain.ndim) - box.mean(0)) / length
+    order, ranks = _cell_order(points), np.empty(domain.size, np.int32)
+    ranks[order] = np.arange(domain.size)
+    places = [to_device(axis[order] * steps) for axis in points.T], to_device(ranks.reshape(domain.shape))
     pin = None if not pinned else Pin(domain) if isinstance(domain, Grid) else PointsPin(domain)
     resolution = min(max(neighbour, fineness * length / steps), length / 2)
-    return LinesPlan(domain, coordinates, to_device(rays(domain.ndim, count)[0]), pin, length, steps, resolution)
+    return LinesPlan(domain, *places, to_device(rays(domain.ndim, count)[0]), pin, length, steps, resolution)
 
 
 def build(model: DensityModel, domain: Domain, request: Request) -> LinesPlan:
