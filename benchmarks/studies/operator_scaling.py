@@ -1,6 +1,6 @@
 """The numerical study of Biermé and Lacaux (2020), §4, repeated in float32.
 
-Run it with ``python -m benchmarks.studies.operator_scaling``. docs/methods/operator-scaling-study.md holds its output.
+Run it with ``python -m benchmarks.studies.operator_scaling``. docs/methods/exact.md sums up its output.
 """
 
 import itertools
