@@ -168,7 +168,8 @@ def recognise(path: Path, head: bytes) -> Format | None:
     alike = [entry for entry in signed if entry.signature == signed[0].signature]
     marked = []
     if alike[0] is ZIP:
-        names = member_names(path)
+        if not (names := member_names(path)):  # Its directory comes last, and is the first thing to be lost.
+            return ZIP
         marked = [entry for entry in alike if entry.member and any(map(re.compile(entry.member).fullmatch, names))]
     named = [entry for entry in claimed_by(path) if entry in (marked or alike)]
     return (named or marked or alike)[0]

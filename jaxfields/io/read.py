@@ -134,7 +134,7 @@ def _read_as(file_format: Format, request: ReadRequest) -> Measurement:
 
 def _is_damage(error: Exception, file_format: Format) -> bool:
     """A sound file may use a feature that its decoder lacks, or trip our own code. Neither is damage."""
-    if isinstance(error, _SIGNS_OF_DAMAGE):
+    if isinstance(error, _SIGNS_OF_DAMAGE) or "truncated" in str(error):
         return True
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     is_ours = frame.f_globals.get("__name__", "").startswith("jaxfields.")

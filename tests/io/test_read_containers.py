@@ -212,3 +212,22 @@ def test_a_spacing_stored_as_a_dataset_is_used(tmp_path, settings):
             file.create_dataset(name, data=value).attrs["units"] = "um"
     image = read(tmp_path / "a.h5")
     assert (image.values.shape, image.spacing, image.unit, image.notices) == ((4, 5), (3, 2), "µm", ())
+
+
+def test_hdf5_chunks_that_are_absent_or_need_a_plug_in(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("whole", data=np.eye(6), chunks=(4, 4))
+        file.create_dataset("half", (6, 6), "f4", chunks=(4, 4))[:4] = 1
+        packed = file.create_dataset("packed", (4, 4), "f4", compression=32999, allow_unknown_filter=True)
+        packed.id.write_direct_chunk((0, 0), bytes(40))
+    assert read(tmp_path / "a.h5", select="whole").notices == ()
+    assert [notice.kind for notice in read(tmp_path / "a.h5", select="half").notices] == ["possible-nodata"]
+    with pytest.raises(ValueError, match="32999, needs a plug-in"):
+        read(tmp_path / "a.h5", select="packed")
+
+
+def test_a_workbook_that_is_cut_short_is_called_truncated(tmp_path):
+    path = save_ods(tmp_path / "a.ods", ods_row([1, 2, 4]))
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(ValueError, match="archive is truncated"):
+        read(path)

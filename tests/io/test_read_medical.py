@@ -139,3 +139,11 @@ def test_a_huge_or_truncated_nifti_file_is_refused(tmp_path):
         read(tmp_path / "cut.nii")
     with pytest.raises(ValueError, match="600 × 600 × 600 values are over the limit"):
         read(tmp_path / "huge.nii")
+
+
+def test_a_nifti_affine_outranks_stale_voxel_sizes(tmp_path):
+    content = bytearray(nibabel.Nifti1Image(np.ones((4, 5, 6)), np.diag([1.0, 2, 3, 1])).to_bytes())
+    content[80:92] = np.ones(3, np.float32).tobytes()  # pixdim
+    (tmp_path / "a.nii").write_bytes(content)
+    volume = read(tmp_path / "a.nii")
+    assert (volume.spacing, [notice.kind for notice in volume.notices]) == ((3, 2, 1), ["unused-header"])

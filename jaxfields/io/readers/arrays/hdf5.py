@@ -1,15 +1,20 @@
 """HDF5 and NetCDF-4 files, through h5py."""
 
+import math
 import posixpath
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
+
+from jaxfields.numerics.notices import Notice
 
 from ..instruments.library import read_embedded
 from ..measurement import Measurement
-from ..request import ReadRequest
+from ..request import ReadRequest, Unreadable
 from .containers import datasets_in, open_hdf5
 from .variables import Variable, header_lines, measure
 
@@ -27,7 +32,14 @@ def read_hdf5(request: ReadRequest) -> Measurement:
             return read_embedded(request, "Zygo DATX", "datx")
         datasets = datasets_in(file)
         variables = [
-            Variable(name, _dimensions(name, datasets), dataset.shape, _attributes(dataset), dataset.__getitem__)
+            Variable(
+                name,
+                _dimensions(name, datasets),
+                dataset.shape,
+                _attributes(dataset),
+                partial(_load, dataset),
+                _unwritten(dataset),
+            )
             for name, dataset in datasets.items()
             if (dataset.dtype.kind in "buif" or "grid_mapping_name" in dataset.attrs)
             and _BARE_DIMENSION not in str(dataset.attrs.get("NAME"))
@@ -39,6 +51,29 @@ def read_hdf5(request: ReadRequest) -> Measurement:
             return [line for group in above for line in header_lines(_attributes(group))]
 
         return measure(variables, inherited, request)
+
+
+def _load(dataset: "h5py.Dataset", index: tuple[int, ...]) -> NDArray:
+    from h5py import h5z
+
+    try:
+        return dataset[index]
+    except OSError as error:
+        stored = dataset.id.get_create_plist()
+        for code, *_ in map(stored.get_filter, range(stored.get_nfilters())):
+            if not h5z.filter_avail(code):
+                cause = f"its HDF5 compression, number {code}, needs a plug-in; import hdf5plugin first, or use gzip"
+                raise Unreadable("unsupported-file", cause) from error
+        raise
+
+
+def _unwritten(dataset: "h5py.Dataset") -> tuple[Notice, ...]:
+    """Chunks that were never written read as 0. A scan may have stopped early, or a writer skipped true zeros."""
+    if dataset.chunks is None or dataset.dtype.kind not in "buif" or dataset.fillvalue or "_FillValue" in dataset.attrs:
+        return ()
+    count = math.prod(math.ceil(size / chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    text = "Part of the array was never written, and reads as 0; if that is a hole, give 0 as nodata."
+    return (Notice("possible-nodata", text),) if dataset.id.get_num_chunks() < count else ()
 
 
 def _dimensions(name: str, datasets: Mapping[str, "h5py.Dataset"]) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfields.io.extras import MAPS, installed
+from jaxfields.numerics.notices import Notice
 
 from ..header import Header
 from ..maps import ground
@@ -43,6 +44,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     attributes: Mapping[str, object]
     load: Callable[[tuple[int, ...]], NDArray]  # the stored values, at these first indices
+    notices: tuple[Notice, ...] = ()
 
     def text(self, *keys: str) -> str:
         return next((str(self.attributes[key]) for key in keys if key in self.attributes), "")
@@ -87,7 +89,8 @@ def measure(variables: list[Variable], inherited: Callable[[str], list[str]], re
     lines = header_lines({key: value for key, value in variable.attributes.items() if key not in _PACKING + _RANGE})
     lines += _setting_lines([other for other in settings.values() if other.stem not in support], variable)
     header = Header(lines + inherited(variable.name))
-    return _placed(header.applied(values), variable, dims, by_name, header)
+    found = _placed(header.applied(values), variable, dims, by_name, header)
+    return replace(found, notices=(*found.notices, *variable.notices))
 
 
 def _setting_lines(settings: list[Variable], variable: Variable) -> list[str]:

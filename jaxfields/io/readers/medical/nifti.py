@@ -9,6 +9,7 @@ from ..request import ReadRequest, Unreadable, check_size, choose
 
 _SPACE_BITS = 0b111  # of xyzt_units; the others are for time
 _UNITS = {1: "m", 2: "mm", 3: "µm"}
+_SAME_SIZE = 1e-3  # relative; converters print an affine to about four digits
 
 
 def read_nifti(request: ReadRequest) -> Measurement:
@@ -32,4 +33,9 @@ def read_nifti(request: ReadRequest) -> Measurement:
     notices = next(filter(None, itertools.starmap(shear, itertools.combinations(steps, 2))), ())
     # The header holds float32, so 0.8 would otherwise come back as 0.800000012.
     spacing = [float(str(step)) for step in image.header.get_zooms()[: len(space)]]
-    return on_grid(values.T, Scale(spacing[::-1], _UNITS.get(image.header["xyzt_units"] & _SPACE_BITS), notices))
+    scale = Scale(spacing[::-1], _UNITS.get(image.header["xyzt_units"] & _SPACE_BITS), notices)
+    placed = np.linalg.norm(steps, axis=1)
+    if placed.all() and not np.allclose(placed, spacing, rtol=_SAME_SIZE, atol=0):
+        text = f"The header's voxel sizes, {spacing[::-1]}, disagree with its affine, which was used."
+        scale = scale._replace(spacing=placed[::-1].tolist()).noting("unused-header", text)
+    return on_grid(values.T, scale)
