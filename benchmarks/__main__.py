@@ -10,7 +10,19 @@ import re
 import sys
 
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "methods" / "benchmarks.md"
-NAMES = ("spectral", "bands", "exact", "conditioning", "local", "fitting", "commands", "groups", "ensembles")
+NAMES = (
+    "spectral",
+    "bands",
+    "cones",
+    "accelerators",
+    "exact",
+    "conditioning",
+    "local",
+    "fitting",
+    "commands",
+    "groups",
+    "ensembles",
+)
 INTRODUCTION = """# Benchmarks
 
 This page is written by one command, on an idle machine. Name some sections to rerun only those.

@@ -2,6 +2,8 @@
 
 Both libraries have π/500 as the largest gap between bands. The Hurst index is 0.3, or 0.5 + 0.2 cos 2θ.
 
+The second table is a profile of the constant 512² draw: each stage is timed with those before it.
+
 The last table compares `select_bands` with the simple choice that the paper describes: for each of evenly
 spaced angles, the first convergent of the continued fraction of its tangent that is near enough. Both leave no
 gap above ε. The cost is the paper's, for r = 64.
@@ -9,13 +11,17 @@ gap above ε. The cost is the paper's, for r = 64.
 
 import math
 import time
+from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxfields as jf
 from benchmarks import cases
 from benchmarks.harness import duration, measure, ratio, table
 from benchmarks.peers import pyafbf
+from jaxfields.numerics.white_noise import KeyNoise, key_words
 
 
 def convergent(angle: float, tolerance: float) -> tuple[int, int]:
@@ -39,28 +45,43 @@ def cost(p: np.ndarray, q: np.ndarray) -> float:
     return float(np.sum(2**bits * bits))
 
 
+def stage(with_fft: bool) -> Callable[[], object]:
+    """The noise of all the paths, or the paths themselves, with no image made from them."""
+    lattice = jf.plan(cases.model(False), jf.Grid((512, 512)), method="bands").lattice
+
+    @jax.jit
+    def run(key: jax.Array) -> jax.Array:
+        noise, ones = KeyNoise(key_words(key), np.uint32(0)), jnp.ones(len(lattice.p))
+        if with_fft:
+            return lattice.paths.sum(
+                lambda total, paths, _: total + paths[:, -1].sum(), (), 0.3 * ones[:1], ones, noise
+            )
+        chunk = 2**16
+        starts = jnp.arange(0, lattice.paths.pairs, chunk, dtype=np.uint32)
+        return jax.lax.scan(
+            lambda total, start: (total + noise.pairs(start, (chunk,)), None), jnp.zeros(chunk, complex), starts
+        )[0]
+
+    return lambda: run(jax.random.key(0))
+
+
 def report() -> str:
     rows = []
-    for size, varying in ((512, False), (512, True), (1024, False), (1024, True)):
-        peer, ours = pyafbf(size, varying), measure(cases.draw, size, varying, "bands", repeats=7)
-        gradient = f"{measure(cases.gradient, size, varying, 'bands', repeats=3).warm / ours.warm:.1f} draws"
-        speed, first = f"{duration(ours.warm)} ({ratio(peer.warm, ours.warm)})", duration(ours.setup + ours.first)
-        memory = f"{ours.memory:.2f} GB ({peer.memory:.2f})"
+    for size, varying in ((512, False), (512, True), (1024, True)):
+        peer, ours = pyafbf(size, varying), measure(cases.draw, size, varying, "bands")
         rows.append(
-            [f"{size}²", "varying" if varying else "constant", duration(peer.warm), speed, first, gradient, memory]
+            [
+                f"{size}²",
+                "varying" if varying else "constant",
+                duration(peer.warm),
+                f"{duration(ours.warm)} ({ratio(peer.warm, ours.warm)})",
+                f"{duration(ours.setup + ours.first)} ({ratio(peer.warm, ours.setup + ours.first)})",
+                f"{ours.memory:.2f} GB ({peer.memory:.2f})",
+            ]
         )
-    large = measure(cases.draw, 2048, True, "bands", repeats=1)
-    rows.append(
-        [
-            "2048²",
-            "varying",
-            "",
-            duration(large.warm),
-            duration(large.setup + large.first),
-            "",
-            f"{large.memory:.2f} GB",
-        ]
-    )
+    stages = [measure(stage, False), measure(stage, True), measure(cases.draw, 512, False, "bands")]
+    stages.append(measure(cases.gradient, 512, False, "bands", repeats=3))
+    profile = [["warm", *(duration(t.warm) for t in stages)], ["first", *(duration(t.first) for t in stages)]]
     choices = []
     for precision in (0.02, math.pi / 500, math.pi / 4580):
         start = time.perf_counter()
@@ -74,7 +95,8 @@ def report() -> str:
         )
     return "\n\n".join(
         [
-            table(["grid", "H", "PyAFBF", "warm", "first", "value and gradient", "memory (PyAFBF's)"], rows),
+            table(["grid", "H", "PyAFBF", "warm", "first", "memory (PyAFBF's)"], rows),
+            table(["", "noise", "paths", "image", "gradient"], profile),
             table(["ε", "bands", "time to select", "bands by continued fractions", "their cost"], choices),
         ]
     )

@@ -1,12 +1,12 @@
-"""# Local models
+"""Local models
 
 One 512² draw in float32, against one draw of a plain field by PyAFBF, which has no local models. The angle
-turns by 1 radian across the image and the half-width is 0.15; a varying H runs from 0.2 to 0.8. Each case runs
-in a process of its own. The first call includes planning and compiling.
+turns by 1 radian across the image and the half-width is 0.15; a varying H runs from 0.2 to 0.8. The first call
+includes measuring the plan's error, which the release did not do.
 """
 
+import warnings
 from collections.abc import Callable
-from typing import Any
 
 from benchmarks.harness import duration, measure, ratio, table
 from benchmarks.peers import pyafbf
@@ -15,7 +15,7 @@ SIZE = 512
 CASES = ("MBF", "LAFBF, constant H", "LAFBF, varying H", "Warped, conformal")
 
 
-def _draw(name: str) -> Callable[[], Any]:
+def _draw(name: str) -> Callable[[], object]:
     import jax
 
     import jaxfields as jf
@@ -30,18 +30,15 @@ def _draw(name: str) -> Callable[[], Any]:
     )
     model, key = models[CASES.index(name)], jax.random.key(0)
     plan = jf.plan(model, grid)
+    warnings.simplefilter("ignore")  # docs/methods/local.md gives the errors that these draws would report
     return lambda: jf.sample(key, model, plan)
 
 
 def report() -> str:
-    peer = pyafbf(SIZE)
-    timings = {name: measure(_draw, name, repeats=3) for name in CASES} | {"PyAFBF, a plain field": peer}
-    rows = [
-        (name, duration(t.warm), ratio(peer.warm, t.warm), duration(t.setup + t.first), f"{t.memory:.2f} GB")
-        for name, t in timings.items()
-    ]
-    return table(("field", "a draw", "faster than PyAFBF", "first call", "peak memory"), rows)
-
-
-if __name__ == "__main__":
-    print(report())
+    peer, rows = pyafbf(SIZE), []
+    for name in CASES:
+        ours, release = measure(_draw, name, repeats=3), measure(_draw, name, repeats=3, release=True)
+        first = f"{duration(ours.setup + ours.first)} ({duration(release.setup + release.first)})"
+        ratios = (ratio(other.warm, ours.warm) for other in (release, peer))
+        rows.append([name, duration(ours.warm), *ratios, first, f"{ours.memory:.2f} GB"])
+    return table(["field", "warm", "against release 0.1.0", "against PyAFBF", "first (the release's)", "memory"], rows)
