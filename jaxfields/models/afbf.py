@@ -12,7 +12,7 @@ import numpy as np
 from jaxfields.models.angles.base import AngleFunction, AngleLike, as_angle_function
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Cone
-from jaxfields.models.base import DensityModel, IntrinsicModel
+from jaxfields.models.base import DensityModel, IntrinsicModel, safe_log
 from jaxfields.models.polar import integrate_variogram, probe, smooth_pieces
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, to_host
@@ -82,6 +82,10 @@ class AFBF(AngularModel):
     def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
         theta = jnp.arctan2(frequencies[..., 1], frequencies[..., 0])
         return self.topothesy(theta) / safe.power(safe.norm(frequencies), 2 * self.hurst(theta) + 2)
+
+    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        theta = jnp.arctan2(frequencies[..., 1], frequencies[..., 0])
+        return safe_log(self.topothesy(theta)) - (2 * self.hurst(theta) + 2) * jnp.log(safe.norm(frequencies))
 
     def is_batch(self) -> bool:
         return self.hurst.is_batch() or self.topothesy.is_batch()
@@ -184,6 +188,9 @@ class Elementary(AngularModel):
 
     def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
         return self.as_afbf().density_at(frequencies)
+
+    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        return self.as_afbf().log_density_at(frequencies)
 
     def as_afbf(self) -> AFBF:
         cone = Cone(self.angle, self.half_width, self.scale**2)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfields.models.base import DensityModel, IntrinsicModel
+from jaxfields.models.base import DensityModel, IntrinsicModel, safe_log
 from jaxfields.models.sphere import cosine_transform, sphere_nodes
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
@@ -61,9 +61,16 @@ class AFBF3D(IntrinsicModel, DensityModel):
         return 3
 
     def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
-        size = safe.norm(frequencies)
-        level = self.level_at((frequencies / size[..., None]).reshape(-1, 3)).reshape(size.shape)
+        size, level = self._size_and_level(frequencies)
         return level / safe.power(size, 2 * self.hurst + 3)
+
+    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        size, level = self._size_and_level(frequencies)
+        return safe_log(level) - (2 * self.hurst + 3) * jnp.log(size)
+
+    def _size_and_level(self, frequencies: jax.Array) -> tuple[jax.Array, jax.Array]:
+        size = safe.norm(frequencies)
+        return size, self.level_at((frequencies / size[..., None]).reshape(-1, 3)).reshape(size.shape)
 
     def _values(self, units: AnyArray) -> AnyArray:
         if not callable(self.topothesy):

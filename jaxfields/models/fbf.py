@@ -48,6 +48,11 @@ class FBF(AngularModel):
         level = self.scale**2 * unit_spectral_level(self.hurst, ndim)
         return level / safe.power(safe.norm(frequencies), 2 * self.hurst + ndim)
 
+    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+        ndim = frequencies.shape[-1]
+        level = 2 * jnp.log(self.scale) + jnp.log(unit_spectral_level(self.hurst, ndim))
+        return level - (2 * self.hurst + ndim) * jnp.log(safe.norm(frequencies))
+
     def as_afbf(self) -> AFBF:
         return unchecked_afbf(Constant(self.hurst), Constant(self.scale**2 * unit_spectral_level(self.hurst, 2)))
 

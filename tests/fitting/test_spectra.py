@@ -60,3 +60,10 @@ def test_numpyro_takes_the_likelihood_as_a_factor():
 def test_a_model_with_no_density_is_refused():
     with pytest.raises(TypeError, match="spectral density"):
         jf.fit(jf.OperatorScaling([0.3, 0.5], 0.7), jf.power_spectrum(surface(0, 0.5, size=16)))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_power_law_is_fitted_alike_in_any_unit(unit):
+    walk = np.random.default_rng(0).normal(size=2048).cumsum()
+    plain, scaled = (jf.fit(jf.FBF(0.3), jf.power_spectrum(u * walk, spacing=u)) for u in (1.0, unit))
+    np.testing.assert_allclose([scaled.model.hurst, scaled.stderr.hurst], [plain.model.hurst, plain.stderr.hurst], 2e-3)

@@ -37,3 +37,12 @@ def test_a_batch_of_models_is_refused_outside_vmap(model):
 def test_a_batch_of_functions_of_angle_is_refused_outside_vmap():
     with pytest.raises(ValueError, match="Exp is a batch"):
         doubled(jf.Exp(jf.Fourier(0.0, [0.1])))(np.zeros(2))
+
+
+@pytest.mark.parametrize(
+    "model", [jf.FBF(0.8, 2.0), jf.AFBF(0.8, 2.0), jf.Elementary(0.8, 0.8, 0.3, 2.0), jf.AFBF3D(0.8, 2.0)], ids=repr
+)
+def test_a_power_law_s_log_density_holds_where_float32_cannot_hold_the_density(model):
+    ones = np.ones((1, model.ndim or 2), np.float32)
+    expected = np.log(model.spectral_density(ones)) - (1.6 + ones.size) * np.log(1e14)
+    np.testing.assert_allclose(jax.jit(type(model).log_density_at)(model, 1e14 * ones), expected, rtol=1e-5)
