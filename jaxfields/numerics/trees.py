@@ -39,6 +39,10 @@ class PytreeFunction(eqx.Module):
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(f"the function {self!r} must use jax.numpy, not NumPy, math or Python's if") from error
 
+    def __reduce__(self) -> tuple[type, tuple[Callable[..., AnyArray]]]:
+        # The structure of an Equinox module holds a marker that is known by identity, which a copy would lose.
+        return type(self), (self.function,)
+
     def __repr__(self) -> str:
         return f"<{getattr(self.function, '__name__', type(self.function).__name__)}>"
 
