@@ -78,7 +78,7 @@ def _beside(first: Axes, ax: Axes, drawn: np.ndarray, spacing: float | tuple[flo
 
 def _spectra(ax: Axes, found: Analysis, data: Measurement, drawn: np.ndarray | None) -> None:
     try:
-        spectra = {"data": power_spectrum(data)}
+        spectra = {"data": power_spectrum(data, spacing=data.spacing)}
     except ValueError:  # scattered, or too small
         variogram(empirical_variogram(data), ax=ax)
         return

@@ -12,11 +12,12 @@ from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_
 from jaxfields.analysis.spectra.binning import add_up, binning, spacing_ratios
 from jaxfields.analysis.spectra.cells import Cells, measure_cells, periodic_cells
 from jaxfields.analysis.spectra.filters import check_sides
+from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace
 from jaxfields.numerics.checks import Bounds, as_number, as_parameter
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable
-from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.notices import Notice, warn
 
 
 class Average(NamedTuple):
@@ -156,13 +157,28 @@ def power_spectrum(
     checked: Data = host_data(data, spacing, ndim) if is_concrete(data) else as_data(data, spacing, ndim)
     check_sides(checked.shape)
     check_not_planar("data", checked)
+    if ndim is None:
+        warn_if_stack(checked, spacing)
     values, bins = checked.values.reshape(-1, *checked.shape), binning(checked.shape, spacing_ratios(checked.spacing))
     log_variance = 2 * namespace(values).log(checked.gain)
     if not periodic:
         return spectrum_of(checked, measure_cells(values, log_variance, bins).cells)
     if is_concrete(values) and np.isnan(values).any():
         raise ValueError("periodic=True needs data with nothing missing; leave it out, and holes are allowed for")
+    if is_concrete(values) and _has_seam(values):
+        text = "these data jump between opposite edges, which swamps their spectrum. Leave out periodic=True"
+        warn(Notice("not-periodic", text))
     return spectrum_of(checked, periodic_cells(values, log_variance, bins), periodic=True)
+
+
+def _has_seam(values: np.ndarray) -> bool:
+    """In a tile, the step across an edge is one among equals, so it is hardly ever twice the largest of the rest."""
+    for axis in range(1, values.ndim):
+        steps = np.moveaxis(np.roll(values, -1, axis) - values, axis, 0).reshape(values.shape[axis], -1)
+        squares = np.mean(steps**2, axis=1)
+        if squares[-1] > 4 * squares[:-1].max():
+            return True
+    return False
 
 
 def spectrum_of(data: Data, cells: Cells, periodic: bool = False) -> PowerSpectrum:

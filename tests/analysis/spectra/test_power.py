@@ -43,7 +43,7 @@ def test_a_steep_spectrum_does_not_leak_through_the_edges_or_a_hole():
 
 def test_directions_are_told_apart():
     noise = np.random.default_rng(2).normal(size=(129, 128))
-    spectrum = jf.power_spectrum(noise[1:] + noise[:-1])  # 4 cos²(ξ₀ / 2) times white
+    spectrum = jf.power_spectrum(noise[1:] + noise[:-1], ndim=2)  # 4 cos²(ξ₀ / 2) times white
     across, down = spectrum.along(np.pi / 2, np.pi / 32), spectrum.along([1, 0], np.pi / 32)
     assert np.median(across.density[-8:]) > 5 * np.median(down.density[-8:])
     assert_within_errors(across, 4 / (2 * np.pi) ** 2)
