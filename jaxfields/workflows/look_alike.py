@@ -9,6 +9,7 @@ import numpy as np
 from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
 from jaxfields.numerics.checks import check_choice
+from jaxfields.numerics.notices import Notice, warn
 from jaxfields.workflows.analyzing.analysis import MATCHES, Analysis
 from jaxfields.workflows.analyzing.analyze import analyze
 from jaxfields.workflows.recipes import Recipe
@@ -27,7 +28,8 @@ def look_alike(
 ) -> AnyArray:
     """Draw new fields from the model that `analyze` fits to the data, with the data's level, tilt and noise.
 
-    It works under ``jit`` and ``vmap`` in the key; the data must be concrete.
+    It works under ``jit`` and ``vmap`` in the key; the data must be concrete. What `analyze` would list as
+    warnings is issued as Python warnings, unless you pass its result.
 
     Args:
         key: a JAX random key.
@@ -52,6 +54,8 @@ def look_alike(
     if isinstance(data, Analysis) and spacing is not None:
         raise ValueError("an Analysis has its spacing already; give spacing to analyze")
     found = data if isinstance(data, Analysis) else analyze(data, spacing)
+    for notice in () if found is data else found.warnings:  # the caller has no report in which to read them
+        warn(notice)
     with jax.core.eval_context():
         model, saved = found.for_look_alikes(match)
         sizes = None if shape is None else np.ravel(shape).tolist()
@@ -60,5 +64,14 @@ def look_alike(
             raise ValueError(f"shape needs as many axes as the data's {saved['shape']}; got {shape}")
         plan = recipe.plan(model)
     values = recipe.draw(model, plan, key, n, progress)
+    if _level_hides_steps(found.source().measurement.values, values.dtype):
+        text = f"{values.dtype} cannot hold these data's steps on their level. Subtract their mean, or enable x64"
+        warn(Notice("precision", text))
     values = namespace(values).flip(values, found.source().flipped)
     return jax.numpy.asarray(values) if values.dtype == float_dtype() else values
+
+
+def _level_hides_steps(data: np.ndarray, dtype: np.dtype) -> bool:
+    """Rounding to a tenth of a step adds 0.2% to the steps' variance."""
+    known = data[~np.isnan(data)].astype(np.float64)
+    return bool(np.finfo(dtype).eps * abs(known.mean()) > 0.1 * np.diff(known).std())
