@@ -8,11 +8,13 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxfields.domains import Domain
+from jaxfields.domains import Domain, typical_step
 from jaxfields.models.base import Model
+from jaxfields.models.spectra.custom import Spectral
 from jaxfields.models.sums import Sum
 from jaxfields.numerics.arrays import float_dtype, is_concrete
-from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.checks import POSITIVE
+from jaxfields.numerics.notices import Notice, Refusal, warn
 from jaxfields.numerics.trees import PytreeFunction
 from jaxfields.samplers import planning
 from jaxfields.samplers.base import Plan, check_plan
@@ -120,10 +122,24 @@ def _make_ready(model: Model, where: Plan | Domain, untraced: bool) -> Ready:
     known = _with_values(model)
     plan = where if isinstance(where, Plan) else planning.plan(known, where)
     check_plan(model, plan)
+    if plan is where:  # planning would have asked this
+        known.check_dimension(plan.domain.ndim)
     prepared = prepare(model, plan)
+    positive = [getattr(model, name) for name, bounds in model.bounds.items() if bounds == POSITIVE]
+    # Other parameters, such as a Fourier coefficient, may round to 0 and do no harm.
+    if _beyond_floats(positive) or (_beyond_floats(model) and is_concrete(prepared[1]) and not prepared[1]):
+        cause = f"a parameter of this {type(model).__name__} is beyond the range of {float_dtype()}"
+        raise Refusal("not-finite", cause, "change the units, or turn on jax_enable_x64")
     leaves, layout = jax.tree.flatten((prepared, plan))
     notices = doubts(known, plan, isinstance(where, Plan)) + level_notices(known, plan.domain)
     return Ready(model, plan, prepared, notices, untraced and is_concrete(leaves), Structure(layout), leaves)
+
+
+def _beyond_floats(parameters: object) -> bool:
+    """Parameters are checked in float64, and may then round to 0 or infinity."""
+    limits = np.finfo(float_dtype())
+    sizes = (np.abs(leaf) for leaf in jax.tree.leaves(parameters) if isinstance(leaf, np.ndarray | np.floating))
+    return any((((size > 0) & (size < limits.tiny)) | (size > limits.max)).any() for size in sizes)
 
 
 def _with_values(model: Model) -> Model:
@@ -143,4 +159,10 @@ def doubts(model: Model, plan: Plan, given: bool) -> list[Notice]:
     """What the user should hear about drawing this model with a plan that was ``given``, or else made for it."""
     if isinstance(plan, SumPlan) and isinstance(model, Sum):
         return [notice for pair in zip(model.models, plan.plans, strict=True) for notice in doubts(*pair, given)]
+    if isinstance(model, Spectral) and model.underflows(plan.domain.ndim, typical_step(plan.domain)):
+        text = (
+            f"this density is too small for {float_dtype()} at short wavelengths, so the field is too smooth. Use a "
+            "unit of length nearer the spacing, or move the density's small factor into scale"
+        )
+        return [Notice("precision", text)]
     return plan.doubts(model, given) if isinstance(plan, ApproximatePlan) else []

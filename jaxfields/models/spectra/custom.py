@@ -16,10 +16,13 @@ from jaxfields.models.spectra.base import SpectrumModel, log_norm
 from jaxfields.models.transform import rays
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
 from jaxfields.numerics.checks import POSITIVE, Bounds, as_parameter, check_choice
+from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.trees import PytreeFunction, replace
 
 _PROBES = np.arange(-30.0, 30.01, 0.5)  # log frequency: thirteen powers of ten each side of 1
 _HUGE = 1e17  # a density past this is continued as a power law, since its gradient would overflow float32
+_FAINT = 30.0  # times the least float: a power law is within this at its last probe
+_LOST = 0.01  # of the variogram at one step, twice the samplers' tolerance
 _MARGIN = 0.01  # on an exponent: nearer than this to diverging counts as diverging
 
 
@@ -68,6 +71,20 @@ class Spectral(SpectrumModel):
             values = _probe(self.density, ndim)
         if is_concrete(values):
             _check_probe(np.asarray(values, np.float64), ndim)
+
+    @hook
+    def underflows(self, ndim: int, step: float) -> bool:
+        """Whether the density sinks below the floats' range at frequencies that matter to points ``step`` apart."""
+        if not step or not is_concrete(self.density):
+            return False
+        with jax.core.eval_context():
+            values = _probe(self.density, ndim)
+        if not is_concrete(values):
+            return False
+        mean = np.nan_to_num(np.asarray(values, np.float64), posinf=0).mean(0)
+        # Each frequency's share of the variogram at one step. What is lost is about the share of the faintest.
+        shares = mean * np.exp(ndim * _PROBES) * np.minimum(np.exp(_PROBES) * step, 1) ** 2
+        return bool(shares[mean < _FAINT * np.finfo(values.dtype).tiny].sum() > _LOST * shares.sum())
 
     def has_variance(self, ndim: int) -> jax.Array:
         return _low_end(self.density, ndim)[1] + ndim > _MARGIN
