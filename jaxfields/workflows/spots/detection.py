@@ -120,7 +120,7 @@ def _plain_fields(model: Model | None, nugget: float, grid: Grid) -> Callable[[i
         values = np.sqrt(nugget) * np.random.default_rng([0x73706F74, index]).standard_normal(grid.shape)
         # Far from the seeds that users choose, so that their own fields are no part of the calibration.
         key = jax.random.fold_in(seed_key(0x73706F74), index)
-        return values if model is None else values + np.asarray(sample(key, model, built))
+        return values if model is None or built is None else values + np.asarray(sample(key, model, built))
 
     return field
 
