@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_planar, host_data
 from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import spacing_ratios
+from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.fitting.spectra.fit import check_density
 from jaxfields.models.base import DensityModel
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
@@ -51,6 +52,8 @@ def log_likelihood(
     check_density(model, len(checked.shape))
     filters.check_sides(checked.shape)
     check_not_planar("data", checked)
+    if ndim is None:
+        warn_if_stack(checked, spacing)
     NON_NEGATIVE.check("nugget", nugget := as_parameter("nugget", nugget))
     part = filters.laplacian(checked.values.reshape(-1, *checked.shape), spacing_ratios(checked.spacing))
     if is_concrete(part.taper) and not part.taper.any():

@@ -76,3 +76,9 @@ def test_a_trace_gives_the_same_spectrum_and_its_gradient():
 def test_data_with_no_spectrum_are_refused(data, cause):
     with pytest.raises(ValueError, match=cause):
         jf.power_spectrum(data)
+
+
+@pytest.mark.parametrize("measure", [jf.power_spectrum, lambda data: jf.log_likelihood(jf.FBF(0.5), data)])
+def test_a_stack_is_not_taken_for_one_field_in_silence(measure):
+    with pytest.warns(UserWarning, match="stack of 24 independent series"):
+        measure(np.random.default_rng(0).normal(size=(24, 24)).cumsum(1))
