@@ -121,3 +121,11 @@ def test_it_is_saved_whole(tmp_path):
 def test_what_is_no_law_is_refused_with_its_cause(build, cause):
     with pytest.raises(ValueError, match=cause):
         build()
+
+
+def test_a_density_may_close_over_a_traced_value():
+    def covariance(length):
+        lorentzian = jf.Spectral(lambda xi: length / (np.pi * (1 + (length * xi[..., 0]) ** 2)), ndim=1)
+        return lorentzian.covariance([0.0], [1.0])
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(covariance))(2.0), np.exp(-0.5) * np.array([1, 0.25]), 2e-3)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -65,43 +65,36 @@ class Spectral(SpectrumModel):
         return self._ndim
 
     def check_dimension(self, ndim: int) -> None:
-        if not is_concrete(self.density):
-            return
-        with jax.core.eval_context():
-            values = _probe(self.density, ndim)
-        if is_concrete(values):
-            _check_probe(np.asarray(values, np.float64), ndim)
+        if _is_known(self.density, ndim):
+            with jax.core.eval_context():
+                _check_probe(np.asarray(_probe(self.density, ndim), np.float64), ndim)
 
     @hook
     def underflows(self, ndim: int, step: float) -> bool:
         """Whether the density sinks below the floats' range at frequencies that matter to points ``step`` apart."""
-        if not step or not is_concrete(self.density):
+        if not step or not _is_known(self.density, ndim):
             return False
         with jax.core.eval_context():
             values = _probe(self.density, ndim)
-        if not is_concrete(values):
-            return False
         mean = np.nan_to_num(np.asarray(values, np.float64), posinf=0).mean(0)
         # Each frequency's share of the variogram at one step. What is lost is about the share of the faintest.
         shares = mean * np.exp(ndim * _PROBES) * np.minimum(np.exp(_PROBES) * step, 1) ** 2
         return bool(shares[mean < _FAINT * np.finfo(values.dtype).tiny].sum() > _LOST * shares.sum())
 
-    def has_variance(self, ndim: int) -> jax.Array:
-        return _low_end(self.density, ndim)[1] + ndim > _MARGIN
+    def has_variance(self, ndim: int) -> AnyArray:
+        integrable = _survey(self.density, ndim).slope + ndim > _MARGIN
+        return bool(integrable) if is_concrete(integrable) else integrable
 
-    def typical_length(self) -> jax.Array:
-        """Where the density of a field with any dimension first falls steeply, or 1 for a pure power law."""
-        logs = safe_log(jax.lax.stop_gradient(_probe(self.density, self.ndim or 2)).mean(0))
-        bends = jnp.nan_to_num(-jnp.diff(logs, 2), nan=0, posinf=0, neginf=0) > 0.05
-        return jnp.where(bends.any(), jnp.exp(-as_float(_PROBES)[jnp.argmax(bends)]), 1)
+    def typical_length(self) -> AnyArray:
+        return _survey(self.density, self.ndim or 2).length
 
     def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
-        floor, slope = _low_end(self.density, frequencies.shape[-1])
+        floor, slope, length = _survey(self.density, frequencies.shape[-1])
         log_radius = log_norm(frequencies)
         below = jnp.where(log_radius > -80, jnp.minimum(log_radius - floor, 0), 0)
         values = _even_part(self.density, frequencies * jnp.exp(-below)[..., None])
         # inf / inf, far out in the tail of a density that was checked, is 0.
-        values = jnp.where(jnp.isnan(values) & (log_radius > 12 - jnp.log(self.typical_length())), 0, values)
+        values = jnp.where(jnp.isnan(values) & (log_radius > 12 - jnp.log(length)), 0, values)
         return 2 * jnp.log(self.scale) + safe_log(values) + slope * below
 
     def least_hurst(self) -> AnyArray:
@@ -112,6 +105,11 @@ class Spectral(SpectrumModel):
 
     def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
         return replace(self, scale=self.scale * jnp.exp(log_gain))
+
+
+def _is_known(density: PytreeFunction, ndim: int) -> bool:
+    """Whether it has values now: neither its leaves nor anything that it closes over is traced."""
+    return is_concrete(density) and is_concrete(jax.make_jaxpr(lambda: density(jnp.ones((1, 1, ndim))))().consts)
 
 
 def _even_part(density: PytreeFunction, frequencies: jax.Array) -> jax.Array:
@@ -127,8 +125,20 @@ def _probe(density: PytreeFunction, ndim: int) -> jax.Array:
     return _even_part(density, as_float(rays(ndim, 64)[0])[:, None] * as_float(np.exp(_PROBES))[None, :, None])
 
 
-def _low_end(density: PytreeFunction, ndim: int) -> tuple[jax.Array, jax.Array]:
-    """The least log frequency at which the density can be trusted, and its log-log slope there."""
+class _Survey(NamedTuple):
+    floor: AnyArray  # the least log frequency at which the density can be trusted
+    slope: AnyArray  # its log-log slope there
+    length: AnyArray  # where it first falls steeply, or 1 for a pure power law
+
+
+def _survey(density: PytreeFunction, ndim: int) -> _Survey:
+    # Worked out now if it can be: inside a caller's program, each copy takes most of a second to compile.
+    with jax.core.eval_context() if _is_known(density, ndim) else contextlib.nullcontext():
+        return _surveyed(density, ndim)
+
+
+@eqx.filter_jit
+def _surveyed(density: PytreeFunction, ndim: int) -> _Survey:
     values = jax.lax.stop_gradient(_probe(density, ndim)).mean(0)
     # A density that is huge everywhere is merely in odd units.
     usable = values < jnp.where((values < _HUGE)[: len(_PROBES) // 2].any(), _HUGE, jnp.inf)
@@ -136,7 +146,9 @@ def _low_end(density: PytreeFunction, ndim: int) -> tuple[jax.Array, jax.Array]:
     units = as_float(rays(ndim, 64)[0]) * jnp.exp(floor)
     first, second = (_even_part(density, factor * units).mean() for factor in (1, math.e))
     present = (first > 0) & (second > 0)
-    return floor, jnp.log(jnp.where(present, second, 1) / jnp.where(present, first, 1))
+    slope = jnp.log(jnp.where(present, second, 1) / jnp.where(present, first, 1))
+    bends = jnp.nan_to_num(-jnp.diff(safe_log(values), 2), nan=0, posinf=0, neginf=0) > 0.05
+    return _Survey(floor, slope, jnp.where(bends.any(), jnp.exp(-as_float(_PROBES)[jnp.argmax(bends)]), 1))
 
 
 def _check_probe(values: np.ndarray, ndim: int) -> None:
