@@ -104,6 +104,8 @@ def simulate(
         raise ValueError(f"a saved model takes no {_spell(flags)}; edit the file instead")
     else:
         law, saved = read_document(model)
+    if unit and saved.get("unit") not in (None, unit):
+        raise ValueError(f"the saved model is in {saved['unit']}, and --unit does not convert it; leave --unit out")
     saved |= {"unit": unit, "value_unit": saved.get("value_unit", unit)} if unit else {}
     recipe = Recipe.combine(law, saved, shape=sizes, spacing=steps, seed=seed, method=method, periodic=periodic)
 

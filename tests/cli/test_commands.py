@@ -169,3 +169,4 @@ def test_a_tile_for_a_contact_solver_keeps_its_unit():
     np.testing.assert_allclose(np.multiply(tile.spacing, metres[tile.unit]), 0.5e-6)
     np.testing.assert_allclose(tile.values.std() * metres[tile.value_unit], 1e-7, rtol=0.4)  # some 50 waves
     assert np.std(tile.values[0] - tile.values[-1]) < 2 * np.diff(tile.values, axis=0).std()
+    assert "does not convert" in run("simulate other.gsf --model tile.gsf.json --unit km", code=1).stderr
