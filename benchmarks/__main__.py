@@ -13,6 +13,7 @@ PAGE = pathlib.Path(__file__).parents[1] / "docs" / "methods" / "benchmarks.md"
 NAMES = (
     "spectral",
     "bands",
+    "spectra",
     "cones",
     "accelerators",
     "exact",
