@@ -62,3 +62,9 @@ def test_a_standard_error_has_no_derivative_and_does_not_give_zero():
         return jf.fit(jf.FBF(0.5), jf.empirical_variogram(gain * path), weighting="robust").stderr.scale
 
     assert np.isnan(jax.jit(jax.grad(error))(1.0))
+
+
+def test_the_likelihood_of_a_path_has_a_gradient_in_float32():
+    path = paths(0, 0.7, 1024)[0] + 0.5 * np.random.default_rng(1).normal(size=1024)
+    both = jax.jit(jax.value_and_grad(lambda hurst: jf.log_likelihood(jf.FBF(hurst), path, nugget=0.25)))
+    np.testing.assert_allclose(both(0.6)[1], (both(0.61)[0] - both(0.59)[0]) / 0.02, rtol=0.02)

@@ -90,7 +90,8 @@ def _log_likelihood(
     floor = 300 * np.finfo(float_dtype()).eps * jax.lax.stop_gradient(periodogram.mean())
     expected = jnp.maximum(filters.forward(covariance, shape).real, 0) + floor
     # In the data's own units, so that the value is a density of the data, and its gradient in them is right.
-    terms = jnp.log(expected / (gain[(slice(None, None, 2),) * ndim] + 1e-30)) + (periodogram + floor) / expected
+    # Two logs, since the derivative of one of their ratio is 0 / 0 in float32 at frequency 0.
+    terms = jnp.log(expected) - jnp.log(gain[(slice(None, None, 2),) * ndim] + 1e-30) + (periodogram + floor) / expected
     terms += log_variance + (ndim + 1) * math.log(2 * math.pi)
     index = np.arange(shape[-1] // 2 + 1)
     copies = np.where((index == 0) | (2 * index == shape[-1]), 1.0, 2.0)
