@@ -17,6 +17,7 @@ def degrees_between(first, second):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the variance of this field")
 def test_the_maps_of_a_local_field_are_recovered():
     x, y = np.mgrid[0:512, 0:512] / 511
     hurst, angle, half_width, scale = 0.3 + 0.4 * x, 1 + np.cos(4 * x * y) + y, 0.2 + 0.3 * y, 1 + x
@@ -29,6 +30,7 @@ def test_the_maps_of_a_local_field_are_recovered():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the variance of this field")
 def test_a_draw_of_the_fitted_model_is_as_rough_as_the_image_everywhere():
     image = surface(0, 0.3, (256, 256), angle=0.5, half_width=0.7) * np.linspace(1, 3, 256)
     twin = np.asarray(jf.sample(jax.random.key(0), jf.fit_local(image, spacing=1e-9), jf.Grid(image.shape, 1e-9)))
