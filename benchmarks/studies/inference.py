@@ -40,7 +40,7 @@ def estimators(count: int = 400) -> None:
     print(table(["size", "H", "variations", "Whittle", "`fit` of `FBF`"], rows), end="\n\n", flush=True)
 
 
-def bands(count: int = 200) -> None:
+def bands(count: int = 100) -> None:
     """Pointwise coverage of the bands for h and c, and the size of the test of fit."""
     rows = []
     holes = np.random.default_rng(0).random((128, 128)) < 0.1
