@@ -23,6 +23,7 @@ NAMES = (
     "commands",
     "groups",
     "ensembles",
+    "textures",
 )
 INTRODUCTION = """# Benchmarks
 

@@ -35,6 +35,18 @@ MODELS = {
     "matern": jf.Matern(1.5, 4.0, 2.0),
     "sheet": jf.BrownianSheet((0.3, 0.6), 2.0),
     "sum": jf.Sum([jf.FBF(0.8), jf.Exponential(2.0)]),
+    "mapped-log-normal": jf.Mapped(jf.Exponential(4.0), jf.LogNormal(0.5)),
+    "mapped-moments": jf.Mapped(jf.Exponential(4.0), jf.Moments(-1.0, 5.0)),
+    "mapped-two-phase": jf.Mapped(jf.Exponential(4.0), jf.TwoPhase(0.3)),
+    "mapped-quantiles": jf.Mapped(
+        jf.FBF(0.7), jf.Quantiles([0, 1, 5], [0, 0.75, 1]), nugget=0.01, tilt=[1, 0], longest=32.0
+    ),
+    "texture": jf.Texture(
+        jf.FBF(0.7),
+        jf.Quantiles([0, 1]),
+        stored_types()["Scattering"]([[-1.0]], [[0.9, 0.2]], [[0.0], [1.0]], [[[0.5] * 6]] * 2, spacing=[2.0]),
+        tilt=[0.25],
+    ),
     "poisson": jf.FractionalPoisson(0.25, 3.0),
     "mbf": jf.MBF(MAP, 2.0, grid=GRID),
     "lafbf": jf.LAFBF(0.3, MAP, 0.2, window="hard"),

@@ -6,7 +6,6 @@ from jax.typing import ArrayLike
 from jaxfields.analysis.data import Spacing
 from jaxfields.analysis.texture.structure import increments
 from jaxfields.domains import Grid
-from jaxfields.models.base import check_model
 from jaxfields.models.textures.mapped import Mapped
 from jaxfields.numerics.missing import as_host_values
 
@@ -25,7 +24,8 @@ def spectrum_miss(model: Mapped, draw: ArrayLike, spacing: Spacing = 1.0) -> flo
     >>> spectrum_miss(model, jf.sample(jax.random.key(0), model, jf.Grid(1000))) < 1.5
     True
     """
-    check_model(model, Mapped)
+    if not isinstance(model, Mapped):
+        raise TypeError(f"model must be a Mapped; got {type(model).__name__}")
     values = as_host_values("draw", draw)
     grid = Grid(values.shape, spacing)
     if model.ndim not in (None, grid.ndim) or max(grid.shape) < 16:

@@ -1,5 +1,7 @@
 """A Gaussian field that is given another histogram."""
 
+import abc
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,10 @@ class Reshaped(Model):
     distribution: eqx.AbstractVar[Distribution]
     nugget: eqx.AbstractVar[AnyArray]
     tilt: eqx.AbstractVar[AnyArray | None]
+
+    @abc.abstractmethod
+    def __init__(self) -> None:
+        """Abstract, so that no file can name this class."""
 
     def __check_init__(self) -> None:
         check_model(self.field, VariogramModel, "field")
