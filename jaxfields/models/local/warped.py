@@ -188,7 +188,9 @@ class Warped(LocalModel, VariogramModel):
 
     def _tangent(self, point: jax.Array) -> AFBF:
         field = self.field.as_afbf()
-        return unchecked_afbf(field.hurst, Stretched(field.topothesy, field.hurst.values, self.images_at(point)[1]))
+        return unchecked_afbf(
+            field.hurst, Stretched(field.topothesy, field.hurst(as_float(0.0)), self.images_at(point)[1])
+        )
 
     def _moments(self, where: Where) -> Moments:
         field = self.field.as_afbf()
@@ -201,7 +203,7 @@ class Warped(LocalModel, VariogramModel):
         def moments(jacobians: jax.Array) -> jax.Array:
             # The band along u turns to Aᵀu, and its variance grows by ‖Aᵀu‖^2H.
             v0, v1 = matmul(jacobians[:, :, 0], units), matmul(jacobians[:, :, 1], units)
-            growth = safe.power(v0**2 + v1**2, field.hurst.values - 1)
+            growth = safe.power(v0**2 + v1**2, field.hurst(as_float(0.0)) - 1)
             return matmul(jnp.stack([v0**2 + v1**2, v0**2 - v1**2, 2 * v0 * v1], 1) * growth[:, None], masses)
 
         jacobians = self.images_at(where)[1]

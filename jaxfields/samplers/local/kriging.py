@@ -77,7 +77,7 @@ class KrigedPlan(Plan):
 
     def draw(self, prepared: Kriged, noise: Noise) -> jax.Array:
         base = prepared.levels
-        fields = jax.lax.map(lambda level: self.base.draw_level(*level, base, noise), (base.hursts, base.levels))
+        fields = jax.lax.map(lambda at: self.base.draw_level(at[0], at[1], base, noise), (base.hursts, base.levels))
         return base.gain * (fields.ravel()[prepared.indices] * prepared.weights).sum(1).reshape(self.domain.shape)
 
     def details(self) -> str:
