@@ -19,7 +19,9 @@ CASES, CONTROLS = (0.679, 0.053), (0.696, 0.030)  # the mean and sd of H in Bier
 
 
 def images(seed, hursts, side):
-    return (next(exact_surfaces((seed, index), hurst, 1, side)).copy() for index, hurst in enumerate(hursts))
+    for index, hurst in enumerate(hursts):
+        # Stein's unit of length is the diagonal. In pixels, regions of any size have the same amplitude.
+        yield next(exact_surfaces((seed, index), hurst, 1, side)) * (side * 2**0.5) ** hurst
 
 
 def measured(first, second):
