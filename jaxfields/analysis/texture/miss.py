@@ -27,7 +27,7 @@ def spectrum_miss(model: Mapped, draw: ArrayLike, spacing: Spacing = 1.0) -> flo
     if not isinstance(model, Mapped):
         raise TypeError(f"model must be a Mapped; got {type(model).__name__}")
     values = as_host_values("draw", draw)
-    grid = Grid(values.shape, spacing)
+    grid = Grid(values.shape, np.asarray(spacing).tolist())
     if model.ndim not in (None, grid.ndim) or max(grid.shape) < 16:
         raise ValueError(f"draw must be one draw of the model, with 16 points on some side; got shape {grid.shape}")
     octaves = [min((size // 8).bit_length(), _OCTAVES) for size in grid.shape]
