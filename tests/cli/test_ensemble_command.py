@@ -36,12 +36,11 @@ def test_tiles_have_no_seam_and_are_not_mixed_with_other_fields():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("match", ["spectrum", "histogram"])
-def test_a_model_that_analyze_saved_gives_fields_with_the_data_s_steps(match):
+def test_a_model_that_analyze_saved_gives_fields_with_the_data_s_steps():
     walk = 3 * np.random.default_rng(0).normal(size=2048).cumsum()
-    jf.analyze(walk, 0.25).save_model("fitted.json", match=match)
+    jf.analyze(walk, 0.25).save_model("fitted.json")
     run("ensemble fitted.json out.zarr -n 16 --chunk-size 16")
     stored = zarr.open_group("out.zarr")
     np.testing.assert_array_equal(stored["axis_0"][:], 0.25 * np.arange(2048))
     # The data give their own steps' deviation to 1.6%.
-    assert np.diff(stored["field"][:]).std() == pytest.approx(3, rel=0.07 if match == "spectrum" else 0.2)
+    assert np.diff(stored["field"][:]).std() == pytest.approx(3, rel=0.07)
