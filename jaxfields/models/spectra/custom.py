@@ -140,8 +140,9 @@ def _survey(density: PytreeFunction, ndim: int) -> _Survey:
 @eqx.filter_jit
 def _surveyed(density: PytreeFunction, ndim: int) -> _Survey:
     values = jax.lax.stop_gradient(_probe(density, ndim)).mean(0)
-    # A density that is huge everywhere is merely in odd units.
-    usable = values < jnp.where((values < _HUGE)[: len(_PROBES) // 2].any(), _HUGE, jnp.inf)
+    # A density that is huge everywhere, or that levels off at a huge value, is merely in odd units.
+    rising = ~(values[0] < 1.5 * values[2])
+    usable = values < jnp.where(rising & (values < _HUGE)[: len(_PROBES) // 2].any(), _HUGE, jnp.inf)
     floor = as_float(_PROBES)[jnp.argmax(usable)]
     units = as_float(rays(ndim, 64)[0]) * jnp.exp(floor)
     first, second = (_even_part(density, factor * units).mean() for factor in (1, math.e))
