@@ -8,6 +8,8 @@ import hypothesis
 import jax
 import pytest
 
+# The tests spend most of their time compiling. The docs' code and the benchmarks run fully optimised.
+jax.config.update("jax_disable_most_optimizations", True)
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
 

@@ -47,7 +47,7 @@ class Model(Storable):
         if self.is_stationary() and is_concrete(x, y):
             # Map coordinates are in the millions, and float32 would round their differences away.
             first, second = as_vectors("x", np.subtract(x, y, dtype=np.float64), None), jnp.zeros(first.shape[-1])
-        return _covariance(self, first, second)
+        return refusing_nan(self, _covariance(self, first, second))
 
     @hook
     @abc.abstractmethod
@@ -114,7 +114,7 @@ class VariogramModel(Model):
         check_single(self)
         lags = as_vectors("lags", lags, self.ndim)
         self.check_dimension(lags.shape[-1])
-        return _variogram(self, lags)
+        return refusing_nan(self, _variogram(self, lags))
 
     @hook
     def has_variogram(self) -> bool:
@@ -199,7 +199,7 @@ class DensityModel(VariogramModel):
         0.25
         """
         check_single(self)
-        return _density(self, as_vectors("frequencies", frequencies, self.ndim))
+        return refusing_nan(self, _density(self, as_vectors("frequencies", frequencies, self.ndim)))
 
     @hook
     @abc.abstractmethod
@@ -223,6 +223,13 @@ class DensityModel(VariogramModel):
 def safe_log(values: AnyArray) -> jax.Array:
     """The logarithm, −∞ with a finite gradient at 0."""
     return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
+
+
+def refusing_nan(model: Model, result: jax.Array) -> jax.Array:
+    """The result; but if it is NaN because concrete parameters are out of range, the error that names them."""
+    if is_concrete(model, result) and np.isnan(np.asarray(result)).any():
+        model.check()
+    return result
 
 
 def has_variogram(model: Model) -> TypeGuard[VariogramModel]:

@@ -262,6 +262,8 @@ def test_a_sound_tiff_of_an_unknown_compression_is_not_called_damaged(tmp_path):
     ],
 )
 def test_other_formats_of_maps(tmp_path, name, driver, options):
+    if driver == "USGSDEM" and rasterio.env.GDALVersion.runtime().at_least("3.11"):
+        pytest.skip("GDAL no longer writes this format")
     stored = (10 * HEIGHTS).astype(np.int16 if driver == "USGSDEM" else np.uint16)
     image = read(save(tmp_path / name, stored, transform=(30, 0, 499_995, 0, -30, 5_100_015), driver=driver, **options))
     assert_array_equal(image.values, stored)

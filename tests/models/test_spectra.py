@@ -129,3 +129,10 @@ def test_a_density_may_close_over_a_traced_value():
         return lorentzian.covariance([0.0], [1.0])
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(covariance))(2.0), np.exp(-0.5) * np.array([1, 0.25]), 2e-3)
+
+
+def test_a_concrete_value_out_of_range_is_refused_wherever_it_came_from():
+    stepped = jax.tree.map(lambda leaf: leaf - 1, jf.SelfAffine(0.5, 2.0, roll_off=50.0))
+    for use in (stepped.variogram, stepped.spectral_density):
+        with pytest.raises(ValueError, match="hurst must be in"):
+            use(along_a_ray(1))

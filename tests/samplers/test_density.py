@@ -66,3 +66,9 @@ def test_one_key_gives_one_field_under_every_transform():
 
     np.testing.assert_allclose(jax.jit(jax.vmap(draw))(jnp.array([0.4, 1.3])), [draw(0.4), draw(1.3)], atol=1e-8)
     assert_gradient_matches_differences(lambda both: (draw(*both) ** 2).sum(), np.array([0.7, 0.6]), rtol=1e-4)
+
+
+def test_a_plan_that_is_reused_for_a_sharper_model_says_what_it_misses():
+    plan = jf.plan(jf.SelfAffine(0.8, roll_off=16.0), jf.Grid(64), tolerance=1e-3)
+    with pytest.warns(UserWarning, match="off by up to"):
+        jf.sample(KEY, jf.SelfAffine(0.8, roll_off=16.0, cut_off=14.0, knee="sharp"), plan)

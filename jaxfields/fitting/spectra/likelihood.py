@@ -13,7 +13,7 @@ from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import spacing_ratios
 from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.fitting.spectra.fit import check_density
-from jaxfields.models.base import DensityModel
+from jaxfields.models.base import DensityModel, refusing_nan
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
 from jaxfields.numerics.arrays import AnyArray, float_dtype, is_concrete, namespace, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, as_parameter
@@ -63,7 +63,7 @@ def log_likelihood(
     overlap = filters.overlap(part.taper, [2 * size for size in checked.shape])
     sizes = len(part.taper) / part.inflation(), 2 * namespace(periodogram).log(checked.gain)
     folding = folding_for(checked.spacing, model.outline().smooth)
-    return _log_likelihood(model, nugget, folding, periodogram, overlap, *sizes, part.stencil)
+    return refusing_nan(model, _log_likelihood(model, nugget, folding, periodogram, overlap, *sizes, part.stencil))
 
 
 @functools.partial(jax.jit, static_argnames="stencil")

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxfields.models.afbf import AFBF, PolarModel, check_function, stays_within, unchecked_afbf
 from jaxfields.models.angles.base import AngleFunction, AngleLike, Constant, Exp, as_angle_function
 from jaxfields.models.angles.fourier import Fourier
-from jaxfields.models.base import Outline, safe_log
+from jaxfields.models.base import Outline, refusing_nan, safe_log
 from jaxfields.models.polar import probe, split_cells
 from jaxfields.models.spectra.base import SpectrumModel, direction, log_norm
 from jaxfields.models.spectra.detail import Detail
@@ -117,11 +117,11 @@ class SelfAffine(SpectrumModel, PolarModel):
         """The field's standard deviation, ``√∫ f dξ``. It needs a roll-off. ``ndim`` is the model's, or else 2."""
         if self.roll_off is None:
             raise ValueError("the rms height is infinite without a roll_off; give one, or use the variogram")
-        return _rms(self, self._dimension(ndim), 0)
+        return refusing_nan(self, _rms(self, self._dimension(ndim), 0))
 
     def rms_slope(self, ndim: int | None = None) -> jax.Array:
         """The root mean square of the gradient's length, ``√∫ ‖ξ‖² f dξ``. It needs a cut-off, blur or h > 1."""
-        slope = _rms(self, self._dimension(ndim), 2)
+        slope = refusing_nan(self, _rms(self, self._dimension(ndim), 2))
         if is_concrete(slope) and not np.isfinite(slope):
             raise ValueError("the rms slope is infinite, as the field is rough at every scale; give a cut_off or blur")
         return slope

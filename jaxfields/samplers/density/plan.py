@@ -10,19 +10,18 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfields.domains import Grid
-from jaxfields.models.base import VariogramModel
+from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.spectra.base import SpectrumModel
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
-from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Plan, Remark, Request, cached_plan
+from jaxfields.samplers.base import Declined, Request, cached_plan
 from jaxfields.samplers.density.long_waves import LongWaves, Variances, deviations, low_window
 from jaxfields.samplers.density.periodic import check_on_grid, log_step_variance, on_grid, torus_variogram
 from jaxfields.samplers.pinning import Pin
-from jaxfields.samplers.probing import largest_error
+from jaxfields.samplers.probing import ApproximatePlan
 
 MAX_TORUS = 2**28
 
@@ -52,7 +51,7 @@ class Amplitudes(NamedTuple):
     regression: tuple[jax.Array, jax.Array] | None
 
 
-class DensityPlan(Plan):
+class DensityPlan(ApproximatePlan):
     method: ClassVar[str] = "spectral"
     domain: Grid
     torus: tuple[int, ...] = eqx.field(static=True)
@@ -75,6 +74,12 @@ class DensityPlan(Plan):
     def check(self, model: SpectrumModel) -> None:
         if model.outline().ridge_length > self.ridge_length:
             raise ValueError(f"this plan has room for grooves of length {self.ridge_length:g} only; build another")
+
+    def error(self, model: Model, tolerance: float) -> float | None:
+        assert isinstance(model, SpectrumModel)
+        outline = model.outline()
+        surely_small = outline.smooth and outline.isotropic and tolerance >= _SMOOTH_ERROR
+        return None if surely_small else super().error(model, tolerance)
 
     def _variances(self, model: SpectrumModel) -> tuple[jax.Array, Variances, jax.Array]:
         """On the torus, of the long waves, and the log of their unit."""
@@ -133,15 +138,12 @@ def _tuned(grid: Grid, tuning: Padding, smooth: bool, ridge_length: float) -> De
 def build(model: SpectrumModel, grid: Grid, request: Request) -> DensityPlan:
     """The first choice follows the model's structure, so one key gives one field with and without ``jit``."""
     outline, tolerance = model.outline(), request.tolerance
-    plain = outline.smooth and outline.isotropic
     error = None
     for tuning in _TUNINGS[grid.ndim][0 if outline.smooth else 1 :]:
         plan = _tuned(grid, tuning, outline.smooth, outline.ridge_length)
-        if tolerance is None or (plain and tolerance >= _SMOOTH_ERROR):
-            return plan
-        error = largest_error(model, plan)
-        if error is None:
-            return replace(plan, remark=Remark("judged by structure, as the parameters are traced"))
+        error = None if tolerance is None else plan.error(model, tolerance)
+        if tolerance is None or error is None:
+            return plan.promising(tolerance)
         if error <= tolerance:
-            return replace(plan, remark=Remark(f"largest error measured {error:.1g}"))
+            return plan.promising(tolerance, f"largest error measured {error:.1g}")
     raise Declined(f"its variogram error is {error:.2g}, so pass a larger tolerance to jaxfields.plan")

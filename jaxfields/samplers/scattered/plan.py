@@ -48,7 +48,7 @@ _MARGIN = 0.8  # other lags than the probes may err a little more
 Group = tuple[jax.Array, lines.Spectra, jax.Array, jax.Array]  # some lines' directions, spectra, waves and noise
 
 
-class Levels(NamedTuple):
+class Spreads(NamedTuple):
     spectra: lines.Spectra  # in units of gain²
     gain: jax.Array
     stationary: jax.Array
@@ -91,14 +91,14 @@ class LinesPlan(ApproximatePlan):
     def _spectra(self, model: DensityModel) -> lines.Spectra:
         return lines.spectra(model, self.domain.ndim, len(self.units), self.length, self.steps)
 
-    def _levels(self, model: DensityModel) -> Levels:
+    def _levels(self, model: DensityModel) -> Spreads:
         spectra, origin = self._spectra(model), jnp.zeros(self.domain.ndim)
         total, variance = lines.total_variance(spectra, self.steps), model.covariance_at(origin, origin)
         unit = jax.lax.stop_gradient(total)  # so that float32 holds the variances in any unit
         scaled = jax.tree.map(lambda part: part / unit, spectra)
-        return Levels(scaled, jnp.sqrt(unit), variance > 0, safe.sqrt((variance - total) / unit), None)
+        return Spreads(scaled, jnp.sqrt(unit), variance > 0, safe.sqrt((variance - total) / unit), None)
 
-    def prepare(self, model: DensityModel) -> Levels:
+    def prepare(self, model: DensityModel) -> Spreads:
         prepared = in_float64(LinesPlan._levels, self, model)
         return prepared._replace(regression=None if self.pin is None else self.pin.regression(model))
 
@@ -106,7 +106,7 @@ class LinesPlan(ApproximatePlan):
         size = math.gcd(len(self.units), _LINES_AT_ONCE)
         return jax.tree.map(lambda part: part.reshape(-1, size, *part.shape[1:]), (self.units, spectra, waves, starts))
 
-    def draw(self, prepared: Levels, noise: Noise) -> jax.Array:
+    def draw(self, prepared: Spreads, noise: Noise) -> jax.Array:
         waves, middle = lines.draw_waves(prepared.spectra, noise, self._circle_pairs)
         starts = jnp.arange(len(self.units), dtype=np.uint32) * np.uint32(lines.circle_pairs(self.steps))
         draw_line = functools.partial(lines.draw_line, lines.Circle.of(prepared.spectra, self.steps), noise)

@@ -1,5 +1,6 @@
 """Arrays saved by NumPy and MATLAB. Shapes and types come from the headers, and nothing is unpickled."""
 
+import inspect
 import math
 import re
 import zipfile
@@ -71,7 +72,9 @@ def read_mat(request: ReadRequest) -> Measurement:
     else:
         shapes = {name: shape for name, shape, kind in matlab.whosmat(path) if kind in _MATLAB_NUMBERS}
         name = _choose_array(shapes, request.select)
-        values = matlab.loadmat(path, variable_names=[name])[name]
+        # Newer SciPy warns unless it is told which sparse type to give, and older SciPy has no such option.
+        sparse = {"spmatrix": False} if "spmatrix" in inspect.signature(matlab.loadmat).parameters else {}
+        values = matlab.loadmat(path, variable_names=[name], **sparse)[name]
         values = values.toarray() if issparse(values) else values  # A sparse mask is listed as "logical".
     return _measurement(values, replace(request, select=None), shapes)
 
