@@ -64,7 +64,9 @@ class Fourier(AngleFunction):
         deviation = replace(self, mean=0.0).evaluate(EVEN_ANGLES) * size
         # The factor allows for extremes that fall between the angles probed.
         safety = 1 + (np.pi * self.harmonics() / len(EVEN_ANGLES)) ** 2
-        used = jnp.maximum(-deviation.min() / below, 0 if bounds.high == math.inf else deviation.max() / above)
+        # By index: the derivative of `max` looks for equal values, and is 0 / 0 if XLA rounds two copies differently.
+        least, most = (jnp.asarray(deviation)[find(deviation)] for find in (jnp.argmin, jnp.argmax))
+        used = jnp.maximum(-least / below, 0 if bounds.high == math.inf else most / above)
         used = jnp.maximum(used * safety, 1e-3)
         factor = jnp.arctanh(jnp.minimum(used, 0.995)) / unit if to_real else jnp.tanh(used) * unit
         mean = bounds.to_real(self.mean) if to_real else mean
