@@ -30,11 +30,32 @@ nav:
   - Guides:
       - guides/choosing-a-model.md
       - guides/rough-surface.md
+      - guides/bone-study.md
+      - guides/spots.md
+      - guides/axes.md
+      - guides/local-model.md
+      - guides/terrain.md
+      - guides/series.md
+      - guides/look-alikes.md
+      - guides/training-set.md
+      - guides/inference.md
+      - guides/many-devices.md
       - guides/warnings.md
   - Methods:
       - conventions.md
       - methods/models.md
       - methods/spectra.md
+      - methods/roughness.md
+      - methods/fitting.md
+      - methods/orientation.md
+      - methods/textures.md
+      - methods/sampling.md
+      - methods/spectral.md
+      - methods/turning-bands.md
+      - methods/exact.md
+      - methods/points.md
+      - methods/conditioning.md
+      - methods/local.md
       - methods/benchmarks.md
   - Reference:
       - reference.md

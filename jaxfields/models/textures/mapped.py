@@ -43,7 +43,7 @@ class Reshaped(Model):
         return self.field.hurst  # type: ignore[attr-defined]
 
     def variogram(self, lags: ArrayLike) -> jax.Array:
-        """That of the Gaussian field. `spectrum_miss` measures how near the draws come to it."""
+        """That of the Gaussian field. Draws follow it up to a factor; `spectrum_miss` measures how nearly."""
         return self.field.variogram(lags)
 
     def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:

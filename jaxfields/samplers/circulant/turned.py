@@ -52,7 +52,7 @@ class Parts(NamedTuple):
     strides: jax.Array  # (2 lines, 2 axes), in steps for each pixel
 
 
-class Placed(NamedTuple):
+class TurnedAmplitudes(NamedTuple):
     amplitudes: Parts
     bridges: jax.Array  # the standard deviation of each line's step
     places: list[tuple[jax.Array, jax.Array]]  # for each axis, whole steps and fractions, (2 lines, pixels)
@@ -124,18 +124,18 @@ class TurnedPlan(PinnedPlan, ApproximatePlan):
         strides = basis * ((self.steps - 2) / reach[:, None])
         return Parts(unit * jnp.maximum(on_torus, 0), unit * jnp.maximum(on_lines, 0), strides)
 
-    def _prepare(self, model: OperatorScaling) -> Placed:
+    def _prepare(self, model: OperatorScaling) -> TurnedAmplitudes:
         parts, places = self._variances(model), []
         for strides, size in zip(parts.strides.T, self.domain.shape, strict=True):
             place = strides[:, None] * jnp.arange(size)[None] - jnp.minimum(strides, 0)[:, None] * (size - 1)
             places.append((jnp.floor(place).astype(np.int32), place - jnp.floor(place)))
         bridges = safe.sqrt(matmul(parts.lines, validity.multiplicity(2 * self.steps, parts.lines)))
-        return Placed(parts._replace(torus=safe.sqrt(parts.torus), lines=safe.sqrt(parts.lines)), bridges, places)
+        return TurnedAmplitudes(parts._replace(torus=safe.sqrt(parts.torus), lines=safe.sqrt(parts.lines)), bridges, places)
 
-    def prepare_unpinned(self, model: OperatorScaling) -> Placed:
+    def prepare_unpinned(self, model: OperatorScaling) -> TurnedAmplitudes:
         return in_float64(TurnedPlan._prepare, self, model)
 
-    def draw_unpinned(self, prepared: Placed, noise: Noise) -> jax.Array:
+    def draw_unpinned(self, prepared: TurnedAmplitudes, noise: Noise) -> jax.Array:
         amplitudes, ((rows, row_parts), (columns, column_parts)) = prepared.amplitudes, prepared.places
         field = torus_field(amplitudes.torus, noise, 0, self.torus)[tuple(map(slice, self.domain.shape))]
         rises = torus_field(amplitudes.lines, noise, amplitudes.torus.size, (2 * self.steps,))[:, : self.steps]

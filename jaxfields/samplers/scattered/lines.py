@@ -46,14 +46,14 @@ class Spectra(NamedTuple):
         return self.cells[..., :_WAVES] * as_float(1 - _circle_share(_wave_frequencies()))
 
 
-class Circle(NamedTuple):
+class LineCircle(NamedTuple):
     """How the cells fall on the frequencies of the circle's half spectrum. All the lines share it."""
 
     places: jax.Array
     weights: jax.Array
 
     @classmethod
-    def of(cls, spectra: Spectra, steps: int) -> "Circle":
+    def of(cls, spectra: Spectra, steps: int) -> "LineCircle":
         index = jnp.arange(circle_pairs(steps), dtype=spectra.cells.dtype)
         frequencies = jnp.maximum(index, 1) * (2 * math.pi / 1.5)
         places = jnp.clip(jnp.log(frequencies / _LOWEST) / _STEP - 0.5, 0, spectra.cells.shape[-1] - 1.001)
@@ -133,7 +133,7 @@ def draw_waves(spectra: Spectra, noise: Noise, start: int) -> tuple[jax.Array, j
     return waves + (safe.sqrt(spectra.slope) * normals[:, 0].real)[:, None] * positions[None], weights.real.sum()
 
 
-def draw_line(circle: Circle, noise: Noise, spectra: Spectra, waves: jax.Array, start: jax.Array) -> jax.Array:
+def draw_line(circle: LineCircle, noise: Noise, spectra: Spectra, waves: jax.Array, start: jax.Array) -> jax.Array:
     """One line's values ``(steps,)``."""
     steps = 2 * circle.size // 3
     short = torus_field(safe.sqrt(circle.variances(spectra)), noise, start, (circle.size,))[:steps]
@@ -147,7 +147,7 @@ def wave_variograms(spectra: Spectra) -> jax.Array:
     return matmul(spectra.waves(), versine(_phases(lags)) / lags[None] ** 2) + spectra.slope[:, None] / 2
 
 
-def line_variogram(circle: Circle, spectra: Spectra, waves: jax.Array, lags: jax.Array) -> jax.Array:
+def line_variogram(circle: LineCircle, spectra: Spectra, waves: jax.Array, lags: jax.Array) -> jax.Array:
     """One line's variogram at ``lags``, in steps, when it is read at the nearest step: the mean over positions."""
     steps = 2 * circle.size // 3
     covariance = jnp.fft.irfft(circle.variances(spectra), circle.size) * circle.size

@@ -109,7 +109,7 @@ class LinesPlan(ApproximatePlan):
     def draw(self, prepared: Spreads, noise: Noise) -> jax.Array:
         waves, middle = lines.draw_waves(prepared.spectra, noise, self._circle_pairs)
         starts = jnp.arange(len(self.units), dtype=np.uint32) * np.uint32(lines.circle_pairs(self.steps))
-        draw_line = functools.partial(lines.draw_line, lines.Circle.of(prepared.spectra, self.steps), noise)
+        draw_line = functools.partial(lines.draw_line, lines.LineCircle.of(prepared.spectra, self.steps), noise)
 
         def read(total: jax.Array, line: tuple[jax.Array, jax.Array]) -> jax.Array:
             place = jnp.asarray(sum(part * along for part, along in zip(line[0], self.coordinates, strict=True)))
@@ -136,7 +136,7 @@ class LinesPlan(ApproximatePlan):
 
     def _variogram(self, model: DensityModel, lags: jax.Array) -> jax.Array:
         spectra, steps = self._spectra(model), lags * (self.steps / self.length)
-        circle = lines.Circle.of(spectra, self.steps)
+        circle = lines.LineCircle.of(spectra, self.steps)
 
         def add(total: jax.Array, line: tuple[jax.Array, lines.Spectra, jax.Array]) -> jax.Array:
             return total + lines.line_variogram(circle, line[1], line[2], jnp.abs(matmul(steps, line[0])))

@@ -18,7 +18,8 @@ from jaxfields.samplers.base import Declined, Plan, Request, check_plan
 from jaxfields.samplers.textures.ranks import Histogram, with_histogram
 from jaxfields.samplers.textures.trends import long_waves, plane, rises_of, with_variance
 
-_ROUNDS = 6  # each costs two FFTs, and later ones change little
+# By dimension. Each costs two FFTs. A path's own histogram is ragged, so it settles slowly.
+_ROUNDS = {1: 48, 2: 6, 3: 6}
 _LEAST_POINTS = 16
 
 
@@ -45,7 +46,7 @@ class MappedPlan(Plan):
         return self.inner.noise_pairs + pair_count(self.domain.size)
 
     def details(self) -> str:
-        return f"{_ROUNDS} rounds on a {self.inner.method} draw ({self.inner.details()})"
+        return f"{_ROUNDS[self.domain.ndim]} rounds on a {self.inner.method} draw ({self.inner.details()})"
 
     def check(self, model: Mapped) -> None:
         model.distribution.check()
@@ -88,7 +89,7 @@ class MappedPlan(Plan):
             spectrum = self._spectrum(mapped, axes)
             return mapped + jnp.fft.irfftn(spectrum * (held * (wanted / _modulus(spectrum) - 1)), shape), None
 
-        field = jax.lax.scan(alternate, start, length=_ROUNDS)[0]
+        field = jax.lax.scan(alternate, start, length=_ROUNDS[len(shape)])[0]
         values = prepared.distribution.finish(with_histogram(field, histogram.quantiles))
         return values if prepared.distribution.has_units else values * (unit / histogram.deviation)
 
