@@ -35,7 +35,7 @@ def report(found: Analysis, twin: ArrayLike | None = None) -> Figure:
     data, flipped = found.source().measurement, found.source().flipped
     title, *lines = str(found).splitlines()
     text = "\n".join(textwrap.fill(line, 165, subsequent_indent=" " * 14) for line in lines)
-    heights = _PANEL_HEIGHT, _LINE_HEIGHT * (text.count("\n") + 1)
+    heights = _PANEL_HEIGHT, _LINE_HEIGHT * (text.count("\n") + 2.5)  # the layout takes its margins from both rows
     figure = Figure(figsize=(14, sum(heights) + 0.5), layout="constrained")
     figure.suptitle(title, parse_math=False)
     panels = figure.subplot_mosaic("abc;ttt", height_ratios=heights)

@@ -62,6 +62,7 @@ def test_paths_get_true_errors():
     estimates, errors = np.transpose([(found.hurst, found.hurst_stderr) for found in reports])
     assert abs(estimates.mean() - 0.7) < estimates.std()  # 4 standard errors of the mean
     assert (np.abs(estimates - 0.7) < 4 * errors).all()
+    assert sum(found.model.detail is not None for found in reports) <= 2
     assert np.median(errors) < 0.02  # Whittle's bound is 0.011, if it is known that there is no blur or noise
 
 

@@ -78,7 +78,7 @@ def relative_covariance(layout: Window, variogram: Callable[[jax.Array], jax.Arr
 
     def difference(array: jax.Array, corners: jax.Array, size: np.ndarray) -> jax.Array:
         parts = (jax.lax.dynamic_slice(array, corner, size.tolist()) for corner in corners)
-        return sum(weight * part for weight, part in zip(COEFFICIENTS[order], parts, strict=True))  # type: ignore[return-value]
+        return jnp.asarray(sum(weight * part for weight, part in zip(COEFFICIENTS[order], parts, strict=True)))
 
     along_b = jax.vmap(lambda corners: difference(table, corners, box - 2 * margin))(points + margin)
     centres, extents = as_float(order * offsets % 2 / 2), as_float(layout.shape - order * np.abs(offsets))

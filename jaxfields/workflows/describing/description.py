@@ -90,8 +90,10 @@ def describe(data: Data[np.ndarray], needs_noise: bool = False, plain: Estimate 
 def _misses(lags: Lags, densities: np.ndarray) -> bool:
     """Whether the law's mean squares are off beyond chance, or by so much that a look-alike would show it."""
     logs = np.log(lags.kernel @ densities / lags.squares)
-    visible = len(logs) > 0 and np.sqrt(np.mean(logs**2)) > _VISIBLE_MISS
-    return bool(visible or (np.abs(logs) > _LAG_SIGMAS * lags.relative_errors()).any())
+    sigmas = np.abs(logs) / lags.relative_errors()
+    # Any one sample is off at its longest lags, by about a standard error.
+    visible = len(logs) > 0 and np.mean(logs**2) > _VISIBLE_MISS**2 and np.mean(sigmas**2) > 2
+    return bool(visible or (sigmas > _LAG_SIGMAS).any())
 
 
 def refitted_hurst(description: Description, data: Data[np.ndarray], values: np.ndarray) -> float:
