@@ -61,6 +61,7 @@ def assert_close(found, expected, tolerance):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max(), equal_nan=False)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", cases("Matern"))
 def test_covariances_and_kriging(precision, name):
     ndim, far = setting(name)
@@ -85,6 +86,7 @@ def test_covariances_and_kriging(precision, name):
     check()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", cases("FBF 1-D"))
 def test_samples_on_a_grid(precision, name):
     ndim, far = setting(name)

@@ -88,6 +88,7 @@ def test_rough_or_striped_images_are_not_taken_for_batches(law):
     assert not caught
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["variations", pytest.param("whittle", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("members", "scatter", "contrast"), [(12, 0.06, 1), (12, 0, 1), (3, 0, 1), (12, 0.06, 30)])
 def test_the_error_of_a_stack_includes_its_scatter(members, scatter, contrast, method):

@@ -44,6 +44,7 @@ def test_help_and_version_load_nothing_heavy():
         )
 
 
+@pytest.mark.thorough
 def test_the_demo_prints_its_fit_and_keeps_an_existing_figure():
     assert "Hurst index" in run("demo").stdout
     assert jf.read("jaxfields-demo.png").values.std() > 10

@@ -20,6 +20,7 @@ def run(line, code=0):
     return result
 
 
+@pytest.mark.thorough
 def test_tiles_have_no_seam_and_are_not_mixed_with_other_fields():
     jf.save_model("model.json", jf.FBF(0.5))
     settings = "--shape 32 --spacing 0.5 --chunk-size 64"

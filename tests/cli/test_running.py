@@ -47,6 +47,7 @@ def test_the_least_recently_used_entries_make_room(tmp_path):
     assert entries(tmp_path) == ["a-cache", "c-cache"]
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache on Linux")
 def test_jax_writes_a_damaged_entry_again_and_says_nothing(tmp_path):
     script = "from jaxfields.cli.cache import use_cache; use_cache(); import jax; print(jax.jit(abs)(-2))"

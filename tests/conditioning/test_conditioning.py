@@ -50,6 +50,7 @@ def assert_matches(result, expected, atol, chosen=slice(None)):
     np.testing.assert_allclose(np.ravel(result.variance)[chosen], np.diag(expected[1]), atol=atol)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("noise", "mean"), [(0.0, None), (np.linspace(0, 1, 8), 0.5)], ids=["ordinary", "simple"])
 def test_scattered_values(precision, noise, mean):
     result = jf.krige(jf.FBF(0.9), GRID, VALUES, points=POINTS, nugget=noise, mean=mean)
@@ -65,6 +66,7 @@ def test_with_an_unknown_mean_the_origin_does_not_matter(hurst, noise, shift):
     assert_matches(result, dense(fbf(hurst), targets, POINTS, VALUES, noise), 2e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "covariance", "mean"),
     [
@@ -113,6 +115,7 @@ def test_samples_have_the_dense_mean_and_covariance():
     assert (np.abs(np.cov(samples.T) - covariance) < 5 * errors + 1e-9).all()
 
 
+@pytest.mark.thorough
 def test_exact_covariance_with_values_between_the_nodes_of_a_plan():
     model = jf.FBF(0.7)
     plan = jf.plan(model, GRID, method="cholesky")
@@ -135,6 +138,7 @@ def test_a_gap_in_a_long_path_is_a_brownian_bridge():
     assert abs(standard.var() - 1) < 4 * np.sqrt(2 / 400)
 
 
+@pytest.mark.thorough
 def test_gradients_in_the_model_the_values_and_the_noise(float64):
     def total(tree):
         result = jf.krige(tree[0], GRID, tree[1], points=POINTS, nugget=tree[2])
@@ -184,6 +188,7 @@ def test_a_measurement_brings_its_own_points():
     np.testing.assert_array_equal(jf.krige(jf.FBF(0.7), GRID, measured).mean, expected.mean)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [

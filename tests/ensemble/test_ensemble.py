@@ -137,6 +137,7 @@ def test_a_full_disk_loses_no_finished_chunk(tmp_path, reference, monkeypatch):
     assert first.stat().st_mtime_ns == written
 
 
+@pytest.mark.thorough
 def test_a_killed_run_on_three_devices_resumes_on_one(tmp_path, reference):
     with command(tmp_path, 600, JAX_NUM_CPU_DEVICES="3") as process:
         while not (tmp_path / "out.zarr/done/c/5").exists() and process.poll() is None:
@@ -167,6 +168,7 @@ cli.main()
 """
 
 
+@pytest.mark.thorough
 def test_two_processes_share_the_work_and_the_slow_one_is_waited_for(tmp_path, reference):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -17,6 +17,7 @@ def peaked(sharpness, hurst=0.5):
     return jf.AFBF(hurst, jf.Exp(jf.Fourier(-sharpness, cos=[sharpness])))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("vary", [{"length": (2, 16)}, lambda key: {"scale": 1 + jax.random.uniform(key)}])
 def test_the_plan_serves_a_long_covariance(vary):
     batch = next(jf.batches(KEY, jf.Gaussian(16.0), jf.Grid((32, 32)), 8, n=8, vary=vary))
@@ -50,6 +51,7 @@ def test_a_turning_cone_keeps_its_tolerance(half_width):
     assert max(errors) < 5e-3
 
 
+@pytest.mark.thorough
 def test_the_miss_of_a_given_plan_is_stated():
     plan = jf.plan(peaked(0.1), jf.Grid((48, 48)))
     vary = {"topothesy.log.cos": (0.1, 60.0)}
@@ -77,6 +79,7 @@ def test_an_end_that_the_model_forbids_is_never_drawn():
     np.testing.assert_allclose([drawn.min(), 1 - drawn.max()], 1e-4, rtol=0.01)
 
 
+@pytest.mark.thorough
 def test_a_function_is_refused_at_its_first_bad_value_and_no_sooner(tmp_path):
     def prior(key):
         return {"hurst": jax.random.uniform(key, minval=0.1, maxval=1.2)}
@@ -92,6 +95,7 @@ def test_a_function_is_refused_at_its_first_bad_value_and_no_sooner(tmp_path):
         jf.write_ensemble(tmp_path / "out.zarr", jf.FBF(0.5), PATH, good + 1, seed=3, vary=prior, chunk_size=64)
 
 
+@pytest.mark.thorough
 def test_a_rare_draw_beyond_the_shared_plan_gets_its_own():
     def uniform(key):
         return {"length": jax.random.uniform(key, minval=1.0, maxval=2.0)}
@@ -107,6 +111,7 @@ def test_a_rare_draw_beyond_the_shared_plan_gets_its_own():
     np.testing.assert_allclose(batch.fields[2], jf.sample(KEY, jf.Gaussian(20.0), PATH, n=3)[2], atol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("periodic", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_self_affine_surfaces_have_the_steps_of_their_own_parameters(periodic, tmp_path):
     model, grid = jf.SelfAffine(0.8, roll_off=16.0, blur=1.0), jf.Grid((48, 48))

@@ -19,6 +19,7 @@ def test_a_minimum_has_the_derivatives_of_its_closed_form():
     np.testing.assert_allclose([first, second], [1 / 4, -6 / 4**3], rtol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("start", "weighting", "holes"),
     [

@@ -43,6 +43,7 @@ def images():
     return np.asarray(jf.sample(KEY, TRUTH, jf.Grid((512, 512)), n=10), float)
 
 
+@pytest.mark.thorough
 def test_the_hurst_function_is_recovered_with_honest_bands(images):
     results = [jf.fit(START, jf.empirical_variogram(image)) for image in images]
     assert all(result.converged for result in results)
@@ -68,6 +69,7 @@ def test_the_error_at_an_angle_is_that_of_the_value_there(images):
     assert_survives_copying(result)
 
 
+@pytest.mark.thorough
 def test_regions_of_any_size_and_spacing_share_one_compiled_fit(images):
     compiled = []
 
@@ -88,6 +90,7 @@ def test_regions_of_any_size_and_spacing_share_one_compiled_fit(images):
     assert compiled == []
 
 
+@pytest.mark.thorough
 def test_offset_gain_tilt_and_transposition_change_nothing_but_the_angle(images):
     reference = jf.fit(START, jf.empirical_variogram(images[0])).model
     scaled = jf.fit(START, jf.empirical_variogram(1e-9 * (images[0] + 1e6))).model
@@ -116,6 +119,7 @@ def test_the_unit_of_length_does_not_matter():
     assert "no standard errors" in repr(fits[0])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("truth", "start"),
     [
@@ -246,6 +250,7 @@ def test_errors_are_true_under_jit_and_vmap(holes):
         assert np.mean(results.p_value < 0.05) < 0.05 + 4 * np.sqrt(0.05 * 0.95 / 200) + 0.03
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("holes", [False, slow(True)])
 def test_an_interval_holds_the_truth_as_often_as_its_level_says(holes):
     def quantity(model):
@@ -263,6 +268,7 @@ def test_an_interval_holds_the_truth_as_often_as_its_level_says(holes):
         result.interval(quantity, 95)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("members", "scatter"), [(4, 0.05), slow(4, 0.0), slow(20, 0.0), slow(20, 0.03)])
 def test_the_error_of_a_stack_includes_the_scatter_between_its_members(members, scatter):
     hursts = 0.4 + scatter * np.random.default_rng(0).normal(size=(80, members))

@@ -12,6 +12,7 @@ def fit_to(model, **options):
     return jf.fit_flexible(jf.empirical_variogram(image), **options)
 
 
+@pytest.mark.thorough
 def test_steps_are_found_and_an_isotropic_field_stays_flat():
     stepped, flat = (jf.AFBF(jf.Steps([0, np.pi / 4], hurst)) for hurst in ([0.7, 0.3], [0.5, 0.5]))
     result = fit_to(stepped, size=8)

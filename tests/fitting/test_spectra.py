@@ -11,6 +11,7 @@ from tests.analysis.fields import paths
 from tests.laws import assert_calibrated
 
 
+@pytest.mark.thorough
 def test_a_fit_finds_roll_off_blur_and_noise_with_true_errors_in_any_unit():
     start = jf.SelfAffine(0.5, roll_off=50.0, blur=0.5)
     images = [surface(seed, 0.7, 32, 0.8, 0.2, size=192) for seed in range(12)]
@@ -37,6 +38,7 @@ def test_the_likelihood_peaks_at_the_truth_with_the_width_that_it_claims():
     assert_calibrated(means, np.sqrt(weights @ hursts**2 - means**2), 0.3)
 
 
+@pytest.mark.thorough
 def test_the_likelihood_ignores_a_tilt_and_has_a_true_gradient(precision):
     image, model = surface(0, 0.6, noise=0.3, size=24), jf.SelfAffine(0.6, 0.05)
     tilted = image + 1e3 + np.arange(24)
@@ -62,6 +64,7 @@ def test_a_model_with_no_density_is_refused():
         jf.fit(jf.OperatorScaling([0.3, 0.5], 0.7), jf.power_spectrum(surface(0, 0.5, size=16)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_a_power_law_is_fitted_alike_in_any_unit(unit):
     walk = np.random.default_rng(0).normal(size=2048).cumsum()

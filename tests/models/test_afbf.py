@@ -60,6 +60,7 @@ def test_varying_functions_match_adaptive_quadrature(model, hurst, topothesy, pr
     np.testing.assert_allclose(model.variogram(LAGS), expected, rtol=TOLERANCE[precision])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [

@@ -24,6 +24,7 @@ def matern_covariance(hurst, roll_off, ndim, distances):
     return variance * shape * scipy.special.kv(hurst, k * distances), variance
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_with_a_roll_off_it_is_matern_s_field(ndim):
     for hurst in (0.15, 0.8, 1.7):
@@ -62,6 +63,7 @@ def test_an_amplitude_is_set_in_metres_too():
     np.testing.assert_allclose(fine.rms_height() * 1e8, plain.rms_height(), rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_density_that_varies_with_angle_gives_the_afbf():
     def density(xi):
         theta, squares = jnp.arctan2(xi[..., 1], xi[..., 0]), (xi**2).sum(-1)
@@ -123,6 +125,7 @@ def test_what_is_no_law_is_refused_with_its_cause(build, cause):
         build()
 
 
+@pytest.mark.thorough
 def test_a_density_may_close_over_a_traced_value():
     def covariance(length):
         lorentzian = jf.Spectral(lambda xi: length / (np.pi * (1 + (length * xi[..., 0]) ** 2)), ndim=1)

@@ -94,6 +94,7 @@ def test_the_mixed_derivative_at_zero_distance_is_the_variance_of_the_slope(mode
     np.testing.assert_allclose(mixed, variance * np.eye(2), atol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [jf.Matern(1.3, (1, 3), 2.0, 0.4), jf.Stationary(exponential, (1, 3), 2.0, 0.4)])
 def test_gradients_are_right_at_lag_zero_too(float64, model):
     lags = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, -3.0]])

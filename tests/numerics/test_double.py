@@ -49,6 +49,7 @@ def test_the_step_keeps_its_digits_under_every_transformation():
         np.testing.assert_allclose(jax.jit(jax.vmap(outer(jax.grad(cancelling))))(x), 6 * x, rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["kriging", *(pytest.param(name, marks=slow) for name in list(CALLS)[1:])])
 def test_forward_and_second_derivatives_match_differences(name):
     def total(h):

@@ -18,6 +18,7 @@ def pinned_covariance(variogram, points):
     return variogram(points)[:, None] + variogram(points)[None] - variogram(points[:, None] - points[None])
 
 
+@pytest.mark.thorough
 def test_covariance_with_the_origin_and_a_duplicate(precision):
     model = jf.Elementary(0.8, angle=0.4, half_width=0.05)
     plan = jf.plan(model, POINTS)
@@ -66,6 +67,7 @@ def test_what_is_not_a_covariance_gives_nan():
     assert np.isnan(jf.sample(KEY, box, np.arange(8.0)[:, None])).any()
 
 
+@pytest.mark.thorough
 def test_gradients_under_jit_and_vmap_in_both_precisions():
     def energy(hurst):
         return (jf.sample(KEY, jf.FBF(hurst), POINTS) ** 2).sum()

@@ -10,6 +10,7 @@ from tests.models.test_spectra import matern_covariance
 KEY = jax.random.key(0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("grid", [jf.Grid(20, 0.5), jf.Grid((6, 5), (1.0, 1.5)), jf.Grid((3, 2, 3))], ids=repr)
 def test_point_samples_with_a_roll_off_have_matern_s_law(grid):
     model = jf.SelfAffine(0.3, roll_off=25.0)
@@ -22,6 +23,7 @@ def test_point_samples_with_a_roll_off_have_matern_s_law(grid):
     np.testing.assert_allclose(pair_variogram(found)[distances > 0], variance - covariance, rtol=5e-3)
 
 
+@pytest.mark.thorough
 def test_with_no_roll_off_the_field_is_pinned_and_the_stated_error_is_true():
     model, grid = jf.Spectral(lambda xi: 1 / (2 * np.pi * xi[..., 0] ** 2), ndim=1), jf.Grid(16, origin=3.0)
     plan, times = jf.plan(model, grid), np.arange(3.0, 19)
@@ -31,6 +33,7 @@ def test_with_no_roll_off_the_field_is_pinned_and_the_stated_error_is_true():
     np.testing.assert_allclose(stated, pair_variogram(found)[0, 1:], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_periodic_field_is_the_sum_over_its_tiles_less_its_mean():
     grid, tiles = jf.Grid((6, 8)), np.mgrid[-8:9, -8:9].reshape(2, -1).T * [6, 8]
     for model, covariance in [
@@ -57,6 +60,7 @@ def test_only_a_density_on_a_grid_can_tile():
         jf.plan(jf.BrownianSheet(), jf.Grid((8, 8)), periodic=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("float64")
 def test_one_key_gives_one_field_under_every_transform():
     grid = jf.Grid(24)
@@ -68,6 +72,7 @@ def test_one_key_gives_one_field_under_every_transform():
     assert_gradient_matches_differences(lambda both: (draw(*both) ** 2).sum(), np.array([0.7, 0.6]), rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_plan_that_is_reused_for_a_sharper_model_says_what_it_misses():
     plan = jf.plan(jf.SelfAffine(0.8, roll_off=16.0), jf.Grid(64), tolerance=1e-3)
     with pytest.warns(UserWarning, match="off by up to"):

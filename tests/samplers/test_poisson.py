@@ -44,6 +44,7 @@ def test_variogram_is_half_the_mass_of_the_balls_that_separate_two_points(hurst)
 
 
 # Near 0 most of the variance is from tiny balls, and near ½ from huge ones, so any truncation would show.
+@pytest.mark.thorough
 @pytest.mark.parametrize("hurst", [0.02, 0.25, 0.49])
 @pytest.mark.parametrize("name", DOMAINS)
 def test_variogram_of_every_pair_and_of_the_origin(name, hurst):
@@ -68,6 +69,7 @@ def test_an_increment_is_a_difference_of_poisson_counts():
     assert_mean((fields[:, -1] - fields[:, 0])[:, None] == values, scipy.stats.skellam.pmf(values, mean, mean))
 
 
+@pytest.mark.thorough
 def test_high_intensity_gives_a_fractional_brownian_field():
     points = PLANE.points().reshape(-1, 2)
     away = points.any(axis=1)

@@ -23,6 +23,7 @@ def plan(request):
     return jf.plan(MODEL, GRID, method=request.param, precision=0.2 if request.param == "bands" else None)
 
 
+@pytest.mark.thorough
 def test_sample_i_depends_on_the_key_and_i_alone(plan):
     batch = jf.sample(KEY, MODEL, plan, n=5)
     np.testing.assert_allclose(jf.sample(KEY, MODEL, plan), batch[0], atol=1e-4)
@@ -31,6 +32,7 @@ def test_sample_i_depends_on_the_key_and_i_alone(plan):
     assert not np.allclose(batch, jf.sample(jax.random.key(1), MODEL, plan, n=5), atol=0.1)
 
 
+@pytest.mark.thorough
 def test_new_values_do_not_retrace_and_bad_ones_give_nan(plan):
     chex.clear_trace_counter()
 
@@ -45,6 +47,7 @@ def test_new_values_do_not_retrace_and_bad_ones_give_nan(plan):
     assert np.isfinite(draw(jnp.array([0.3, 0.7]), plan)).all()
 
 
+@pytest.mark.thorough
 def test_planning_under_jit_gives_the_same_field():
     model = jf.AFBF(jf.Steps([0, 1], [0.3, 0.6]))
     eager = jf.sample(KEY, model, GRID)
@@ -55,6 +58,7 @@ def test_planning_under_jit_gives_the_same_field():
     np.testing.assert_array_equal(jf.sample(jax.random.PRNGKey(0), model, GRID), eager)
 
 
+@pytest.mark.thorough
 def test_optax_can_learn_a_parameter_through_samples():
     grid, optimiser = jf.Grid(64), optax.adam(0.02)
     target = jf.sample(KEY, jf.FBF(0.7, 1.5), grid)
@@ -71,6 +75,7 @@ def test_optax_can_learn_a_parameter_through_samples():
     np.testing.assert_allclose([learned.hurst, learned.scale], [0.7, 1.5], atol=0.02)
 
 
+@pytest.mark.thorough
 def test_auto_takes_the_fastest_method_within_the_tolerance():
     grid, cone = jf.Grid((32, 32)), jf.Elementary(0.3, 1.0, 0.1)
     assert "method='spectral'" in repr(jf.plan(MODEL, grid))
@@ -83,6 +88,7 @@ def test_auto_takes_the_fastest_method_within_the_tolerance():
     assert methods == ["bands"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_samplers_and_the_fit_lower_for_accelerators(platform, plan):
     def work(model, plan):
@@ -100,6 +106,7 @@ def test_samplers_and_the_fit_lower_for_accelerators(platform, plan):
     assert not any("callback" in target for target in re.findall(r"custom_call @([\w.]+)", text))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
@@ -133,6 +140,7 @@ def test_a_plan_belongs_to_one_precision():
             jf.sample(KEY, jf.FBF(0.5), plan)
 
 
+@pytest.mark.thorough
 def test_auto_allows_for_a_spacing_far_from_one():
     model = jf.AFBF(jf.Fourier(0.5, [0.4]))
     for spacing in (1e-9, 1e6):
@@ -151,6 +159,7 @@ def test_a_callable_may_close_over_a_traced_value():
 SHIFTED = jf.Grid((6, 5), origin=(0.3, 2.0))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "draw",
     [
@@ -168,6 +177,7 @@ def test_a_batch_of_gradients_makes_no_lapack_call_that_can_deadlock(draw, float
     assert lapack_ranks(slopes, jnp.array([0.3, 0.5, 0.7])) == {2}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "shape", "options", "n", "most"),
     [
@@ -181,6 +191,7 @@ def test_an_accelerator_takes_few_sequential_steps(model, shape, options, n, mos
     assert sequential_steps(for_cuda(lambda key: jf.sample(key, model, plan, n), KEY)) <= most
 
 
+@pytest.mark.thorough
 def test_the_wide_form_gives_the_same_numbers(plan, monkeypatch):
     monkeypatch.setattr(sampling, "_NUMBERS_AT_ONCE", 1)
     wide = for_cuda(lambda key: jf.sample(key, MODEL, plan, n=2), KEY)
@@ -216,6 +227,7 @@ def test_parameters_that_were_stepped_out_of_range_are_refused(model, plan):
         jf.from_noise(np.zeros(plan.noise_size), stepped, plan)
 
 
+@pytest.mark.thorough
 def test_a_reused_plan_says_by_how_much_it_misses():
     plan, narrow = jf.plan(jf.Elementary(0.5, 0.3, 1.0), GRID), jf.Elementary(0.5, 0.3, 0.02)
     jf.sample(KEY, jf.Elementary(0.3, 1.0, 0.8), plan)
@@ -225,6 +237,7 @@ def test_a_reused_plan_says_by_how_much_it_misses():
         assert heard[0].message.kind == "tolerance"
 
 
+@pytest.mark.thorough
 def test_a_traced_cone_gives_the_plain_call_s_field_if_wide_and_a_warning():
     cone = jf.Elementary(0.5, 0.3, 0.7)
     with pytest.warns(FieldWarning, match="pass that plan") as heard:

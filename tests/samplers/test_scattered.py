@@ -24,6 +24,7 @@ def matern(distances):
     return (1 + 3**0.5 * distances) * np.exp(-(3**0.5) * distances)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "ndim", "covariance"),
     [
@@ -50,6 +51,7 @@ def test_a_field_with_no_roll_off_is_zero_at_the_origin(short_lines):
     np.testing.assert_allclose(found, np.minimum(points, points.T), atol=2e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [

@@ -29,6 +29,7 @@ CASES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CASES)
 def test_models_and_plans_are_pickled_and_copied(name):
     make, where, options = CASES[name]
@@ -39,6 +40,7 @@ def test_models_and_plans_are_pickled_and_copied(name):
         assert getattr(twin[1], "promise", None) is None or twin[1].promise.tolerance == pair[1].promise.tolerance
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", [name if name == "MBF" else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
 )

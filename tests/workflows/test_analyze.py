@@ -49,6 +49,7 @@ def test_blur_noise_and_a_roll_off_are_told_from_the_exponent(measured):
     assert all(abs(value - 0.8) < 4 * error for value, error in found.by_direction.values())
 
 
+@pytest.mark.thorough
 def test_clean_fractals_get_no_features_and_true_errors():
     reports = [jf.analyze(surface(seed, 0.35, size=96)) for seed in range(8)]
     assert sum(bool(found.roll_off or found.blur or found.noise or found.warnings) for found in reports) <= 1
@@ -57,6 +58,7 @@ def test_clean_fractals_get_no_features_and_true_errors():
     assert np.median(errors) < 0.03  # 0.011, if it is known that there is no blur or noise
 
 
+@pytest.mark.thorough
 def test_paths_get_true_errors():
     reports = [jf.analyze(path) for path in fields.paths(0, [0.7] * 16, size=4096)]
     estimates, errors = np.transpose([(found.hurst, found.hurst_stderr) for found in reports])
@@ -96,6 +98,7 @@ def test_where_there_is_no_power_law_no_h_is_quoted(blur, words):
     assert "none: see the warning" in str(found)
 
 
+@pytest.mark.thorough
 def test_a_look_alike_is_as_rough_as_its_data_and_has_their_level_and_tilt(measured):
     image, found = measured
     twins = np.asarray(jf.look_alike(KEY, found, n=4), float)
@@ -105,6 +108,7 @@ def test_a_look_alike_is_as_rough_as_its_data_and_has_their_level_and_tilt(measu
     np.testing.assert_allclose(*tilts, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_grooves_survive_in_a_small_model(tmp_path):
     random = np.random.default_rng(0)
     image = surface(0, 0.5, size=128) + 3 * random.normal(size=128).cumsum()

@@ -32,6 +32,7 @@ def teeth():
     return jf.analyze(TEETH)
 
 
+@pytest.mark.thorough
 def test_a_profile_gets_its_shape_and_reports_progress(teeth):
     reports = []
     draws = np.asarray(
@@ -45,6 +46,7 @@ def test_a_profile_gets_its_shape_and_reports_progress(teeth):
     assert reports[-1][0] == reports[-1][1]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("match", ["histogram", "texture"])
 def test_a_saved_model_draws_what_look_alike_does(teeth, match, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

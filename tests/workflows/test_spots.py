@@ -95,6 +95,7 @@ def count_peaks(fields, radius, threshold):
     return np.sum((contrasts == tallest) & (contrasts > threshold), axis=(1, 2))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("radius", "asked"), [(1, 0.5), (3, 0.2), (3, 3.0), (7, 0.5)])
 def test_plain_fields_give_as_many_false_spots_as_were_asked_for(radius, asked, plain):
     found = [detect_spots(field, jf.FBF(0.7), radius, nugget=0.25, false_alarms=asked) for field in plain[:4]]

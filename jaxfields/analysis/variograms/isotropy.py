@@ -32,7 +32,7 @@ def isotropy_test(data: DataLike | EmpiricalVariogram, *, spacing: Spacing | Non
 
     >>> import numpy as np
     >>> stripes = np.random.default_rng(0).normal(size=(96, 96)).cumsum(axis=0)
-    >>> isotropy_test(stripes).p_value < 0.001
+    >>> isotropy_test(stripes, spacing=(1, 1)).p_value < 0.001
     True
     """
     if not is_concrete(data):

@@ -130,7 +130,9 @@ class TurnedPlan(PinnedPlan, ApproximatePlan):
             place = strides[:, None] * jnp.arange(size)[None] - jnp.minimum(strides, 0)[:, None] * (size - 1)
             places.append((jnp.floor(place).astype(np.int32), place - jnp.floor(place)))
         bridges = safe.sqrt(matmul(parts.lines, validity.multiplicity(2 * self.steps, parts.lines)))
-        return TurnedAmplitudes(parts._replace(torus=safe.sqrt(parts.torus), lines=safe.sqrt(parts.lines)), bridges, places)
+        return TurnedAmplitudes(
+            parts._replace(torus=safe.sqrt(parts.torus), lines=safe.sqrt(parts.lines)), bridges, places
+        )
 
     def prepare_unpinned(self, model: OperatorScaling) -> TurnedAmplitudes:
         return in_float64(TurnedPlan._prepare, self, model)

@@ -9,6 +9,7 @@ from tests.laws import assert_calibrated
 RANDOM = np.random.default_rng(0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("ndim", "hurst"),
     [(1, 0.8), (2, 0.3), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(1, 0.3), (2, 0.8)])],
@@ -21,6 +22,7 @@ def test_estimates_are_unbiased_and_their_errors_are_true(ndim, hurst):
         assert np.mean([bool(e.warnings) for e in estimates]) < 0.05
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["variations", "whittle"])
 def test_a_noise_with_gaps(method):
     samples = np.diff(paths(0, [0.7] * 150), prepend=0) + 100

@@ -58,6 +58,7 @@ def test_a_stack_is_pooled_and_its_errors_include_the_scatter_between_images():
     assert relative[2] > 0.1  # the variances scatter by 56%, and there are 16
 
 
+@pytest.mark.thorough
 def test_a_trace_gives_the_same_spectrum_and_its_gradient():
     series = np.random.default_rng(4).normal(size=256).cumsum()
 

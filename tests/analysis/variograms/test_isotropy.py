@@ -11,6 +11,7 @@ def rejections(images):
     return sum(jf.isotropy_test(image).p_value < 0.05 for image in images)
 
 
+@pytest.mark.thorough
 def test_its_size_is_five_percent_even_with_blur_and_tilt():
     images = np.array(list(exact_surfaces(0, 0.75, 150)))
     blurred = scipy.ndimage.gaussian_filter(

@@ -126,6 +126,7 @@ def test_gradients_pass_holes_under_vmap(float64):
     assert_gradient_matches_differences(total, rough((2, 5, 6)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_covariance_of_the_values_matches_the_dense_formula(order, float64):
     model, grid = jf.Elementary(0.7, 0.4, 0.9), jf.Grid((7, 6), (1, 0.5))
@@ -169,6 +170,7 @@ def test_bad_data_are_refused(data, options, message):
         jf.empirical_variogram(data, **options)
 
 
+@pytest.mark.thorough
 def test_the_tapered_covariance_keeps_the_test_of_fit_calibrated(float64, monkeypatch):
     model = jf.FBF(0.5)
     observed = jf.empirical_variogram(np.random.default_rng(0).normal(size=(64, 64)))

@@ -51,6 +51,7 @@ def test_multifractional_motion_has_the_published_covariance(precision):
     np.testing.assert_allclose(found, expected, rtol=1e-5 if precision == "float32" else 1e-12)
 
 
+@pytest.mark.thorough
 @given(hursts, angles, widths)
 def test_hard_cones_meet_even_past_the_half_turn(hurst, angle, width):
     model = jf.LAFBF(*map(at_x_and_y, (hurst, angle, width)), window="hard", normalisation="none", grid=GRID)
@@ -70,6 +71,7 @@ def test_smooth_windows_match_adaptive_quadrature(hurst, angle, width):
     np.testing.assert_allclose(model.covariance(X, Y), expected, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_general_amplitudes_as_a_callable_and_as_an_array():
     def amplitude(x, theta, xp=jnp):
         return xp.cos(2 * theta - 3 * x[..., 0]) + x[..., 1]
@@ -82,6 +84,7 @@ def test_general_amplitudes_as_a_callable_and_as_an_array():
     np.testing.assert_allclose(model.tangent(X).topothesy(0.3), amplitude(X, 0.3, np) ** 2, rtol=3e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("window", ["smooth", "hard"])
 def test_the_tangent_field_is_the_limit_of_small_increments(window, float64):
     model = jf.LAFBF(lambda x: 0.1 + 0.1 * x[..., 1], lambda x: 1.3 + x[..., 0], 0.3, 2.0, window=window)

@@ -19,6 +19,7 @@ VARYING = jf.AFBF(jf.Fourier(0.5, [0.3], [0.1]), jf.Steps([-0.5, 0.7], [1.0, 3.0
 UNIT_SQUARE = np.stack(np.mgrid[1:65, 1:65], axis=-1) / 64
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "grid", "gap"),
     [
@@ -73,6 +74,7 @@ def test_cells_meet_where_the_hurst_index_jumps():
     assert jf.variogram_error(model, jf.plan(model, jf.Grid((64, 64)), method="bands")).max < 5e-4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [VARYING, jf.Elementary(0.3, 1.4, 0.4, 2.0)])
 def test_gradients_match_differences(model, float64):
     plan = jf.plan(model, jf.Grid((5, 6)), precision=0.2)
@@ -80,6 +82,7 @@ def test_gradients_match_differences(model, float64):
     assert_gradient_matches_differences(lambda model: (jf.sample(KEY, model, plan) * weights).sum(), model)
 
 
+@pytest.mark.thorough
 def test_a_gradient_does_not_hold_bands_times_pixels():
     model = jf.FBF(0.3)
     plan = jf.plan(model, jf.Grid((256, 256)), precision=0.02)
@@ -121,6 +124,7 @@ def test_the_bands_of_a_narrow_cone_follow_the_tolerance():
         assert errors.max() < tolerance
 
 
+@pytest.mark.thorough
 def test_a_narrow_cone_has_one_field_for_a_key_and_nearby_cones_have_nearby_fields():
     grid = jf.Grid((24, 24))
 

@@ -38,6 +38,7 @@ def band_terms(model, plan, lags):
     return np.where(projections < 1e-6, 0, projections), 2 * hurst, weights / 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "where", "gap", "x64"),
     [
@@ -58,6 +59,7 @@ def test_rational_points_are_read_exactly(model, where, gap, x64):
     assert np.diag(covariance).min() == 0
 
 
+@pytest.mark.thorough
 def test_real_points_obey_the_bound_and_are_pinned_at_the_origin():
     model = jf.FBF(0.3)
     plan = jf.plan(model, REAL, precision=0.1)
@@ -89,6 +91,7 @@ def test_auto_keeps_near_neighbours_rough_on_many_points(hurst):
     assert jf.variogram_error(model, plan).mean < 1e-4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [jf.FBF(0.2), jf.AFBF3D(0.2, lambda u: jnp.exp(3 * u[:, 2] ** 2))], ids=repr)
 def test_volumes_meet_the_default_tolerance(model):
     plan = jf.plan(model, jf.Grid((12, 12, 12)), method="bands", tolerance=5e-3)
@@ -111,6 +114,7 @@ def test_a_lattice_is_found_whatever_its_units(steps, scale, shift):
     np.testing.assert_allclose(lattice.spacing, [scale, 1.0])
 
 
+@pytest.mark.thorough
 def test_gradient(float64):
     plan = jf.plan(jf.FBF(0.3), REAL, precision=0.4)
     assert_gradient_matches_differences(lambda model: (jf.sample(KEY, model, plan) ** 2).sum(), jf.FBF(0.3))

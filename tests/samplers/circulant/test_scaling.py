@@ -26,6 +26,7 @@ def assert_exact(model, grid, tolerance):
     np.testing.assert_allclose(columns.T @ columns, expected, atol=tolerance * expected.max())
 
 
+@pytest.mark.thorough
 def test_the_covariance_is_exact(precision):
     for hurst, power in [
         ((0.3, 0.5), 0.6),
@@ -37,6 +38,7 @@ def test_the_covariance_is_exact(precision):
         assert_exact(jf.OperatorScaling(hurst, power, 2.0), GRID, 1e-5 if precision == "float32" else 1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "grid"),
     [
@@ -50,6 +52,7 @@ def test_the_covariance_is_exact_in_other_geometries(model, grid):
     assert_exact(model, grid, 3e-5)
 
 
+@pytest.mark.thorough
 def test_the_covariance_is_exact_in_three_dimensions():
     model = jf.OperatorScaling((0.3, 0.5, 0.2), 0.6)
     plan = jf.plan(model, jf.Grid((3, 4, 2)), method="circulant")
@@ -93,11 +96,13 @@ def test_second_differences_are_right_in_float32(size, hurst):
         assert abs(ratios.mean() - 1) < 4 * ratios.std(ddof=1) / 8**0.5 < 0.01
 
 
+@pytest.mark.thorough
 def test_gradients(float64):
     plan = jf.plan(MODEL, GRID)
     assert_gradient_matches_differences(lambda model: jnp.sin(jf.sample(KEY, model, plan)).sum(), MODEL)
 
 
+@pytest.mark.thorough
 def test_new_parameters_do_not_retrace_and_vmap_agrees(monkeypatch):
     powers = np.array([0.6, 0.8, 1.0])
     first = jf.sample(KEY, jf.OperatorScaling((0.3, 0.5), 0.5), GRID)
@@ -109,6 +114,7 @@ def test_new_parameters_do_not_retrace_and_vmap_agrees(monkeypatch):
     chex.assert_trees_all_close(mapped, np.stack(each), atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_torus_that_is_too_small_is_enlarged_or_refused_and_never_clipped():
     grid, hard = jf.Grid((6, 7), spacing=0.05), jf.OperatorScaling((0.9, 0.4), 0.9)
     small = jf.plan(MODEL, grid)

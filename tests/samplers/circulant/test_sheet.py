@@ -7,6 +7,7 @@ import jaxfields as jf
 from tests.laws import assert_gradient_matches_differences, flat_points, model_covariance, sampler_covariance
 
 
+@pytest.mark.thorough
 def test_the_brownian_sheet_has_a_product_of_minima():
     model = jf.BrownianSheet(scale=2.0)
     plan = jf.plan(model, jf.Grid((3, 3, 3), spacing=(1.0, 0.5, 2.0)))
@@ -16,6 +17,7 @@ def test_the_brownian_sheet_has_a_product_of_minima():
     np.testing.assert_allclose(sampler_covariance(model, plan), expected, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_the_covariance_is_exact_around_and_off_the_origin(float64):
     model = jf.BrownianSheet((0.2, 0.9), 2.0)
     plan = jf.plan(model, jf.Grid((5, 6), spacing=0.5, origin=(-1.0, 0.3)))

@@ -18,6 +18,7 @@ def damped_wave(lags):
     return 3 * jnp.exp(-jnp.abs(lags[..., 0])) * jnp.cos(2 * lags[..., 0])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "grid"),
     [
@@ -48,6 +49,7 @@ def test_a_periodic_field_sums_the_covariance_over_its_tiles(model):
     np.testing.assert_allclose(sampler_covariance(model, plan)[0], summed - summed.mean(), atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_larger_torus_keeps_the_field_that_a_key_gives():
     grid, lengths = jf.Grid((32, 32)), 2 * 1.02 ** np.arange(60)
     first = next(i for i, length in enumerate(lengths) if len(jf.plan(jf.Matern(1.5, length), grid).tori) > 1)
@@ -65,6 +67,7 @@ def test_a_smooth_field_is_right_in_float32():
     assert abs(ratios.mean() - 1) < 4 * ratios.std(ddof=1) / 8 < 0.1
 
 
+@pytest.mark.thorough
 def test_gradients_in_both_precisions_and_under_vmap():
     model = jf.Exponential((2.0, 1.0), 2.0, 0.4)
 

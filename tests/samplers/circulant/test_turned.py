@@ -17,6 +17,7 @@ def variogram(model, lags):
     return ((model.scale * np.abs(lags @ rows.T) ** model.hurst) ** (2 / model.power)).sum(-1) ** model.power / 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [
@@ -41,6 +42,7 @@ def test_the_stated_error_is_the_samples_own(float64):
     np.testing.assert_allclose(found, jf.simulated_variogram(model, plan, pair_lags(plan)), rtol=2e-5, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_one_plan_serves_a_large_grid_at_any_angle():
     plan, lags, random = jf.plan(MODEL, LARGE), all_lags(LARGE), np.random.default_rng(0)
     assert plan.method == "turned"

@@ -53,6 +53,7 @@ def largest_error(model, plan):
     return np.abs(found[pairs] / expected[pairs] - 1).max()
 
 
+@pytest.mark.thorough
 def test_interpolation_matches_drawing_every_level(precision):
     plan = jf.plan(jf.MBF(RAMP), LINE, method="circulant")
     levels = jax.vmap(lambda hurst: jf.sample(KEY, jf.MBF(hurst), plan))(RAMP)
@@ -61,6 +62,7 @@ def test_interpolation_matches_drawing_every_level(precision):
     np.testing.assert_allclose(found, np.diag(levels), atol=2e-4)
 
 
+@pytest.mark.thorough
 def test_multifractional_motion_has_nearly_the_models_law_and_says_how_nearly():
     model = jf.MBF(RAMP, grid=LINE)
     plan = jf.plan(model, LINE, method="circulant")
@@ -110,6 +112,7 @@ def test_gradients_even_of_a_flat_map_and_no_retrace():
     assert np.isnan(values_and_gradient(RAMP + 0.3)[0]).all()
 
 
+@pytest.mark.thorough
 def test_bands_have_the_law_with_the_origin_off_the_grid():
     model, grid = jf.LAFBF(0.7, turning, 0.4), jf.Grid((4, 4), (0.3, 0.2), (-0.4, 0.33))
     assert_law(model, jf.plan(model, grid, precision=0.05), 0.02)
@@ -156,6 +159,7 @@ def test_cholesky_takes_arrays_to_lie_on_its_grid():
     assert_law(model, plan, 1e-4, model_covariance(jf.MBF(RAMP, grid=LINE), plan))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [
@@ -171,6 +175,7 @@ def test_cholesky_serves_each_model(model):
     np.testing.assert_allclose(rows.T @ rows, model_covariance(model, plan), atol=2e-4)
 
 
+@pytest.mark.thorough
 def test_kriging_is_the_best_linear_predictor(float64):
     model = jf.MBF(RAMP, grid=LINE)
     plan = jf.plan(model, LINE, method="kriging")
@@ -188,6 +193,7 @@ def test_kriging_is_the_best_linear_predictor(float64):
     assert (np.abs(error) <= 5 * np.sqrt(variance.max())).all()
 
 
+@pytest.mark.thorough
 def test_warping_keeps_the_roughness_at_the_pixel_scale():
     matrix, offset = np.array([[0.3, 0.1], [-0.2, 0.5]]), np.array([0.1, -0.2])
     model = jf.Warped.affine(jf.Elementary(0.2, 0.5, 0.3), matrix, offset)

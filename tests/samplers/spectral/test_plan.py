@@ -34,6 +34,7 @@ def test_samples_have_the_simulated_variogram_and_the_model_s_variance(model, gr
     np.testing.assert_allclose(np.diag(covariance) / 2, model.variogram(grid.points()).ravel(), 3e-3, 1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("models", "mean", "largest"),
     [
@@ -68,6 +69,7 @@ def test_accuracy_on_a_large_grid_in_float32(models, mean, largest):
         np.testing.assert_allclose(4 * simulated[0] - simulated[1], 4 * exact[0] - exact[1], rtol=0.01)
 
 
+@pytest.mark.thorough
 def test_float32_samples_have_the_right_second_differences():
     for model in (smooth(0.05, 0), smooth(0.95, 0)):
         images = np.asarray(jf.sample(KEY, model, GRID, n=12), float)
@@ -75,6 +77,7 @@ def test_float32_samples_have_the_right_second_differences():
         assert abs(ratios.mean() - 1) < 5.5 * ratios.std(ddof=1) / np.sqrt(12) < 0.01
 
 
+@pytest.mark.thorough
 def test_gradients_match_differences(float64):
     model = jf.AFBF(jf.Fourier(0.5, [0.2], [0.1]), jf.Steps([-0.5, 0.7], [1.0, 3.0]))
     plan = jf.plan(model, jf.Grid((6, 5)), method="spectral")

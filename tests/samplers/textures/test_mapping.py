@@ -18,6 +18,7 @@ def test_ranks_are_those_of_a_sort_despite_a_spike(precision):
     np.testing.assert_allclose(found, scipy.stats.rankdata(values) / values.size, atol=0.01)
 
 
+@pytest.mark.thorough
 def test_two_phases_have_their_fraction_and_the_spectrum_is_corrected():
     model = jf.Mapped(FIELD, jf.TwoPhase(0.3, 2.0, 5.0))
     draw = np.asarray(jf.sample(KEY, model, GRID))
@@ -28,6 +29,7 @@ def test_two_phases_have_their_fraction_and_the_spectrum_is_corrected():
     assert jf.spectrum_miss(model, draw) < jf.spectrum_miss(model, 1.0 * plain)
 
 
+@pytest.mark.thorough
 def test_moments_are_met_with_the_fields_spread_and_correlation():
     model = jf.Mapped(FIELD, jf.Moments(-1.0, 5.0))
     draw = np.asarray(jf.sample(KEY, model, GRID), float)
