@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, check_not_planar, host_data, plane_slope
 from jaxfields.analysis.texture.scattering import scattering_covariances
-from jaxfields.models.base import DensityModel, Model
+from jaxfields.models.base import DensityModel, Model, VariogramModel
 from jaxfields.models.textures.distributions import Distribution, Quantiles, TwoPhase
 from jaxfields.models.textures.mapped import Mapped
 from jaxfields.models.textures.texture import Texture
@@ -20,7 +20,7 @@ _WIDEST_TIE = 0.04  # in standard deviations; spreading ties over it moves the h
 
 def matched(
     data: DataLike | Data[np.ndarray],
-    gaussian: DensityModel,
+    gaussian: VariogramModel,
     nugget: float,
     match: str,
     *,
@@ -39,6 +39,8 @@ def matched(
     level = float(np.nanmean(as_host_values("data", unwrap(data)))) if mean is None else mean
     tilt, distribution = checked.gain * _tilt(checked.values), _distribution(checked, level)
     if match == "texture":
+        if not isinstance(gaussian, DensityModel):
+            raise ValueError(f"a texture starts from a spectral density, and {type(gaussian).__name__} has none")
         return Texture(gaussian, distribution, scattering_covariances(checked), nugget=nugget, tilt=tilt)
     longest = min(size * step for size, step in zip(checked.shape, checked.spacing, strict=True))
     return Mapped(gaussian, distribution, nugget=nugget, tilt=tilt, longest=longest)

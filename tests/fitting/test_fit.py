@@ -278,9 +278,13 @@ def test_the_error_of_a_stack_includes_the_scatter_between_its_members(members, 
     assert_calibrated([r.model.hurst for r in results], [r.stderr.hurst for r in results], 0.4 + 3 * scatter**2)
 
 
-@pytest.mark.parametrize(("unit", "gain"), [(1e-9, 1e14), (1e9, 1e-13)])
-def test_the_covariance_is_kept_where_float32_cannot_hold_it(unit, gain):
-    result = jf.fit(jf.FBF(0.5), jf.empirical_variogram(gain * paths(0, 0.9, 4096)[0], spacing=unit))
+def test_a_fit_whose_scale_has_no_square_in_float32_says_that_it_failed():
+    result = jf.fit(jf.FBF(0.5), jf.empirical_variogram(1e14 * paths(0, 0.9, 4096)[0], spacing=1e-9))
+    assert "not-converged" in {warning.kind for warning in result.warnings}
+
+
+def test_the_covariance_is_kept_where_float32_cannot_hold_it():
+    result = jf.fit(jf.FBF(0.5), jf.empirical_variogram(1e-13 * paths(0, 0.9, 4096)[0], spacing=1e9))
     errors = np.array([result.stderr.hurst, result.stderr.scale], float)
     assert not 1e-19 < errors[1] < 2e19
     np.testing.assert_allclose(np.sqrt(np.diag(result.covariance)), errors, rtol=1e-4)

@@ -114,8 +114,8 @@ def holes(what: str, where: NDArray[np.bool_]) -> Notice:
 
 def shear(first: Floats, second: Floats) -> tuple[Notice, ...]:
     """A notice if two steps of a grid, as vectors, are not at right angles."""
-    lengths = np.linalg.norm(first) * np.linalg.norm(second)
-    angle = math.degrees(math.acos(min(1.0, abs(first @ second) / lengths))) if 0 < lengths < math.inf else 90
+    lengths, product = float(np.linalg.norm(first) * np.linalg.norm(second)), float(first @ second)
+    angle = math.degrees(math.acos(min(1.0, abs(product) / lengths))) if 0 < lengths < math.inf else 90
     text = f"The axes are sheared: they meet at {angle:.1f}°, so directions and anisotropy are distorted."
     return (Notice("sheared-axes", text),) if angle < 90 - _MOST_SHEAR else ()
 

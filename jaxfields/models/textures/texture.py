@@ -55,8 +55,9 @@ class Scattering(Storable):
             raise ValueError(f"a texture is of a profile or an image, so spacing has 1 or 2 numbers; got {ndim}")
         octaves, directions = max(len(covariances), 1), len(DIRECTIONS[ndim])
         self.band_levels = _table("band_levels", band_levels, (octaves, ANGLES[ndim]))
+        rows = list(covariances) or [np.empty(0)]
         self.covariances = tuple(
-            _table(f"covariances[{j}]", row, (covariance_count(j, ndim),)) for j, row in enumerate(covariances or [[]])
+            _table(f"covariances[{j}]", row, (covariance_count(j, ndim),)) for j, row in enumerate(rows)
         )
         self.increment_levels = _table("increment_levels", increment_levels, (octaves + 1, directions))
         shape = (min(octaves + 1, SHAPED), directions, FEATURES)

@@ -140,8 +140,12 @@ def _unpacked(variable: Variable, index: tuple[int, ...] = ()) -> Floats:
     import xarray
 
     stored, attributes = np.asarray(variable.load(index)), variable.attributes
-    packing = {key: np.squeeze(np.asarray(attributes[key]))[()] for key in _PACKING if key in attributes}
-    packing |= {key: np.float64(packing[key]) for key in ("scale_factor", "add_offset") if key in packing}
+    packing: dict[str, object] = {
+        key: np.squeeze(np.asarray(attributes[key]))[()] for key in _PACKING if key in attributes
+    }
+    packing |= {
+        key: np.asarray(packing[key], np.float64)[()] for key in ("scale_factor", "add_offset") if key in packing
+    }
     dataset = xarray.Dataset({"values": xarray.Variable([f"d{axis}" for axis in range(stored.ndim)], stored, packing)})
     with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):  # of two markers at once
         values = as_floats(xarray.decode_cf(dataset)["values"].to_numpy())

@@ -188,7 +188,7 @@ def _as_channels(stored: NDArray, page: "TiffPage") -> NDArray:
     if page.photometric != _PALETTE:
         name = getattr(page.photometric, "name", page.photometric)
         raise Unreadable("unsupported-file", f"its colour space, {name}, cannot be read; save it as grey or RGB")
-    if page.parent.is_imagej:  # There the pixels are the data, and the palette is only for display.
+    if page.parent.is_imagej or page.colormap is None:  # In ImageJ the palette is only for display.
         return stored
     palette = page.colormap.T
     palette = palette >> 8 if palette.max() > 255 else palette

@@ -47,8 +47,8 @@ def scale_of_picture(request: ReadRequest, driver: str, shape: tuple[int, ...]) 
     """A PNG or JPEG is put on a map by a world file, or by the .aux.xml file that GDAL writes beside it."""
     sidecar = request.beside(f"{request.path.suffix}.aux.xml")
     if sidecar and installed(*MAPS):
-        scale = read_scale(request, driver)
-        return None if scale == UNSCALED else scale
+        stated = read_scale(request, driver)
+        return None if stated == UNSCALED else stated
     if (scale := ground.from_world_file(request, shape)) or not sidecar:
         return scale
     return Scale().noting("unused-header", f"{sidecar.name} may state a spacing; {install_command('rasterio')}.")

@@ -44,8 +44,10 @@ def read_ply(request: ReadRequest) -> Measurement:
         if storage == "ascii":
             rows = np.loadtxt(islice(file, count), [(name, "f8") for name in properties], ndmin=1)
         else:
-            types = [np.dtype(_PLY_TYPES.get(kind, kind)) for kind in properties.values()]
-            row = np.dtype({"names": list(properties), "formats": types}).newbyteorder(_PLY_ORDERS[storage])
+            types = [
+                _PLY_ORDERS[storage] + np.dtype(_PLY_TYPES.get(kind, kind)).str[1:] for kind in properties.values()
+            ]
+            row = np.dtype({"names": list(properties), "formats": types})
             rows = np.fromfile(file, row, count)
     check_count(len(rows), (count,))
     return _heights(as_floats(np.column_stack([rows[axis] for axis in "xyz"])), request)
