@@ -190,6 +190,5 @@ def _as_channels(stored: NDArray, page: "TiffPage") -> NDArray:
         raise Unreadable("unsupported-file", f"its colour space, {name}, cannot be read; save it as grey or RGB")
     if page.parent.is_imagej or page.colormap is None:  # In ImageJ the palette is only for display.
         return stored
-    palette = page.colormap.T
-    palette = palette >> 8 if palette.max() > 255 else palette
+    palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
     return np.concatenate([palette[stored[..., 0].astype(np.intp)], stored[..., 1:]], axis=-1)
