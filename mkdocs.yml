@@ -17,6 +17,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: ["docs/reference.py:FenceExamples"]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -4,10 +4,19 @@ import functools
 import inspect
 import re
 
+import griffe
 from mkdocs.structure.pages import Page
 
 import jaxfields
 from jaxfields.numerics.contracts import is_hook
+
+
+class FenceExamples(griffe.Extension):
+    """Markdown would take a doctest's ``>>>`` for a quotation."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
+        if obj.docstring:
+            obj.docstring.value = re.sub(r"(?m)^>>>.*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value)
 
 
 def _directive(name: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfields.domains import per_axis
@@ -55,7 +56,7 @@ class Scattering(Storable):
             raise ValueError(f"a texture is of a profile or an image, so spacing has 1 or 2 numbers; got {ndim}")
         octaves, directions = max(len(covariances), 1), len(DIRECTIONS[ndim])
         self.band_levels = _table("band_levels", band_levels, (octaves, ANGLES[ndim]))
-        rows = list(covariances) or [jnp.zeros(0)]
+        rows = list(covariances) or [np.empty(0)]
         self.covariances = tuple(
             _table(f"covariances[{j}]", row, (covariance_count(j, ndim),)) for j, row in enumerate(rows)
         )
