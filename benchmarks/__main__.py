@@ -25,16 +25,18 @@ NAMES = (
     "ensembles",
     "textures",
 )
+PEERS = ("jax", "PyAFBF", "gstools", "fbm", "tamaas", "gaussianfft", "debiased-spatial-whittle")
 INTRODUCTION = """# Benchmarks
 
 This page is written by one command, on an idle machine. Name some sections to rerun only those.
 
 ```sh
-pip install ".[benchmarks,ensemble]" && pip install --no-deps PyAFBF==0.2.9
+pip install ".[benchmarks,ensemble,files,maps]"
+pip install --no-deps PyAFBF==0.2.9 debiased-spatial-whittle
 python -m benchmarks
 ```
 
-Each case runs in a new process, in float32, with no compilation cache. *First* is planning, compiling and the
+Each case runs in a new process, on the device that JAX finds, in float32, with no compilation cache. *First* is planning, compiling and the
 first call; *warm* is the median of later calls; *memory* is the process's peak, of which Python and JAX take
 about 0.25 GB. Ratios are to a peer timed in the same run. On this shared virtual machine, times vary by up to
 50% from run to run. No GPU or TPU was available, so none was timed.
@@ -46,7 +48,7 @@ Measured on {machine}.
 def machine() -> str:
     info = pathlib.Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "PyAFBF", "gstools", "fbm"))
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PEERS)
     return f"{os.cpu_count()} cores of {found[1] if found else platform.processor()}, with {versions}"
 
 
