@@ -64,7 +64,9 @@ def main() -> None:
         sections[name] = f"## {inspect.cleandoc(module.__doc__ or '').lstrip('# ')}\n\n{module.report().strip()}"
         print(sections[name], end="\n\n", flush=True)
         body = "".join(f"\n<!-- {name} -->\n{sections[name]}\n" for name in NAMES if name in sections)
-        PAGE.write_text(INTRODUCTION.format(machine=machine()) + body)
+        absent = ", ".join(f"`{name}`" for name in NAMES if name not in sections)
+        remark = f"Not recorded on this page: {absent}.\n" * bool(absent)
+        PAGE.write_text(INTRODUCTION.format(machine=machine()) + remark + body)
 
 
 if __name__ == "__main__":
