@@ -20,7 +20,7 @@ from jaxfields.fitting.propagation import gram, propagate, standard_errors, with
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, to_host
-from jaxfields.numerics.checks import UNIT, as_number, check_choice
+from jaxfields.numerics.checks import UNIT, as_number, check_choice, check_single
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable, describe
 from jaxfields.numerics.notices import Notice
@@ -118,7 +118,7 @@ class FitResult(Printable):
     @property
     def warnings(self) -> tuple[Notice, ...]:
         """What to know before trusting this fit, in plain sentences."""
-        self.check_single()
+        check_single(self)
         return diagnose(self)
 
     def interval(self, quantity: Callable[[VariogramModel], ArrayLike], level: float = 0.95) -> Interval:
@@ -127,7 +127,7 @@ class FitResult(Printable):
         It holds the truth with the probability ``level``. Errors that were estimated from blocks of the data, or from
         the members of a stack, are allowed for by Student's t.
         """
-        self.check_single()
+        check_single(self)
         value, stderr = map(np.asarray, propagate(quantity, self.model, self._moves[0]))
         half = stderr * scipy.special.stdtrit(float(self._error_dof), (1 + as_number("level", level, UNIT)) / 2)
         return Interval(value, stderr, value - half, value + half)
@@ -148,10 +148,8 @@ class FitResult(Printable):
         return band._replace(low=band.value / factor, high=band.value * factor)
 
     @hook
-    def check_single(self) -> None:
-        """Refuse a batch of fits."""
-        if self.converged.ndim:
-            raise ValueError("this is a batch of fits; take one with jax.tree.map(lambda leaf: leaf[i], result)")
+    def is_batch(self) -> bool:
+        return self.converged.ndim > 0
 
     @hook
     def about(self, observed: Statistic, settings: Hashable = None) -> Self:

@@ -8,7 +8,7 @@ from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.fitting.result import FitResult
 from jaxfields.models.afbf import PolarModel
-from jaxfields.numerics.checks import check_choice
+from jaxfields.numerics.checks import check_choice, check_single
 from jaxfields.plot.fields import axes_or_new
 
 _DIRECTIONS = {0: "#1f77b4", 45: "#2ca02c", 90: "#d62728", -45: "#9467bd"}
@@ -24,7 +24,7 @@ def variogram(source: EmpiricalVariogram | FitResult, *, ax: Axes | None = None)
     'log'
     """
     if isinstance(source, FitResult):
-        source.check_single()
+        check_single(source)
     observed, fitted = (source.observed, np.asarray(source.fitted)) if isinstance(source, FitResult) else (source, None)
     if not isinstance(observed, EmpiricalVariogram):
         raise TypeError(f"source must be an empirical variogram, or a fit to one; got {type(observed).__name__}")

@@ -304,7 +304,7 @@ def test_the_bootstrap_agrees_with_the_standard_error():
     result = jf.fit(jf.FBF(0.5), jf.empirical_variogram(jf.sample(KEY, jf.FBF(0.3), SERIES)))
     replicates = jf.bootstrap(jax.random.key(1), result, n=200)
     assert_calibrated(replicates.model.hurst, [result.stderr.hurst], result.model.hurst)
-    with pytest.raises(ValueError, match="batch of fits"):
+    with pytest.raises(ValueError, match="FitResult is a batch"):
         _ = replicates.warnings
     assert_survives_copying(replicates)
 

@@ -162,10 +162,8 @@ class Custom(AngleFunction):
         self.function = PytreeFunction(function)
         self.breaks = as_parameter("breaks", breaks, ndim=1)
         REAL.check("breaks", self.breaks)
-        try:
-            jax.eval_shape(lambda theta: function(theta), jax.ShapeDtypeStruct((1024,), float_dtype()))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-            raise TypeError("a function of angle must use jax.numpy, not NumPy, math or Python's if") from None
+        # A function that cannot be traced is refused now, and not in some later draw.
+        jax.eval_shape(lambda theta: self.function(theta), jax.ShapeDtypeStruct((1024,), float_dtype()))
 
     def evaluate(self, theta: AnyArray) -> AnyArray:
         wrapped = as_float(wrap_angle(theta))
