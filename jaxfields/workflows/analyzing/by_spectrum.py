@@ -81,7 +81,7 @@ def _remarks(found: Description, unit: str | None) -> tuple[Notice, ...]:
         fine, coarse = sorted(found.regimes, key=lambda regime: regime.shortest)
         text = (
             f"There are two regimes: H is {fine.hurst:.2f} ± {fine.stderr:.2f} at wavelengths below "
-            f"{fine.longest:.3g}{f' {unit}' if unit else ''}, and {coarse.hurst:.2f} ± {coarse.stderr:.2f} above. "
+            f"{fine.longest:.4g}{f' {unit}' if unit else ''}, and {coarse.hurst:.2f} ± {coarse.stderr:.2f} above. "
             f"The headline is the {'finer' if lead is fine else 'coarser'}; the model has both."
         )
         remarks.append(Notice("two-regimes", text))
