@@ -1,5 +1,6 @@
 """Concrete and traced values, and the move between NumPy on the host and JAX on the device."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -17,6 +18,11 @@ Tree = TypeVar("Tree")
 def is_concrete(*trees: object) -> bool:
     """Whether every leaf has a value now, so that Python may branch on it."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def closes_over_tracers(function: Callable[..., object], *args: object) -> bool:
+    """Whether it reads a traced value. A user's callable can do that with no leaf to show it."""
+    return not is_concrete(jax.make_jaxpr(function)(*args).consts)
 
 
 def known_values(tree: Tree) -> Tree:

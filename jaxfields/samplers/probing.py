@@ -13,7 +13,7 @@ from jaxfields.domains import Domain, Grid
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.operator_scaling import OperatorScaling
-from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless, to_host
+from jaxfields.numerics.arrays import as_float, closes_over_tracers, is_concrete, nan_unless, to_host
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.trees import replace
 from jaxfields.samplers.base import Plan, Remark
@@ -107,8 +107,8 @@ def largest_error(model: VariogramModel, plan: Plan) -> float | None:
 
 @functools.lru_cache(maxsize=6)
 def _measure(trial: _Trial) -> float | None:
-    if not is_concrete(jax.make_jaxpr(lambda: trial.model.is_valid())().consts):
-        return None  # a callable has closed over a traced value
+    if closes_over_tracers(lambda: trial.model.is_valid()):
+        return None
     # An evaluation context runs the measurement now, even under a caller's jit.
     with jax.core.eval_context():
         lags = as_float(np.concatenate(probe_lags(trial.model, trial.plan.domain, 2**10)))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfields.domains import Grid
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.numerics.arrays import AnyArray, as_float, closes_over_tracers, is_concrete
 from jaxfields.numerics.checks import Bounds, as_parameter
 from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.trees import PytreeFunction
@@ -140,7 +140,7 @@ def check_covers(name: str, grid: Grid, where: Where) -> None:
 def known(function: Callable[..., Result], *args: object) -> Result | None:
     """``function(*args)`` on the host, now, even under a caller's jit; ``None`` if it depends on a traced value."""
     # A callable may close over a traced value. ``function`` is jitted, so the call below reuses this trace.
-    if not is_concrete(args) or not is_concrete(jax.make_jaxpr(function)(*args).consts):
+    if not is_concrete(args) or closes_over_tracers(function, *args):
         return None
     with jax.core.eval_context():
         return jax.tree.map(np.asarray, function(*args))

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxfields.models.base import safe_log
 from jaxfields.models.spectra.base import SpectrumModel, log_norm
 from jaxfields.models.transform import rays
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.numerics.arrays import AnyArray, as_float, closes_over_tracers, is_concrete
 from jaxfields.numerics.checks import POSITIVE, Bounds, as_parameter, check_choice
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.trees import PytreeFunction, replace
@@ -109,7 +109,7 @@ class Spectral(SpectrumModel):
 
 def _is_known(density: PytreeFunction, ndim: int) -> bool:
     """Whether it has values now: neither its leaves nor anything that it closes over is traced."""
-    return is_concrete(density) and is_concrete(jax.make_jaxpr(lambda: density(jnp.ones((1, 1, ndim))))().consts)
+    return is_concrete(density) and not closes_over_tracers(lambda: density(jnp.ones((1, 1, ndim))))
 
 
 def _even_part(density: PytreeFunction, frequencies: jax.Array) -> jax.Array:

@@ -20,7 +20,7 @@ import scipy
 from jaxfields.domains import Grid
 from jaxfields.models.stationary import StationaryModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, is_concrete, known_values, namespace, nan_unless
+from jaxfields.numerics.arrays import AnyArray, closes_over_tracers, is_concrete, known_values, namespace, nan_unless
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape
 from jaxfields.numerics.notices import Refusal
@@ -84,7 +84,7 @@ def _is_known(model: StationaryModel, grid: Grid) -> bool:
     """Whether nothing is traced, not even a value that the user's function has closed over."""
     if model.known_positive_definite or not is_concrete(model):
         return is_concrete(model)
-    return is_concrete(jax.make_jaxpr(lambda: model.correlation_at(list(jnp.ones(grid.ndim))))().consts)
+    return not closes_over_tracers(lambda: model.correlation_at(list(jnp.ones(grid.ndim))))
 
 
 def _amplitudes(grid: Grid, torus: Torus, model: StationaryModel) -> tuple[jax.Array, jax.Array]:
