@@ -81,3 +81,16 @@ def nan_unless(valid: AnyArray, values: AnyArray) -> jax.Array:
 def matmul(left: AnyArray, right: AnyArray) -> jax.Array:
     """A matrix product in full precision; GPUs and TPUs otherwise round their inputs."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def take_rows(table: jax.Array, rows: jax.Array) -> jax.Array:
+    """``table[rows]`` for rows known to be in range, which spares a loop its checks."""
+    return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def along_rows(values: jax.Array, width: int) -> jax.Array:
+    """``(rows, width)``, each row holding one of the values.
+
+    A broadcast would transpose to a sum, which XLA's CPU back end fuses with the work before it and runs slowly.
+    """
+    return matmul(values[:, None], jnp.ones((1, width), values.dtype))

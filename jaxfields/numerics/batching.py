@@ -6,6 +6,7 @@ exporting for a GPU from a CPU gives the wide form. Derivatives take the form of
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -48,9 +49,27 @@ def map_items(function: Callable[[jax.Array], Result], items: jax.Array, chunk: 
     return _joined(_loop(jax.vmap(function), _chunked(items, chunk)), len(items))
 
 
-def accumulate(add: Callable[[jax.Array, Items], jax.Array], total: jax.Array, items: Items) -> jax.Array:
-    """``total = add(total, item)`` for each item along the leaves' first axis. ``add`` must only add to the total."""
-    return _loop(add, items, total)
+def accumulate(
+    add: Callable[[jax.Array, Items], jax.Array], total: jax.Array, items: Items, runs: Sequence[int] = ()
+) -> jax.Array:
+    """``total = add(total, item)`` for each item along the leaves' first axis. ``add`` must only add to the total.
+
+    With ``runs``, the first leaf is 0 for the first ``runs[0]`` items, 1 for the next ``runs[1]``, and so on. The wide
+    form keeps the runs apart, since under ``vmap`` a switch on that leaf would take every branch.
+    """
+    return _loop(add, items, total, runs=runs)
+
+
+def add_if(wanted: jax.Array, add: Callable[..., jax.Array], total: jax.Array, *items: object) -> jax.Array:
+    """``add(total, *items)``, or the total with no work if that is not wanted. The backward pass recomputes it."""
+
+    # With only the outer checkpoint a skipped step would fill its residuals with zeros, and with only the inner
+    # one a loop would keep, for each step, a copy of all that `add` closes over.
+    @jax.checkpoint
+    def step(total: jax.Array, *items: object) -> jax.Array:
+        return jax.lax.cond(wanted, jax.checkpoint(add), lambda total, *items: total, total, *items)
+
+    return step(total, *items)
 
 
 def quick_compiling() -> dict[str, str | bool]:
@@ -77,10 +96,10 @@ def _joined(chunks: Result, count: int) -> Result:
     return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:])[:count], chunks)
 
 
-def _loop(function: Callable[..., Result], items: object, *total: jax.Array) -> Result:
+def _loop(function: Callable[..., Result], items: object, *total: jax.Array, runs: Sequence[int] = ()) -> Result:
     """The stacked ``function(item)``, or with a ``total`` the last ``function(total, item)``."""
     leaves = jax.tree.leaves(items)
-    count, summed = len(leaves[0]), len(total)
+    summed = len(total)
     # The step is traced once. What it closes over becomes arguments, so that the wide form can be built later.
     step, shapes = jax.make_jaxpr(function, return_shape=True)(*total, jax.tree.map(lambda leaf: leaf[0], items))
     body, fixed = without_constants(step), len(step.consts)
@@ -93,14 +112,13 @@ def _loop(function: Callable[..., Result], items: object, *total: jax.Array) -> 
         totals, stacked = jax.lax.scan(one, list(args[fixed : fixed + summed]), args[fixed + summed :])
         return [*totals, *stacked]
 
-    def wide(budget: int, *args: jax.Array) -> Arrays:
-        total = list(args[fixed : fixed + summed])
-        chunks = [_chunked(leaf, budget // (_LIVE_ARRAYS * _largest_array(body))) for leaf in args[fixed + summed :]]
-        steps, width = chunks[0].shape[:2]
+    def wide_run(budget: int, common: Arrays, total: Arrays, kind: Arrays, items: Arrays) -> Arrays:
+        chunks = [_chunked(leaf, budget // (_LIVE_ARRAYS * _largest_array(body))) for leaf in items]
+        (steps, width), count = chunks[0].shape[:2], len(items[0])
 
-        def many(total: list[jax.Array], chunk: tuple[jax.Array, Arrays]) -> tuple[list[jax.Array], Arrays]:
+        def many(total: Arrays, chunk: tuple[jax.Array, Arrays]) -> tuple[Arrays, Arrays]:
             zeros = [jnp.zeros_like(part) for part in total]
-            results = jax.vmap(lambda item: jax.core.eval_jaxpr(body, args[:fixed], *zeros, *item))(chunk[1])
+            results = jax.vmap(lambda item: jax.core.eval_jaxpr(body, common, *zeros, *kind, *item))(chunk[1])
             if not summed:
                 return [], results
             return [total[0] + jnp.where(chunk[0], jnp.moveaxis(results[0], 0, -1), 0).sum(-1)], []
@@ -111,6 +129,14 @@ def _loop(function: Callable[..., Result], items: object, *total: jax.Array) -> 
             return [*totals, *results]
         totals, stacked = jax.lax.scan(many, total, (real, chunks))
         return [*totals, *_joined(stacked, count)]
+
+    def wide(budget: int, *args: jax.Array) -> Arrays:
+        common, items = args[:fixed], args[fixed + summed :]
+        total: Arrays = list(args[fixed : fixed + summed])
+        for kind, (start, end) in enumerate(itertools.pairwise([0, *itertools.accumulate(runs)])):
+            run = [leaf[start:end] for leaf in items[1:]]
+            total = wide_run(budget, common, total, [jnp.asarray(kind, items[0].dtype)], run)
+        return total if runs else wide_run(budget, common, total, [], items)
 
     arguments = *step.consts, *total, *leaves
     # A step that prints or calls back keeps its order.

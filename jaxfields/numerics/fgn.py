@@ -13,19 +13,19 @@ aliases and T are smooth, so the host fits them with polynomials, and an eigenva
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, matmul
+from jaxfields.numerics.arrays import AnyArray, along_rows, as_float, float_dtype, matmul
 from jaxfields.numerics.fourier import fast_even_size, torus_field
-from jaxfields.numerics.special import horner, small_sin
+from jaxfields.numerics.special import cos_sin_twice, horner, small_sin
 from jaxfields.numerics.white_noise import Noise
 
 _LEAST_SIZE = 16  # the polynomial for T is fitted for L from 8 on
@@ -58,12 +58,19 @@ def _polynomial_table(function: Callable[[np.ndarray, np.ndarray], np.ndarray], 
 
 
 @functools.cache
-def _tables(half: int, single: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The aliases and the dropped lags, each with its poles and its powers of L taken out."""
+def _alias_table(single: bool) -> np.ndarray:
+    """The aliases, with their poles taken out."""
 
     def aliases(hurst: np.ndarray, x: np.ndarray) -> np.ndarray:
         s, cycles = 2 * hurst + 1, np.sqrt((x + 1) / 8)
         return hurst * (scipy.special.zeta(s, 1 + cycles) + scipy.special.zeta(s, 1 - cycles))
+
+    return _polynomial_table(aliases, 7 if single else 13)
+
+
+@functools.cache
+def _dropped_table(half: int, single: bool) -> np.ndarray:
+    """The dropped lags, with their poles and their powers of L taken out."""
 
     def dropped(hurst: np.ndarray, x: np.ndarray) -> np.ndarray:
         step = 0.25
@@ -72,78 +79,100 @@ def _tables(half: int, single: bool) -> tuple[np.ndarray, np.ndarray]:
         measure = step * np.exp(-scaled) * pole * half * np.sinh(scaled / half) * scaled ** (-2 * hurst)
         return np.cos(np.pi * hurst) / np.pi * measure @ (1 / (1 + np.outer(pole - _SHIFT, x + 1) / (2 * _FLOOR)))
 
-    return _polynomial_table(aliases, 7 if single else 13), _polynomial_table(dropped, 11 if single else 20)
+    return _polynomial_table(dropped, 11 if single else 20)
 
 
-def _frequencies(half: int) -> tuple[jax.Array, jax.Array]:
-    """``ω / 2π`` and ``1 − cos ω`` as rows. Frequency 0 has a form of its own; 1 stands in for it."""
-    cycles = as_float(jnp.maximum(jnp.arange(half + 1), 1))[None] / (2 * half)
-    return cycles, 2 * small_sin(math.pi * cycles) ** 2
+class _Frequencies(NamedTuple):
+    log_cycles: jax.Array  # of ω / 2π
+    square: jax.Array  # the variable of the aliases' polynomial
+    pole: jax.Array  # that of T's
+    weight: jax.Array  # of T's polynomial
 
 
-def _spectrum_terms(hurst: jax.Array, size: int) -> jax.Array:
-    """A row of coefficients for each Hurst index, from which `_path_amplitudes` gives every frequency."""
-    half, hurst = size // 2, hurst[:, None]
-    aliases, dropped = _tables(half, float_dtype() == np.float32)
-    basis = jnp.cos(jnp.arccos(2 * hurst - 1) * as_float(np.arange(_HURST_TERMS))[None])
+class Spectrum(NamedTuple):
+    """All that the amplitudes need but H, on rows of frequencies ``ω = πk/L``. Each row has its own L."""
+
+    sizes: jax.Array  # (rows, 1): 2L
+    dropped: jax.Array  # (rows, terms in H, terms in the pole)
+    frequencies: tuple[_Frequencies, ...]
+
+    @classmethod
+    def at(cls, indices: Sequence[jax.Array], sizes: np.ndarray) -> "Spectrum":
+        """For some arrays ``(rows, n)`` of k, in which 1 stands in for 0."""
+        size = as_float(sizes[:, None])
+
+        def frequencies(index: jax.Array) -> _Frequencies:
+            cycles = as_float(jnp.maximum(index, 1)) / size
+            versine = 2 * small_sin(math.pi * cycles) ** 2
+            inverse = 1 / (versine * (size / 2) ** 2 + _SHIFT)
+            weight = as_float(1 - 2 * (index & 1)) * inverse / versine
+            return _Frequencies(jnp.log(cycles), 8 * cycles**2 - 1, 2 * _FLOOR * inverse - 1, weight)
+
+        dropped = np.stack([_dropped_table(size // 2, float_dtype() == np.float32) for size in sizes.tolist()])
+        return cls(size, as_float(dropped), tuple(map(frequencies, indices)))
+
+
+def slope_deviation(hurst: jax.Array, half: AnyArray) -> jax.Array:
+    """``√(λ₀ / 2L)``, where ``λ₀ = ((L + 1)^2H − (L − 1)^2H) / 2``. A path's random slope stands for frequency 0."""
+    rise = jnp.expm1(2 * hurst * jnp.log1p(1 / half)) - jnp.expm1(2 * hurst * jnp.log1p(-1 / half))
+    return jnp.sqrt(rise * jnp.exp((2 * hurst - 1) * jnp.log(half)) / 4)
+
+
+def _wave_amplitudes(hurst: jax.Array, spectrum: Spectrum) -> tuple[jax.Array, ...]:
+    hurst, size, aliases = hurst[:, None], spectrum.sizes, _alias_table(float_dtype() == np.float32)
+    basis = cos_sin_twice(jnp.arccos(2 * hurst - 1) * as_float(np.arange(_HURST_TERMS) / 2))[0]
     # Not `minimum`, whose slope at a tie is 0: the second derivative would be wrong at H = ½.
     sine = small_sin(math.pi * jnp.where(hurst < 0.5, hurst, 1 - hurst))
     level = jnp.exp(jax.lax.lgamma(2 * hurst + 1)) * sine / size
     density = level * jnp.exp(-(2 * hurst + 1) * math.log(2 * math.pi))
-    growth = jnp.exp((2 * hurst - 1) * math.log(half))
-    # λ₀ = ((L + 1)^2H − (L − 1)^2H) / 2
-    rise = jnp.expm1(2 * hurst * math.log1p(1 / half)) - jnp.expm1(2 * hurst * math.log1p(-1 / half))
-    polynomials = density / hurst * matmul(basis, aliases), level * growth * matmul(basis, dropped)
-    return jnp.concatenate([hurst, density, rise * growth / 4, *polynomials], axis=1)
+    growth = jnp.exp((2 * hurst - 1) * jnp.log(size / 2))
+    dropped = matmul(basis[:, None], spectrum.dropped)[:, 0]
+    # One array, or XLA would find each coefficient again at every frequency.
+    terms = [-2 * hurst - 1, density, density / hurst * matmul(basis, aliases), level * growth * dropped]
+    exponent, density, *columns = jnp.unstack(jnp.concatenate(terms, axis=1)[..., None], axis=1)
+    split = aliases.shape[1]
+
+    def amplitudes(at: _Frequencies) -> jax.Array:
+        power = density * jnp.exp(exponent * at.log_cycles) + horner(columns[:split], at.square)
+        return jnp.sqrt(power + at.weight * horner(columns[split:], at.pole))
+
+    return tuple(map(amplitudes, spectrum.frequencies))
 
 
-def _path_amplitudes(hurst: jax.Array, size: int) -> jax.Array:
-    terms = _spectrum_terms(hurst, size)
-    half = size // 2
-    hurst, density, slope, *polynomials = jnp.split(terms, terms.shape[1], axis=1)
-    split = _tables(half, float_dtype() == np.float32)[0].shape[1]
-    cycles, versine = _frequencies(half)
-    index = jnp.arange(half + 1)[None]
-    inverse = 1 / (versine * float(half) ** 2 + _SHIFT)
-    dropped = as_float(1 - 2 * (index & 1)) * inverse / versine * horner(polynomials[split:], 2 * _FLOOR * inverse - 1)
-    power = density * jnp.exp(-(2 * hurst + 1) * jnp.log(cycles)) + horner(polynomials[:split], 8 * cycles**2 - 1)
-    return jnp.sqrt(jnp.where(index == 0, slope, power + dropped))
+@jax.custom_jvp
+def wave_amplitudes(hurst: jax.Array, spectrum: Spectrum) -> tuple[jax.Array, ...]:
+    """``√(λ / 2L) / |e^{iω} − 1|``, which sums the noise with no ``cumsum``, for one Hurst index on each row."""
+    return _wave_amplitudes(hurst, spectrum)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def path_amplitudes(hurst: jax.Array, size: int) -> jax.Array:
-    """Amplitudes ``(len(hurst), size // 2 + 1)`` for `paths`.
-
-    Entry k ≥ 1 is ``√(λ_k / size) / |e^{iω} − 1|``, which sums the noise with no ``cumsum``.
-    Entry 0 is ``√(λ_0 / size)``: the standard deviation of the path's slope.
-    """
-    return _path_amplitudes(hurst, size)
-
-
-@path_amplitudes.defjvp
-def _path_amplitudes_jvp(
-    size: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
+@wave_amplitudes.defjvp
+def _wave_amplitudes_jvp(
+    primals: tuple[jax.Array, Spectrum], tangents: tuple[jax.Array, Spectrum]
+) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
     # A row depends on one number, so its backward pass can be one sum, not one for each coefficient.
-    amplitudes, slopes = jax.jvp(lambda h: _path_amplitudes(h, size), primals, (jnp.ones_like(primals[0]),))
-    return amplitudes, slopes * tangents[0][:, None]
+    hurst, spectrum = primals
+    amplitudes, slopes = jax.jvp(lambda h: _wave_amplitudes(h, spectrum), (hurst,), (jnp.ones_like(hurst),))
+    return amplitudes, tuple(slope * along_rows(tangents[0], slope.shape[1]) for slope in slopes)
 
 
-def paths(amplitudes: jax.Array, noise: Noise, start: ArrayLike, numbers: ArrayLike = 0) -> jax.Array:
-    """Fractional Brownian paths of the amplitudes' shape, each up to a constant, from as many noise pairs.
+def path_amplitudes(hurst: jax.Array, size: int) -> jax.Array:
+    """Amplitudes ``(len(hurst), size // 2 + 1)`` for `path`: the slope's deviation, and then the waves'."""
+    index = jnp.arange(size // 2 + 1)[None]
+    (waves,) = wave_amplitudes(hurst, Spectrum.at([index], np.full(len(hurst), size)))
+    return jnp.where(index == 0, slope_deviation(hurst, size // 2)[:, None], waves)
 
-    ``numbers`` tells the paths apart for `Noise.slopes`.
-    """
-    count, length = amplitudes.shape
-    periodic = torus_field(amplitudes, noise, start, (2 * (length - 1),))[:, :length]
-    # The zero frequency's real part adds a small constant; its imaginary part is free to give the slope.
-    first = noise.at(jnp.asarray(start, np.uint32) + length * jnp.arange(count, dtype=np.uint32)[:, None])[:, 0]
+
+def path(amplitudes: jax.Array, noise: Noise) -> jax.Array:
+    """A fractional Brownian path of the amplitudes' length, up to a constant, from as many noise pairs."""
+    length = len(amplitudes)
+    periodic = torus_field(amplitudes, noise, 0, (2 * (length - 1),))[:length]
     steps = as_float(jnp.arange(length))
-    # Not a slice, whose transpose would stop the backward pass from vectorising.
-    slopes = matmul(amplitudes, as_float(steps == 0)) * noise.slopes(first.imag, numbers)
-    return periodic + slopes[:, None] * steps[None]
+    # The zero frequency's real part adds a small constant; its imaginary part is free to give the slope.
+    # Its amplitude is not read by a slice, whose transpose would stop the backward pass from vectorising.
+    return periodic + matmul(amplitudes, as_float(steps == 0)) * noise.slopes(noise.pairs(0, ()).imag, 0) * steps
 
 
 def noise_amplitudes(hurst: jax.Array, size: int) -> jax.Array:
     """``√(λ / size)``, with which `torus_field` draws the noise itself."""
-    return path_amplitudes(hurst, size) * jnp.sqrt(2 * _frequencies(size // 2)[1]).at[:, 0].set(1)
+    index = jnp.arange(size // 2 + 1)
+    return path_amplitudes(hurst, size) * jnp.where(index == 0, 1, 2 * small_sin(as_float(index) * (math.pi / size)))

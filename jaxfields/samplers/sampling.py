@@ -18,7 +18,6 @@ from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise, Noise, check_key, key_words
 from jaxfields.samplers.bands.grid import BandsPlan
 from jaxfields.samplers.base import Plan
-from jaxfields.samplers.local.bands import DirectionalPlan
 from jaxfields.samplers.readiness import Prepared, Structure, make_ready, prepare
 from jaxfields.samplers.spectral.handover import HandoverPlan
 
@@ -49,7 +48,7 @@ def sample(key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, n: in
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
     ready = make_ready(model, where)
     if ready.runs_now and is_concrete(key):
-        return _flat_draw(_has_many_loops(ready.plan))(key, indices, ready.structure, *ready.leaves)
+        return _flat_draw(ready.plan.method == "descent")(key, indices, ready.structure, *ready.leaves)
     return _from_key(key, ready.prepared, ready.plan, indices)
 
 
@@ -100,11 +99,6 @@ def _labelled(plan: Plan) -> BandsPlan | HandoverPlan | None:
 def _from_key(key: jax.Array, prepared: Prepared, plan: Plan, indices: jax.Array) -> jax.Array:
     source = functools.partial(LabelledNoise if _labelled(plan) else KeyNoise, key_words(key))
     return _draw_each(prepared, plan, source, indices, indices.shape)
-
-
-def _has_many_loops(plan: Plan) -> bool:
-    # A local model's bands are left out: the older code generator runs their weights three times slower.
-    return plan.method in ("bands", "descent") and not isinstance(plan, DirectionalPlan)
 
 
 @functools.cache

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
-from jaxfields.numerics.arrays import matmul, to_device
-from jaxfields.numerics.batching import accumulate
+from jaxfields.numerics.arrays import along_rows, take_rows, to_device
+from jaxfields.numerics.batching import add_if
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan, choose_bands
-from jaxfields.samplers.bands.paths import Paths
+from jaxfields.samplers.bands.paths import Chunk, Paths
 from jaxfields.samplers.bands.selection import nested_bands
 
 # Making one step of a path takes about as long as adding a band to this many pixels.
 _PIXELS_PER_STEP = 64
-# The least FFT size of a labelled path, in sides of the grid. Few paths are shorter, and each size compiles apart.
-_LEAST_SIDES, _LEAST_SIDE = 32, 128
+# The least length of a labelled path, in sides of the grid. Few paths are shorter.
+_LEAST_SIDES, _LEAST_SIDE = 16, 128
 
 
 class GridBands(eqx.Module):
@@ -29,7 +29,6 @@ class GridBands(eqx.Module):
     p: jax.Array  # never negative; q takes the sign
     q: jax.Array
     step_lengths: jax.Array  # of each path, in physical units
-    slack: int = eqx.field(static=True)  # room for a reordered path to grow
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, grid: Grid, arcs: Arcs | None, precision: float, rule: str, labelled: bool = False) -> None:
@@ -42,11 +41,12 @@ class GridBands(eqx.Module):
             by_arc = choose_bands(arcs, precision, lambda p, q: rows * abs(q) + columns * abs(p) + overhead, dx0 / dx1)
         p, q = (np.concatenate([bands[axis] for bands in by_arc]) for axis in (0, 1))
         labels = np.stack([p, q], axis=1) if labelled else None
-        self.paths = Paths(rows * q + columns * np.abs(p), labels, _LEAST_SIDES * max(rows, columns, _LEAST_SIDE))
+        # Sorting a path loses less than a stride of it. The band p = 0 is read by slices too, though it ignores them.
+        steps = rows * q + (columns + 1) * np.maximum(np.abs(p), 1)
+        self.paths = Paths(steps, labels, _LEAST_SIDES * max(rows, columns, _LEAST_SIDE))
         self.fan = Fan([bands.angles for bands in by_arc], arcs, precision, rule)
         self.p, self.q = (to_device(stride.astype(np.int32)) for stride in (np.abs(p), np.where(p < 0, -q, q)))
         self.step_lengths = to_device(1 / np.hypot(q / dx0, p / dx1))
-        self.slack = max(int(np.abs(p).max()), *grid.shape)
         self.shape = grid.shape
 
     def sum(
@@ -59,41 +59,44 @@ class GridBands(eqx.Module):
     ) -> jax.Array:
         """``Σ weigh(image, band)`` over the bands. Each image is a path of `Paths.sum`, 0 at pixel (0, 0)."""
         rows, columns = self.shape
+        # A row of the image is a slice of stride p. Sorting a path by ``step mod p`` makes it contiguous, which is
+        # several times faster than a gather for each pixel. Each residue then has a run of places.
+        strides = jnp.maximum(self.p, 1)
+        runs = jax.lax.div(self.paths.points, strides)
+        origins = jnp.maximum(-self.q, 0) * (rows - 1)  # the step that pixel (0, 0) reads
 
-        def add_band(field: jax.Array, band: tuple[jax.Array, ...]) -> jax.Array:
-            path, order, starts, first, member, shown = band
-            # The path is pinned and masked, not the image, which spares the backward pass two sweeps of the grid.
-            path = (path - path[first]) * shown
-            ordered = path.at[order].get(mode="promise_in_bounds")
-            numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
-            image = jax.lax.gather(ordered, starts[:, None], numbers, (columns,), mode="promise_in_bounds")
-            # This is 0. Reading `ordered` twice stops XLA from fusing its gather into the loop over pixels.
-            return field + weigh(image - jax.lax.stop_gradient(ordered[starts[0]]), member)
+        def reorder(paths: jax.Array, order: jax.Array, pins: jax.Array) -> jax.Array:
+            # The path is pinned, not the image, which spares the backward pass a sweep of the grid.
+            return take_rows(paths.ravel(), order) - along_rows(take_rows(paths.ravel(), pins[:, 0]), paths.shape[1])
 
-        def add_chunk(field: jax.Array, paths: jax.Array, members: jax.Array) -> jax.Array:
+        def add_chunk(field: jax.Array, paths: jax.Array, chunk: Chunk) -> jax.Array:
+            stride, run, origin = (take_rows(table, chunk.owners)[:, None] for table in (strides, runs, origins))
+            width = paths.shape[1]
+            first = (width * jnp.arange(len(paths), dtype=np.int32) - chunk.offsets)[:, None]
+            place = chunk.offsets[:, None] + jnp.arange(width, dtype=np.int32)
+            residue = _floor_divide(place, run)
+            order = first + jnp.minimum(residue, stride - 1) + (place - residue * run) * stride
+            # The branch stops XLA from fusing the gather with the work before it, which would not vectorise.
+            ordered = jax.lax.cond(chunk.active.any(), reorder, lambda paths, *_: paths, paths, order, first + origin)
+
+            stride, run, origin, q = (take_rows(table, chunk.members)[:, None] for table in (strides, runs, origins, self.q))
+            steps = origin + jnp.arange(rows, dtype=np.int32) * q
+            starts = chunk.firsts[:, None] + jax.lax.rem(steps, stride) * run + jax.lax.div(steps, stride)
+
+            def add_band(field: jax.Array, band: jax.Array, starts: jax.Array) -> jax.Array:
+                numbers, flat = jax.lax.GatherDimensionNumbers((1,), (), (0,)), ordered.ravel()
+                image = jax.lax.gather(flat, starts[:, None], numbers, (columns,), mode="promise_in_bounds")
+                return field + weigh(image, band)
+
+            def add_level(field: jax.Array) -> jax.Array:
+                return field + weigh(take_rows(ordered.ravel(), starts[level.argmax()])[:, None], self.p.argmin())
+
             # The rows of the band p = 0 are constant, not slices, so it is added apart.
-            level = self.p[members] == 0
-            column = matmul(level.astype(paths.dtype), paths[:, :rows])
-            # Pinning each path instead makes a loop that takes LLVM minutes to compile, once the chunks are wide.
-            field = field + weigh(column[:, None] - column[0], jnp.argmin(self.p))
-            return accumulate(add_band, field, (paths, *self._layout(paths.shape[1], members), members, ~level))
+            level = chunk.active & (self.p[chunk.members] == 0)
+            field = add_if(level.any(), add_level, field)
+            return chunk._replace(active=chunk.active & ~level).add_each(add_band, field, starts)
 
         return self.paths.sum(add_chunk, self.shape, hurst, deviations, noise, needed)
-
-    def _layout(self, length: int, members: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """For each band, an order of its path's steps, and where each row of the image starts in that order.
-
-        A row is a slice of stride p. Sorting the path by ``step mod p`` makes it contiguous, which is several
-        times faster than a gather for each pixel.
-        """
-        rows = self.shape[0]
-        stride, q = jnp.maximum(self.p[members], 1)[:, None], self.q[members][:, None]
-        run = jax.lax.div(length + stride - 1, stride)
-        position = jnp.arange(length + self.slack, dtype=np.int32)[None]
-        residue = _floor_divide(position, run)
-        order = jnp.minimum(residue + (position - residue * run) * stride, length - 1)
-        first_steps = (jnp.arange(rows, dtype=np.int32) - jnp.where(q < 0, rows - 1, 0)) * q
-        return order, jax.lax.rem(first_steps, stride) * run + jax.lax.div(first_steps, stride), first_steps[:, 0]
 
 
 def _floor_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:

@@ -14,10 +14,10 @@ import numpy as np
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, matmul, to_device
-from jaxfields.numerics.batching import accumulate, map_rows
+from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import TERMS_AT_ONCE, Arcs, Fan
-from jaxfields.samplers.bands.paths import Paths
+from jaxfields.samplers.bands.paths import Chunk, Paths
 
 GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -63,12 +63,12 @@ class Rays(eqx.Module):
         derivative in the points: JAX gives 0. ``hurst`` has one entry for each band, or one for all.
         """
 
-        def add_chunk(field: jax.Array, paths: jax.Array, members: jax.Array) -> jax.Array:
-            def add_band(field: jax.Array, band: tuple[jax.Array, jax.Array]) -> jax.Array:
-                steps = self.steps(coordinates, band[1])
-                return field + band[0].at[steps].get(mode="clip", wrap_negative_indices=False)
+        def add_chunk(field: jax.Array, paths: jax.Array, chunk: Chunk) -> jax.Array:
+            def add_band(field: jax.Array, band: jax.Array, first: jax.Array) -> jax.Array:
+                steps = first + self.steps(coordinates, band)
+                return field + paths.ravel().at[steps].get(mode="clip", wrap_negative_indices=False)
 
-            return accumulate(add_band, field, (paths, members))
+            return chunk.add_each(add_band, field, chunk.firsts)
 
         shape = np.broadcast_shapes(*(values.shape for values in coordinates))
         field = self.paths.sum(add_chunk, shape, hurst, deviations, noise)

@@ -24,11 +24,11 @@ class MotionPlan(PinnedPlan):
 
     def prepare_unpinned(self, model: FBF) -> jax.Array:
         size = 2 * (self.unpinned_pairs - 1)
-        amplitudes = fgn.path_amplitudes(jnp.reshape(model.hurst, 1), size)
+        amplitudes = fgn.path_amplitudes(jnp.reshape(model.hurst, 1), size)[0]
         return amplitudes * (model.scale * safe.power(self.domain.spacing[0], model.hurst))
 
     def draw_unpinned(self, prepared: jax.Array, noise: Noise) -> jax.Array:
-        return fgn.paths(prepared, noise, 0)[0, : self.domain.size]
+        return fgn.path(prepared, noise)[: self.domain.size]
 
 
 class NoisePlan(Plan):

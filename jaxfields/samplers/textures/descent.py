@@ -1,13 +1,12 @@
 """Draws of a texture: a Gaussian field on a torus, moved by L-BFGS until it has the statistics."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxfields.domains import Grid
 from jaxfields.models.textures.distributions import Distribution
@@ -52,7 +51,7 @@ class Search(NamedTuple):
     place: jax.Array
     misfit: jax.Array
     step: jax.Array
-    memory: optax.OptState
+    memory: "optax.OptState"
 
 
 class DescentPlan(Plan):
@@ -151,7 +150,9 @@ class DescentPlan(Plan):
         return total
 
 
-def _optimiser() -> optax.GradientTransformation:
+def _optimiser() -> "optax.GradientTransformation":
+    import optax  # here, since every first plan would wait for it
+
     return optax.scale_by_lbfgs(_MEMORY)
 
 
