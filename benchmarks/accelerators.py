@@ -1,7 +1,8 @@
 """Programs for an accelerator
 
 Nothing here is a timing. Each program is lowered for CUDA and for a CPU, and a *step* is one pass through an
-innermost loop. The memory is the working space of the CUDA form, as compiled for the device at hand.
+innermost loop. Turning bands have no loop for CUDA, but take their 7 lengths of path in turn.
+The memory is the working space of the CUDA form, as compiled for the device at hand.
 """
 
 import re

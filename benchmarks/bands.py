@@ -53,9 +53,8 @@ def stage(with_fft: bool) -> Callable[[], object]:
     def run(key: jax.Array) -> jax.Array:
         noise, ones = KeyNoise(key_words(key), np.uint32(0)), jnp.ones(len(lattice.p))
         if with_fft:
-            return lattice.paths.sum(
-                lambda total, paths, _: total + paths[:, -1].sum(), (), 0.3 * ones[:1], ones, noise
-            )
+            shape = lattice.paths.chunks.owners.shape[1], lattice.paths.width
+            return lattice.paths.sum(lambda total, paths, _: total + paths, shape, 0.3 * ones[:1], ones, noise)
         chunk = 2**16
         starts = jnp.arange(0, lattice.paths.pairs, chunk, dtype=np.uint32)
         return jax.lax.scan(

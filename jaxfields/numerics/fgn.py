@@ -23,7 +23,7 @@ import scipy
 from numpy.polynomial import chebyshev
 
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, along_rows, as_float, float_dtype, matmul
+from jaxfields.numerics.arrays import AnyArray, along_rows, as_float, float_dtype, matmul, take_rows
 from jaxfields.numerics.fourier import fast_even_size, torus_field
 from jaxfields.numerics.special import cos_sin_twice, horner, small_sin
 from jaxfields.numerics.white_noise import Noise
@@ -93,8 +93,9 @@ class Spectrum(NamedTuple):
     """All that the amplitudes need but H, on rows of frequencies ``ω = πk/L``. Each row has its own L."""
 
     sizes: jax.Array  # (rows, 1): 2L
-    dropped: jax.Array  # (rows, terms in H, terms in the pole)
+    kinds: jax.Array  # (rows,): which table of T serves that size
     frequencies: tuple[_Frequencies, ...]
+    dropped: jax.Array  # (terms in H, kinds, terms in the pole)
 
     @classmethod
     def at(cls, indices: Sequence[jax.Array], sizes: np.ndarray) -> "Spectrum":
@@ -108,8 +109,12 @@ class Spectrum(NamedTuple):
             weight = as_float(1 - 2 * (index & 1)) * inverse / versine
             return _Frequencies(jnp.log(cycles), 8 * cycles**2 - 1, 2 * _FLOOR * inverse - 1, weight)
 
-        dropped = np.stack([_dropped_table(size // 2, float_dtype() == np.float32) for size in sizes.tolist()])
-        return cls(size, as_float(dropped), tuple(map(frequencies, indices)))
+        halves, kinds = np.unique(sizes // 2, return_inverse=True)
+        dropped = np.stack([_dropped_table(half, float_dtype() == np.float32) for half in halves.tolist()], axis=1)
+        return cls(size, jnp.asarray(kinds), tuple(map(frequencies, indices)), as_float(dropped))
+
+    def on_rows(self, rows: jax.Array) -> "Spectrum":
+        return Spectrum._make([*jax.tree.map(lambda table: take_rows(table, rows), self[:-1]), self.dropped])
 
 
 def slope_deviation(hurst: jax.Array, half: AnyArray) -> jax.Array:
@@ -126,7 +131,8 @@ def _wave_amplitudes(hurst: jax.Array, spectrum: Spectrum) -> tuple[jax.Array, .
     level = jnp.exp(jax.lax.lgamma(2 * hurst + 1)) * sine / size
     density = level * jnp.exp(-(2 * hurst + 1) * math.log(2 * math.pi))
     growth = jnp.exp((2 * hurst - 1) * jnp.log(size / 2))
-    dropped = matmul(basis[:, None], spectrum.dropped)[:, 0]
+    by_kind = jnp.tensordot(basis, spectrum.dropped, 1, precision="highest")
+    dropped = jnp.take_along_axis(by_kind, spectrum.kinds[:, None, None], 1, mode="promise_in_bounds")[:, 0]
     # One array, or XLA would find each coefficient again at every frequency.
     terms = [-2 * hurst - 1, density, density / hurst * matmul(basis, aliases), level * growth * dropped]
     exponent, density, *columns = jnp.unstack(jnp.concatenate(terms, axis=1)[..., None], axis=1)

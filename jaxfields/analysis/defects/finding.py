@@ -62,15 +62,16 @@ def _sentences(values: np.ndarray, grid: Data[np.ndarray], hurst: Callable[[np.n
     if not kinds:
         return {}
 
-    def with_only(kept: str | None) -> np.ndarray:
+    def with_only(kept: str | None) -> tuple[float, float]:
+        """H and the finest roughness, once the other defects are mended."""
         mended = values - (sum(offsets.values()) if kept != "line-offsets" else 0)
         for kind, mask in masks.items():
             mended[mask & (kind != kept)] = np.nan
-        return mended
+        return hurst(mended), _finest_roughness(mended)
 
-    clean, least, texts = hurst(with_only(None)), _finest_roughness(with_only(None)), {}
+    (clean, least), texts = with_only(None), {}
     for kind in kinds:
-        marred, roughness = hurst(with_only(kind)), _finest_roughness(with_only(kind))
+        marred, roughness = with_only(kind)
         # Offsets can only roughen. What smooths the image is its own grooves.
         if (clean - marred if kind == "line-offsets" else abs(clean - marred)) >= _MATERIAL:
             effect = f"H from {clean:.2f} to {marred:.2f}"

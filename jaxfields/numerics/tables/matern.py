@@ -1,10 +1,11 @@
 """The Matérn correlation for any smoothness ν, differentiable in ν. It runs on NumPy and JAX arrays alike.
 
 It is a mixture of Gaussians, ``ρ(r) = E exp(−r² / 2G)`` with G ~ Gamma(ν, rate ν), which the trapezoid rule in
-log G sums to rounding. That costs hundreds of exponentials, so it only fills a table: ``log(−log ρ)`` is a
+log G sums to rounding. That takes hundreds of terms, so it only fills a table: ``log(−log ρ)`` is a
 smooth function of log r, and short polynomials interpolate it. Both ρ and 1 − ρ follow without cancellation.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -17,20 +18,29 @@ MAX_SMOOTHNESS = 50.0  # the step below resolves the peak of the Gamma law up to
 _FIRST, _PIECES, _WIDTH = -24.0, 64, 0.5  # the table's pieces, in log r
 _STEP = 0.125
 _LOG_MIXING = np.arange(-54, 14, _STEP)  # covers the squares in the table, with a margin
+_SHIFT = round(2 * _WIDTH / _STEP)  # from one piece to the next, the Gaussians move along by this many
+_OFFSETS = np.arange(1 - len(_LOG_MIXING), _SHIFT * (_PIECES - 1) + 1)
+
+
+@functools.cache
+def _gaussians(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A piece's nodes, and ``1 − exp(−r² / 2G)`` and ``exp(−r² / 2G)`` there, for each offset of r² from G."""
+    nodes = chebyshev.chebpts1(terms)
+    rates = np.exp(2 * _FIRST + _WIDTH * (nodes[:, None] + 1) - _LOG_MIXING[0] + _STEP * _OFFSETS) / 2
+    return nodes, -np.expm1(-rates), np.exp(-rates)
 
 
 def _table(smoothness: AnyArray, dtype: np.dtype) -> AnyArray:
     """Polynomial coefficients, ``(terms, pieces)``."""
     xp = namespace(smoothness)
-    nodes = chebyshev.chebpts1(7 if dtype == np.float32 else 13)
-    squares = np.exp(2 * (_FIRST + _WIDTH * (np.arange(_PIECES) + (nodes[:, None] + 1) / 2)))
+    nodes, *gaussians = _gaussians(7 if dtype == np.float32 else 13)
     weights = xp.exp(smoothness * (_LOG_MIXING - np.expm1(_LOG_MIXING)).astype(dtype))
     # The first node stands for all those before it, a geometric series.
     weights = xp.where(_LOG_MIXING[0] == _LOG_MIXING, weights / -xp.expm1(-smoothness * _STEP), weights)
-    weights = weights / weights.sum()
-    rates = xp.asarray(squares[..., None], dtype) * xp.asarray(np.exp(-_LOG_MIXING)[None, None] / 2, dtype)
+    index = _SHIFT * xp.arange(_PIECES) - _OFFSETS[:, None]
+    shifted = xp.pad(weights / weights.sum(), 1)[xp.clip(index + 1, 0, len(weights) + 1)]
     product = np.matmul if xp is np else matmul
-    lost, kept = product(-xp.expm1(-rates), weights), product(xp.exp(-rates), weights)
+    lost, kept = (product(part.astype(dtype), shifted) for part in gaussians)
     near = lost < 0.5
     # Keeps the logarithm and its derivative finite where ρ underflows.
     floor = math.sqrt(np.finfo(dtype).tiny) * 100

@@ -79,7 +79,9 @@ class GridBands(eqx.Module):
             # The branch stops XLA from fusing the gather with the work before it, which would not vectorise.
             ordered = jax.lax.cond(chunk.active.any(), reorder, lambda paths, *_: paths, paths, order, first + origin)
 
-            stride, run, origin, q = (take_rows(table, chunk.members)[:, None] for table in (strides, runs, origins, self.q))
+            stride, run, origin, q = (
+                take_rows(table, chunk.members)[:, None] for table in (strides, runs, origins, self.q)
+            )
             steps = origin + jnp.arange(rows, dtype=np.int32) * q
             starts = chunk.firsts[:, None] + jax.lax.rem(steps, stride) * run + jax.lax.div(steps, stride)
 

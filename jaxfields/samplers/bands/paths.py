@@ -66,7 +66,7 @@ class Paths(eqx.Module):
     runs: tuple[int, ...] = eqx.field(static=True)  # the chunks of each kind
     pairs: int = eqx.field(static=True)
 
-    def __init__(self, steps: np.ndarray, labels: np.ndarray | None = None, least_points: int = 1) -> None:
+    def __init__(self, steps: np.ndarray, labels: np.ndarray | None = None, least_points: int = 64) -> None:
         if steps.max() > MAX_STEPS or steps.sum() > MAX_TOTAL_STEPS:
             raise Declined(
                 f"the bands need {steps.sum():,} steps, up to {steps.max():,} in one, past the limits of "
@@ -115,8 +115,10 @@ class Paths(eqx.Module):
 
         def add_chunk(field: jax.Array, item: tuple[Chunk, list[jax.Array]]) -> jax.Array:
             chunk, (start, deviation, slope, own_hurst) = item
-            tables = jax.tree.map(lambda table: take_rows(table, chunk.places), shared or spectrum)
-            even, odd = tables if shared else fgn.wave_amplitudes(own_hurst, tables)
+            if shared:
+                even, odd = (take_rows(table, chunk.places) for table in shared)
+            else:
+                even, odd = fgn.wave_amplitudes(own_hurst, spectrum.on_rows(chunk.places))
             steps = chunk.offsets[:, None] + jnp.arange(self.width, dtype=np.int32)
             pairs = self._noise_of(noise, chunk.owners).at(start[:, None] + steps.astype(np.uint32))
             # Scaled before the transform, so that the backward pass need not repeat it.

@@ -18,7 +18,7 @@ import numpy as np
 import scipy
 
 from jaxfields.domains import Grid
-from jaxfields.models.stationary import StationaryModel
+from jaxfields.models.stationary import RadialModel, StationaryModel
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, closes_over_tracers, is_concrete, known_values, namespace, nan_unless
 from jaxfields.numerics.double import in_float64
@@ -89,40 +89,53 @@ def _is_known(model: StationaryModel, grid: Grid) -> bool:
 
 def _amplitudes(grid: Grid, torus: Torus, model: StationaryModel) -> tuple[jax.Array, jax.Array]:
     variances, defect = _spectrum(model.correlation_at(_lags(model, grid, torus)), grid, torus)
-    return safe.sqrt(variances), defect
+    amplitudes = safe.sqrt(variances)
+    for axis, size in enumerate(torus[:-1]):
+        if amplitudes.shape[axis] < size:
+            amplitudes = amplitudes.take(np.minimum(np.arange(size), size - np.arange(size)), axis)
+    return amplitudes, defect
 
 
 def _lags(model: StationaryModel, grid: Grid, torus: Torus) -> list[AnyArray]:
-    """The lags of half the torus: the covariance is even, so the last axis needs one sign."""
+    """The lags that need finding. The last axis needs one sign, and so do all if the covariance is even in each."""
     xp, lags = namespace(model), []
-    for axis, (size, count) in enumerate(zip(torus, half_spectrum_shape(torus), strict=True)):
-        index = xp.arange(count, dtype=model.length.dtype)
+    mirrored = isinstance(model, RadialModel) and model.angle is None
+    for axis, size in enumerate(torus):
+        index = xp.arange(size // 2 + 1 if mirrored or axis == len(torus) - 1 else size, dtype=model.length.dtype)
         signed = xp.where(index > size // 2, index - size, index)
         lags.append(validity.along(signed * (grid.spacing[axis] * (grid.shape[axis] > 1)), axis, grid.ndim))
     return lags
 
 
-def _spectrum(correlations: AnyArray, grid: Grid, torus: Torus) -> tuple[AnyArray, AnyArray]:
-    """The variance at each frequency of the half spectrum, and the embedding's defect."""
-    xp, ndim = namespace(correlations), grid.ndim
-    correlations = xp.broadcast_to(correlations, half_spectrum_shape(torus))
+def _variances(correlations: AnyArray, torus: Torus) -> AnyArray:
+    """The inverse transform, at frequencies laid out as the lags are."""
+    xp, ndim = namespace(correlations), len(torus)
+    fft = scipy.fft if xp is np else xp.fft
+    if all(count == size // 2 + 1 for count, size in zip(correlations.shape, torus, strict=True)):
+        for size in reversed(torus):
+            correlations = xp.moveaxis(fft.irfft(correlations, size)[..., : size // 2 + 1], -1, 0)
+        return correlations
     # Lags of half a period are never used; there the two signs share their mean, which makes the input Hermitian.
-    for axis in (0, -1) if ndim > 1 else ():
+    for axis in (0, -1):
         plane = correlations[..., axis]
         plane = (plane + xp.roll(xp.flip(plane), 1, tuple(range(ndim - 1)))) / 2
         last = xp.arange(correlations.shape[-1]) == axis % correlations.shape[-1]
         correlations = xp.where(validity.along(last, ndim - 1, ndim), plane[..., None], correlations)
-    variances = (scipy.fft if xp is np else xp.fft).irfftn(correlations, torus)[..., : torus[-1] // 2 + 1]
+    return fft.irfftn(correlations, torus)[..., : torus[-1] // 2 + 1]
 
+
+def _spectrum(correlations: AnyArray, grid: Grid, torus: Torus) -> tuple[AnyArray, AnyArray]:
+    """The variances for the correlations at `_lags`, and the embedding's defect."""
+    xp, ndim, variances = namespace(correlations), grid.ndim, _variances(correlations, torus)
     # Only what is negative beyond the rounding of the transform counts.
     rounding = 8 * np.finfo(np.float64).eps * xp.abs(correlations).mean()
     negative = xp.maximum(-variances - rounding, 0)
     origin = correlations[(0,) * ndim]
-    negative = negative * validity.along(validity.multiplicity(torus[-1], negative), ndim - 1, ndim)
-    for axis, size in enumerate(torus[:-1]):  # fold each frequency onto its opposite
-        index = np.arange(size // 2 + 1)
-        both = xp.take(negative, index, axis) + xp.take(negative, -index % size, axis)
-        negative = both * validity.along(validity.multiplicity(size, both), axis, ndim) / 2
+    for axis, size in enumerate(torus):  # fold each frequency onto its opposite
+        if negative.shape[axis] > size // 2 + 1:
+            index = np.arange(size // 2 + 1)
+            negative = (xp.take(negative, index, axis) + xp.take(negative, -index % size, axis)) / 2
+        negative = negative * validity.along(validity.multiplicity(size, negative), axis, ndim)
     steps = [max(size - 1, 1) for size in grid.shape]
     lines = (xp.moveaxis(correlations, axis, -1)[(0,) * (ndim - 1)] for axis in range(ndim))
     variograms = [(origin - line[1], origin - line[1 : steps[axis] + 1].min()) for axis, line in enumerate(lines)]

@@ -29,12 +29,13 @@ from jaxfields.samplers.local.origin import BandOrigin, Regression, distance_to_
 
 _DEFAULT_PRECISION = math.pi / 350  # a half-width of 0.15 then meets the default tolerance from H = 0.3 up
 _GAPS_IN_HALF_WIDTH = 3  # at least, by default; a plan refuses fewer than 1
-_LEVEL_ERROR = 4e-3  # for H from 0.05 to 0.95; each level costs a whole draw
+_LEVEL_ERROR = 4e-3  # for H from 0.05 to 0.95; each level costs half a draw
 Level: TypeAlias = tuple[jax.Array, jax.Array, Regression]  # H, the deviation of each path's step, and the origin
 
 
 class DirectionalPlan(LevelsPlan[Level]):
     method: ClassVar[str] = "bands"
+    _levels_share_work: ClassVar[bool] = True  # the noise, and each band's weights
     lattice: GridBands
     origin: BandOrigin
 

@@ -7,7 +7,7 @@ Chebyshev levels converges geometrically, and its error is relative at every sca
 import abc
 import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -73,6 +73,7 @@ class LevelsPlan(ApproximatePlan, Generic[Level]):
 
     domain: Grid
     count: int = eqx.field(static=True)
+    _levels_share_work: ClassVar[bool] = False  # so much that they are faster drawn together, out of cache
 
     @property
     @abc.abstractmethod
@@ -155,10 +156,15 @@ class LevelsPlan(ApproximatePlan, Generic[Level]):
             lagrange = math.prod((position - others[k]) / (others[0] - others[k]) for k in range(1, len(nodes)))
             return lagrange * jnp.exp((sites["hurst"] - hursts[index]) * log_middle)
 
-        def add(field: jax.Array, level: tuple[jax.Array, Level]) -> tuple[jax.Array, None]:
-            return field + share(level[0]) * self.draw_level(hursts[level[0]], level[1], prepared, noise), None
+        def part(index: jax.Array, level: Level) -> jax.Array:
+            return share(index) * self.draw_level(hursts[index], level, prepared, noise)
 
-        return gain * jax.lax.scan(add, jnp.zeros(self.domain.shape), (jnp.arange(len(nodes)), levels))[0]
+        items = jnp.arange(len(nodes)), levels
+        if self._levels_share_work:
+            return gain * jax.vmap(part)(*items).sum(0)
+        return (
+            gain * jax.lax.scan(lambda field, item: (field + part(*item), None), jnp.zeros(self.domain.shape), items)[0]
+        )
 
 
 @jax.jit

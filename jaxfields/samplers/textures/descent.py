@@ -23,6 +23,9 @@ from jaxfields.samplers.density.periodic import PeriodicPlan
 from jaxfields.samplers.textures.ranks import Histogram, with_histogram
 from jaxfields.samplers.textures.trends import plane, rises_of
 
+if TYPE_CHECKING:
+    import optax
+
 MAX_POINTS = 2**24  # the descent holds some hundred arrays of the draw's size
 STEPS = 50  # a trade of time against likeness; `benchmarks.textures` scores it
 _MEMORY = 8  # of past steps, each of which takes two arrays of the draw's size

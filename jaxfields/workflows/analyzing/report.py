@@ -136,7 +136,7 @@ def _roughness(found: "Analysis", unit: str | None, value_unit: str | None) -> I
     for name, estimate in found.by_direction.items():
         yield "  along", f"{_with_error(estimate)}  {name}"
     meanings = (
-        ("Roll-off", found.roll_off, unit, "longer waves add little height"),
+        ("Roll-off", found.roll_off, unit, "longer waves fall short of the power law"),
         ("Cut-off", found.cut_off, unit, "shorter waves are absent"),
         ("Blur", found.blur, unit, "a Gaussian's σ"),
         ("Noise", found.noise, value_unit, "white, rms"),

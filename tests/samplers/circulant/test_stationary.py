@@ -114,3 +114,11 @@ def test_it_lowers_for_a_tpu_without_float64():
     traced = jax.jit(lambda model: jf.sample(KEY, model, GRID)).trace(model)
     assert "f64>" not in traced.lower(lowering_platforms=("tpu",)).as_text()
     assert "f64>" in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("shape", [(9, 40), (1, 12), (5, 3, 9)])
+def test_a_covariance_that_is_even_in_each_axis_draws_as_any_other(shape, float64):
+    lengths, key = 1.0 + np.arange(len(shape)), jax.random.key(0)
+    unturned = np.zeros(3) if len(shape) == 3 else 0.0
+    fields = [jf.sample(key, jf.Exponential(lengths, angle=angle), jf.Grid(shape)) for angle in (None, unturned)]
+    np.testing.assert_allclose(*fields, atol=1e-9)
