@@ -58,40 +58,17 @@ class GridBands(eqx.Module):
         needed: jax.Array | None = None,
     ) -> jax.Array:
         """``Σ weigh(image, band)`` over the bands. Each image is a path of `Paths.sum`, 0 at pixel (0, 0)."""
-        rows, columns = self.shape
-        # A row of the image is a slice of stride p. Sorting a path by ``step mod p`` makes it contiguous, which is
-        # several times faster than a gather for each pixel. Each residue then has a run of places.
-        strides = jnp.maximum(self.p, 1)
-        runs = jax.lax.div(self.paths.points, strides)
-        origins = jnp.maximum(-self.q, 0) * (rows - 1)  # the step that pixel (0, 0) reads
-
-        def reorder(paths: jax.Array, order: jax.Array, pins: jax.Array) -> jax.Array:
-            # The path is pinned, not the image, which spares the backward pass a sweep of the grid.
-            return take_rows(paths.ravel(), order) - along_rows(take_rows(paths.ravel(), pins[:, 0]), paths.shape[1])
 
         def add_chunk(field: jax.Array, paths: jax.Array, chunk: Chunk) -> jax.Array:
-            stride, run, origin = (take_rows(table, chunk.owners)[:, None] for table in (strides, runs, origins))
-            width = paths.shape[1]
-            first = (width * jnp.arange(len(paths), dtype=np.int32) - chunk.offsets)[:, None]
-            place = chunk.offsets[:, None] + jnp.arange(width, dtype=np.int32)
-            residue = _floor_divide(place, run)
-            order = first + jnp.minimum(residue, stride - 1) + (place - residue * run) * stride
-            # The branch stops XLA from fusing the gather with the work before it, which would not vectorise.
-            ordered = jax.lax.cond(chunk.active.any(), reorder, lambda paths, *_: paths, paths, order, first + origin)
-
-            stride, run, origin, q = (
-                take_rows(table, chunk.members)[:, None] for table in (strides, runs, origins, self.q)
-            )
-            steps = origin + jnp.arange(rows, dtype=np.int32) * q
-            starts = chunk.firsts[:, None] + jax.lax.rem(steps, stride) * run + jax.lax.div(steps, stride)
+            ordered, starts = self._sorted(paths, chunk), self._row_starts(chunk, paths.size)
 
             def add_band(field: jax.Array, band: jax.Array, starts: jax.Array) -> jax.Array:
-                numbers, flat = jax.lax.GatherDimensionNumbers((1,), (), (0,)), ordered.ravel()
-                image = jax.lax.gather(flat, starts[:, None], numbers, (columns,), mode="promise_in_bounds")
+                numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
+                image = jax.lax.gather(ordered, starts[:, None], numbers, self.shape[1:], mode="promise_in_bounds")
                 return field + weigh(image, band)
 
             def add_level(field: jax.Array) -> jax.Array:
-                return field + weigh(take_rows(ordered.ravel(), starts[level.argmax()])[:, None], self.p.argmin())
+                return field + weigh(take_rows(ordered, starts[level.argmax()])[:, None], self.p.argmin())
 
             # The rows of the band p = 0 are constant, not slices, so it is added apart.
             level = chunk.active & (self.p[chunk.members] == 0)
@@ -100,9 +77,43 @@ class GridBands(eqx.Module):
 
         return self.paths.sum(add_chunk, self.shape, hurst, deviations, noise, needed)
 
+    def _reading(self, bands: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """As columns: the strides along a row and down a column, the steps of each residue, and pixel (0, 0)'s step."""
+        p, q, points = (take_rows(table, bands)[:, None] for table in (self.p, self.q, self.paths.points))
+        stride = jnp.maximum(p, 1)
+        return stride, q, jax.lax.div(points, stride), jnp.maximum(-q, 0) * (self.shape[0] - 1)
 
-def _floor_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    """Integer division does not vectorise; a float quotient is within one of it when that is below 2²²."""
-    quotient = (numerator.astype(np.float32) / denominator.astype(np.float32)).astype(np.int32)
+    def _sorted(self, paths: jax.Array, chunk: Chunk) -> jax.Array:
+        """The flattened chunk, with each path sorted by ``step mod p`` and 0 at pixel (0, 0).
+
+        A row of the image is a slice of stride p. Sorting makes it contiguous, which is several times faster than
+        a gather for each pixel. Pinning the path, not the image, spares the backward pass a sweep of the grid.
+        """
+        (stride, _, run, origin), (rows, width) = self._reading(chunk.owners), paths.shape
+        first = (width * jnp.arange(rows, dtype=np.int32) - chunk.offsets)[:, None]
+        place = chunk.offsets[:, None] + jnp.arange(width, dtype=np.int32)
+        residue, turn = _divide(place, run, paths.size)
+        order = first + jnp.minimum(residue, stride - 1) + turn * stride
+
+        def gather(paths: jax.Array, order: jax.Array, pins: jax.Array) -> jax.Array:
+            return take_rows(paths.ravel(), order) - along_rows(take_rows(paths.ravel(), pins), width)
+
+        # The branch stops XLA from fusing the gather with the work before it, which would not vectorise.
+        operands = paths, order, (first + origin)[:, 0]
+        return jax.lax.cond(chunk.active.any(), gather, lambda *_: jnp.zeros((rows, width)), *operands).ravel()
+
+    def _row_starts(self, chunk: Chunk, size: int) -> jax.Array:
+        """``(slots, rows)``: where each row of each band's image begins in a sorted chunk of this size."""
+        stride, q, run, origin = self._reading(chunk.members)
+        turn, residue = _divide(origin + jnp.arange(self.shape[0], dtype=np.int32) * q, stride, size)
+        return chunk.firsts[:, None] + residue * run + turn
+
+
+def _divide(numerator: jax.Array, denominator: jax.Array, bound: int) -> tuple[jax.Array, jax.Array]:
+    """``divmod`` of numbers below ``bound``. Integer division does not vectorise, and up to 2²² floats miss by 1."""
+    if bound > 2**22:
+        return jnp.divmod(numerator, denominator)
+    quotient = (numerator.astype(np.float32) * (1 / denominator.astype(np.float32))).astype(np.int32)
     remainder = numerator - quotient * denominator
-    return quotient + (remainder >= denominator) - (remainder < 0)
+    quotient = quotient + (remainder >= denominator) - (remainder < 0)
+    return quotient, numerator - quotient * denominator

@@ -8,6 +8,7 @@ import pytest
 from benchmarks.accelerators import for_cuda
 from jaxfields.numerics import hartley
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise
+from jaxfields.samplers.bands.lattice import _divide
 from jaxfields.samplers.bands.paths import Paths
 
 WORDS = np.array([1, 2], np.uint32)
@@ -91,3 +92,13 @@ def test_float32_keeps_the_steps_of_a_long_smooth_path():
         double = steps()
     # A step's variance is 1, and its error adds to that.
     assert np.mean((single - double) ** 2) < 1e-4
+
+
+@pytest.mark.parametrize("bound", [2**22, 2**26])
+def test_steps_are_divided_exactly(bound):
+    numerators, denominators = (
+        np.arange(bound - 5000, bound, dtype=np.int32),
+        np.arange(1, 200, dtype=np.int32)[:, None],
+    )
+    found = jax.jit(_divide, static_argnums=2)(numerators, denominators, bound)
+    np.testing.assert_array_equal(found, np.divmod(numerators, denominators))
