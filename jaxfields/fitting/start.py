@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.fitting.parametrisation import Parametrisation
-from jaxfields.fitting.stages import Stage
 from jaxfields.models.afbf import AFBF
 from jaxfields.models.angles.base import EVEN_ANGLES, AngleFunction, Exp
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import PiecewiseLinear, SmoothSteps
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.stages import Stage
 from jaxfields.numerics.trees import replace
 
 # For a model in the user's units: the least loss that any multiple of that field has, and the log of that multiple.

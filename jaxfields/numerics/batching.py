@@ -72,19 +72,6 @@ def add_if(wanted: jax.Array, add: Callable[..., jax.Array], total: jax.Array, *
     return step(total, *items)
 
 
-def quick_compiling() -> dict[str, str | bool]:
-    """XLA's older code generator compiles a program of many loops in about half the time, and it runs as fast.
-
-    Only an outermost `jax.jit` takes options, and another version of XLA may not know this one.
-    """
-    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except (RuntimeError, ValueError):
-        return {}
-    return options
-
-
 def _chunked(rows: jax.Array, most: int) -> jax.Array:
     """Equal chunks on a new first axis. The first rows pad the last chunk, since a shorter one would compile apart."""
     chunks = math.ceil(len(rows) / max(most, 1))

@@ -11,13 +11,13 @@ from jaxfields.analysis.variograms.observed import MAX_COVARIANCE_TERMS, Empiric
 from jaxfields.fitting.minimise import Optimiser, Solution
 from jaxfields.fitting.parametrisation import Parametrisation, count_free, free_leaves
 from jaxfields.fitting.result import FitResult, conclude
-from jaxfields.fitting.stages import Run, Stage, is_staged_out, run_stages
 from jaxfields.fitting.start import unit_free_family
 from jaxfields.fitting.variograms.target import Target, as_target
 from jaxfields.fitting.variograms.uncertainty import block_errors, gaussian_errors, plausible
 from jaxfields.models.base import IntrinsicModel, VariogramModel
 from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.checks import check_choice, check_size
+from jaxfields.numerics.stages import Run, Stage, is_staged_out, run_stages
 
 MAX_LAGS = 4096  # the weights are a square matrix of this side
 # "auto" weights optimally only while the covariance of the lags takes a fraction of a second.

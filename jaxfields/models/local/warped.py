@@ -23,6 +23,7 @@ from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan
 from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import REAL
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.stages import Stage
 from jaxfields.numerics.tables.quadrature import gauss_legendre
 from jaxfields.numerics.trees import PytreeFunction, replace
 
@@ -254,6 +255,6 @@ def _with_jacobians(warp: Callable[[jax.Array], jax.Array], where: Where) -> tup
     return images.reshape(points.shape), jacobians.reshape(*points.shape, 2)
 
 
-@jax.jit
+@Stage
 def _distortion(warp: Callable[[jax.Array], jax.Array], where: Where) -> Distortion:
     return Distortion.of(*_with_jacobians(warp, where))

@@ -5,6 +5,7 @@ Chebyshev levels converges geometrically, and its error is relative at every sca
 """
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -22,6 +23,7 @@ from jaxfields.models.local.maps import is_constant
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, nan_unless
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.stages import Stage
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Request
 from jaxfields.samplers.local import ties
@@ -167,7 +169,7 @@ class LevelsPlan(ApproximatePlan, Generic[Level]):
         )
 
 
-@jax.jit
+@functools.partial(Stage, light=True)
 def _largest_error(model: Harmonisable, plan: LevelsPlan, pixels: jax.Array) -> jax.Array:
     """The largest relative error in the variance of the difference between pairs of ``pixels`` ``(2, n, d)``."""
 

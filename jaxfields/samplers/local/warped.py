@@ -20,6 +20,7 @@ from jaxfields.models.local.warped import Distortion, Warped
 from jaxfields.models.polar import support
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless, to_device
+from jaxfields.numerics.stages import Stage
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan, default_precision, gaps_for, width
@@ -145,7 +146,7 @@ class WarpedPlan(ApproximatePlan):
         return f"{len(self.fan.angles)} bands of about {2 * self.resolution:,} steps"
 
 
-@jax.jit
+@Stage
 def _largest_error(model: Warped, plan: WarpedPlan, distortion: Distortion, points: jax.Array) -> jax.Array:
     """The largest relative error in the variance of the difference between pairs of ``points`` ``(2, n, 2)``."""
     box, field = plan._box(distortion), model.field.as_afbf()

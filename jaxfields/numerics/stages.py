@@ -1,7 +1,7 @@
-"""Running a fit as a few small programs, which are compiled side by side.
+"""Running a job as a few small programs, which compile quickly and side by side.
 
-A first fit is nearly all compiling, and XLA compiles one program on one core. Apart, the stages use every core,
-the light ones skip machine-code optimisation, and fits that differ in one stage share the others.
+A first call is nearly all compiling, and XLA compiles one program on one core. Apart, the stages use every core,
+the light ones skip machine-code optimisation, and jobs that differ in one stage share the others.
 """
 
 import functools
@@ -25,12 +25,15 @@ def is_staged_out() -> bool:
 
 
 @functools.cache
-def _quick_options() -> dict[str, str | bool]:
-    """XLA's older CPU emitters compile these programs a third faster. A later XLA may not have them."""
+def quick_compiling() -> dict[str, str | bool]:
+    """XLA's older code generator compiles a program of many loops in about half the time, and it runs as fast.
+
+    Only an outermost `jax.jit` takes options, and another version of XLA may not know this one.
+    """
     options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
-    except jax.errors.JaxRuntimeError:
+        jax.jit(lambda: None).lower().compile(options)
+    except (RuntimeError, ValueError):
         return {}
     return options
 
@@ -48,7 +51,7 @@ class Stage(Generic[Arguments, Result]):
         if jax.default_backend() != "cpu":
             return self._nested
         return self._jit(
-            compiler_options=_quick_options() | ({"xla_backend_optimization_level": 0} if self._light else {})
+            compiler_options=quick_compiling() | ({"xla_backend_optimization_level": 0} if self._light else {})
         )
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
