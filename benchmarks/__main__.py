@@ -39,7 +39,8 @@ python -m benchmarks
 Each case runs in a new process, on the device that JAX finds, in float32, with no compilation cache. *First* is
 planning, compiling and the first call; *warm* is the median of later calls; *memory* is the process's peak, of which
 Python and JAX take about 0.25 GB. Ratios are to a peer timed in the same run. On this shared virtual
-machine, times vary by up to 50% from run to run. No GPU or TPU was available, so none was timed.
+machine, times vary up to threefold from hour to hour and ratios by about a quarter, so compare times only within
+a section. No GPU or TPU was available, so none was timed.
 
 Measured on {machine}.
 """
