@@ -120,6 +120,8 @@ def simulate(
     write_document(record, document(law, {**recipe.record(), **extras}), overwrite)
     size = "×".join(map(str, values.shape))
     typer.echo(f"Wrote {output} and {record}: {type(law).__name__}, {size}, seed {recipe.seed}, method {plan.method}")
+    if seed is None and saved.get("release", jf.__version__) != jf.__version__:
+        typer.echo(f"{model} is from release {saved['release']}: the law is the same, but the seed's field may differ")
     if isinstance(law, jf.Mapped) and max(values.shape) >= 16:
         typer.echo(f"It misses the spectrum by a factor of {jf.spectrum_miss(law, values, recipe.grid.spacing):.2f}")
 

@@ -88,7 +88,8 @@ def test_reports_keep_their_members_and_columns(promised):
 def test_a_model_file_keeps_its_law_and_simulates(name, promised):
     model, saved = jf.load_model(name), json.loads(pathlib.Path(name).read_text())["simulation"]
     np.testing.assert_allclose(model.variogram(LAGS), promised["variograms"][name], rtol=1e-4)
-    interface.run(f"simulate again.npy --model {name}")
+    said = interface.run(f"simulate again.npy --model {name}")
+    assert ("field may differ" in said) == (saved.get("release", jf.__version__) != jf.__version__)
     field, used = np.load("again.npy"), json.loads(pathlib.Path("again.npy.json").read_text())["simulation"]
     assert list(field.shape) == saved["shape"]
     assert all(used[key] == saved[key] for key in saved.keys() - {"release", "stream", "extent"})
