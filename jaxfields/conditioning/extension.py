@@ -18,9 +18,9 @@ from jaxfields.domains import Domain
 from jaxfields.models.base import Model
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import to_device
-from jaxfields.numerics.batching import map_items
 from jaxfields.numerics.decompositions import solve_lower
 from jaxfields.numerics.double import Wide, in_float64
+from jaxfields.numerics.programs.batching import map_items
 from jaxfields.samplers.dense import Kernel, against_differences
 
 # Neighbours from all over the sample, and among the points drawn before. With the ranks they make under 100, at

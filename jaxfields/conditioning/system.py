@@ -18,10 +18,10 @@ from jaxfields.conditioning.patches import Patches, mean_patches, variance_patch
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import as_float, matmul, to_device
-from jaxfields.numerics.batching import map_items, map_rows
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.decompositions import solve_lower
 from jaxfields.numerics.double import Wide
+from jaxfields.numerics.programs.batching import map_items, map_rows
 from jaxfields.samplers.dense import Kernel, against_differences, difference_covariance, semidefinite_factor
 
 MAX_PAIRS = 2**34  # minutes on a CPU

@@ -14,7 +14,7 @@ from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import PiecewiseLinear, SmoothSteps
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import as_float
-from jaxfields.numerics.stages import Stage
+from jaxfields.numerics.programs.stages import Stage
 from jaxfields.numerics.trees import replace
 
 # For a model in the user's units: the least loss that any multiple of that field has, and the log of that multiple.

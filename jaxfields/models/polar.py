@@ -9,7 +9,7 @@ import numpy as np
 from jaxfields.models.angles.base import AngleFunction
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import gamma_factor, small_sin, wrap_angle
 from jaxfields.numerics.tables.quadrature import tanh_sinh
 

@@ -15,7 +15,7 @@ import scipy
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import cos_sin_twice
 
 DEGREE = 32

@@ -16,7 +16,7 @@ import scipy
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.programs.batching import map_rows
 
 # From frequencies (..., d), the log of their cells' volume, and the cells' width, to density × volume.
 Mass = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]

@@ -19,7 +19,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxfields.numerics.arrays import AnyArray, float_dtype, is_concrete, to_device, without_constants
-from jaxfields.numerics.batching import map_items
+from jaxfields.numerics.programs.batching import map_items
 
 Result = TypeVar("Result")
 Arrays = Sequence[jax.Array]

@@ -89,7 +89,7 @@ class _Frequencies(NamedTuple):
     weight: jax.Array  # of T's polynomial
 
 
-class Spectrum(NamedTuple):
+class FrequencyRows(NamedTuple):
     """All that the amplitudes need but H, on rows of frequencies ``ω = πk/L``. Each row has its own L."""
 
     sizes: jax.Array  # (rows, 1): 2L
@@ -98,7 +98,7 @@ class Spectrum(NamedTuple):
     dropped: jax.Array  # (terms in H, kinds, terms in the pole)
 
     @classmethod
-    def at(cls, indices: Sequence[jax.Array], sizes: np.ndarray) -> "Spectrum":
+    def at(cls, indices: Sequence[jax.Array], sizes: np.ndarray) -> "FrequencyRows":
         """For some arrays ``(rows, n)`` of k, in which 1 stands in for 0."""
         size = as_float(sizes[:, None])
 
@@ -113,8 +113,8 @@ class Spectrum(NamedTuple):
         dropped = np.stack([_dropped_table(half, float_dtype() == np.float32) for half in halves.tolist()], axis=1)
         return cls(size, jnp.asarray(kinds), tuple(map(frequencies, indices)), as_float(dropped))
 
-    def on_rows(self, rows: jax.Array) -> "Spectrum":
-        return Spectrum._make([*jax.tree.map(lambda table: take_rows(table, rows), self[:-1]), self.dropped])
+    def on_rows(self, rows: jax.Array) -> "FrequencyRows":
+        return FrequencyRows._make([*jax.tree.map(lambda table: take_rows(table, rows), self[:-1]), self.dropped])
 
 
 def slope_deviation(hurst: jax.Array, half: AnyArray) -> jax.Array:
@@ -123,7 +123,7 @@ def slope_deviation(hurst: jax.Array, half: AnyArray) -> jax.Array:
     return jnp.sqrt(rise * jnp.exp((2 * hurst - 1) * jnp.log(half)) / 4)
 
 
-def _wave_amplitudes(hurst: jax.Array, spectrum: Spectrum) -> tuple[jax.Array, ...]:
+def _wave_amplitudes(hurst: jax.Array, spectrum: FrequencyRows) -> tuple[jax.Array, ...]:
     hurst, size, aliases = hurst[:, None], spectrum.sizes, _alias_table(float_dtype() == np.float32)
     basis = cos_sin_twice(jnp.arccos(2 * hurst - 1) * as_float(np.arange(_HURST_TERMS) / 2))[0]
     # Not `minimum`, whose slope at a tie is 0: the second derivative would be wrong at H = ½.
@@ -146,14 +146,14 @@ def _wave_amplitudes(hurst: jax.Array, spectrum: Spectrum) -> tuple[jax.Array, .
 
 
 @jax.custom_jvp
-def wave_amplitudes(hurst: jax.Array, spectrum: Spectrum) -> tuple[jax.Array, ...]:
+def wave_amplitudes(hurst: jax.Array, spectrum: FrequencyRows) -> tuple[jax.Array, ...]:
     """``√(λ / 2L) / |e^{iω} − 1|``, which sums the noise with no ``cumsum``, for one Hurst index on each row."""
     return _wave_amplitudes(hurst, spectrum)
 
 
 @wave_amplitudes.defjvp
 def _wave_amplitudes_jvp(
-    primals: tuple[jax.Array, Spectrum], tangents: tuple[jax.Array, Spectrum]
+    primals: tuple[jax.Array, FrequencyRows], tangents: tuple[jax.Array, FrequencyRows]
 ) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
     # A row depends on one number, so its backward pass can be one sum, not one for each coefficient.
     hurst, spectrum = primals
@@ -164,7 +164,7 @@ def _wave_amplitudes_jvp(
 def path_amplitudes(hurst: jax.Array, size: int) -> jax.Array:
     """Amplitudes ``(len(hurst), size // 2 + 1)`` for `path`: the slope's deviation, and then the waves'."""
     index = jnp.arange(size // 2 + 1)[None]
-    (waves,) = wave_amplitudes(hurst, Spectrum.at([index], np.full(len(hurst), size)))
+    (waves,) = wave_amplitudes(hurst, FrequencyRows.at([index], np.full(len(hurst), size)))
     return jnp.where(index == 0, slope_deviation(hurst, size // 2)[:, None], waves)
 
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import as_float, matmul
-from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.decompositions import cholesky, solve_lower
+from jaxfields.numerics.programs.batching import map_rows
 
 MAX_DENSE = 5000  # a matrix of 200 MB, factorised in about a second
 _PAIRS_AT_ONCE = 2**18  # keeps a variogram's intermediate arrays in cache

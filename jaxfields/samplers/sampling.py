@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, as_model
 from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless
-from jaxfields.numerics.batching import map_items
 from jaxfields.numerics.checks import as_count, check_size
-from jaxfields.numerics.stages import quick_compiling
+from jaxfields.numerics.programs.batching import map_items
+from jaxfields.numerics.programs.stages import quick_compiling
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise, Noise, check_key, key_words
 from jaxfields.samplers.bands.grid import BandsPlan
 from jaxfields.samplers.base import Plan

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accelerators import for_cuda, sequential_steps
-from jaxfields.numerics import batching
+from jaxfields.numerics.programs import batching
 
 ROWS = np.linspace(0, 1, 3 * 101, dtype=np.float32).reshape(101, 3)
 LOOPS = {

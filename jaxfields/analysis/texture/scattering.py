@@ -12,9 +12,9 @@ from jaxfields.numerics.arrays import as_float, is_concrete
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.fourier import fast_even_size
 from jaxfields.numerics.notices import Refusal
+from jaxfields.numerics.programs.stages import quick_compiling
 from jaxfields.numerics.scattering.covariances import frequencies, scattering, wavelets
 from jaxfields.numerics.scattering.increments import DIRECTIONS, increment_statistics, stencil
-from jaxfields.numerics.stages import quick_compiling
 
 MAX_POINTS = 2**24  # measuring holds some forty arrays of the data's size
 _MOST_OCTAVES = {1: 8, 2: 6}  # each adds to the time to compile; longer waves come from the Gaussian model

@@ -17,7 +17,7 @@ from jaxfields.fitting.variograms.uncertainty import block_errors, gaussian_erro
 from jaxfields.models.base import IntrinsicModel, VariogramModel
 from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.checks import check_choice, check_size
-from jaxfields.numerics.stages import Run, Stage, is_staged_out, run_stages
+from jaxfields.numerics.programs.stages import Run, Stage, is_staged_out, run_stages
 
 MAX_LAGS = 4096  # the weights are a square matrix of this side
 # "auto" weights optimally only while the covariance of the lags takes a fraction of a second.

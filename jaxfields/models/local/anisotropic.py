@@ -22,9 +22,9 @@ from jaxfields.models.local.windows import WINDOWS, Direction
 from jaxfields.models.polar import integrate_variogram
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
-from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import POSITIVE, REAL, UNIT, Bounds, check_choice
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import gamma_factor, wrap_angle
 
 _DIRECTIONS = 1024  # of the sums over a `GAFBF`'s amplitude: three to each gap between the default bands

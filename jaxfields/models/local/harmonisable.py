@@ -21,9 +21,9 @@ from jaxfields.models.local import maps
 from jaxfields.models.local.base import LocalModel
 from jaxfields.models.local.maps import Map, Where
 from jaxfields.numerics.arrays import AnyArray, is_concrete, nan_unless
-from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import Bounds
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.programs.batching import map_rows
 
 # The parameters' values at some points, by name, and the "points" themselves. Leading axes index the points.
 Sites: TypeAlias = dict[str, jax.Array]

@@ -20,10 +20,10 @@ from jaxfields.models.local.warps import Affine, Conformal, LocalRotation, Warp
 from jaxfields.models.polar import smooth_pieces
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless
-from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import REAL
 from jaxfields.numerics.contracts import hook
-from jaxfields.numerics.stages import Stage
+from jaxfields.numerics.programs.batching import map_rows
+from jaxfields.numerics.programs.stages import Stage
 from jaxfields.numerics.tables.quadrature import gauss_legendre
 from jaxfields.numerics.trees import PytreeFunction, replace
 

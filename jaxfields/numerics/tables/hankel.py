@@ -18,7 +18,7 @@ import scipy
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, namespace
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.programs.batching import map_rows
 
 # The table's log frequencies, in radians per unit of the function's argument. Power laws continue it.
 _FIRST, _STEP, _ROWS = -12.0, 0.1, 260

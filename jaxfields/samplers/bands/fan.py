@@ -12,7 +12,7 @@ from jaxfields.models.afbf import AFBF, known_values
 from jaxfields.models.polar import split_cells, support
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import matmul, nan_unless, to_device
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import gamma_factor, wrap_angle
 from jaxfields.samplers.bands.selection import Bands, Cost, cheapest_bands
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfields.domains import Grid
 from jaxfields.numerics.arrays import along_rows, take_rows, to_device
-from jaxfields.numerics.batching import add_if
+from jaxfields.numerics.programs.batching import add_if
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan, choose_bands
 from jaxfields.samplers.bands.paths import Chunk, Paths

@@ -15,10 +15,10 @@ import numpy as np
 
 from jaxfields.numerics import fgn
 from jaxfields.numerics.arrays import along_rows, as_float, take_rows, to_device
-from jaxfields.numerics.batching import accumulate, add_if
 from jaxfields.numerics.fourier import fast_even_size
-from jaxfields.numerics.hartley import HalfHartley
+from jaxfields.numerics.programs.batching import accumulate, add_if
 from jaxfields.numerics.white_noise import Noise
+from jaxfields.samplers.bands.hartley import HalfHartley
 from jaxfields.samplers.base import Declined
 
 MAX_STEPS = 2**26  # a path this long takes some gigabytes to draw
@@ -107,7 +107,7 @@ class Paths(eqx.Module):
         transform, numbers = HalfHartley(self.heights, self.width), jnp.arange(len(self.starts))
         sizes = 2 * transform.lengths
         indices = 2 * transform.order, 2 * transform.order + 1
-        spectrum = fgn.Spectrum.at([jnp.minimum(index, sizes - index) for index in indices], sizes[:, 0])
+        spectrum = fgn.FrequencyRows.at([jnp.minimum(index, sizes - index) for index in indices], sizes[:, 0])
         shared = fgn.wave_amplitudes(jnp.broadcast_to(hurst, len(sizes)), spectrum) if len(hurst) == 1 else None
         # The zero frequency adds only a constant, so its normal is free to give the slope.
         normals = self._noise_of(noise, numbers).at(self.starts[:, None])[:, 0].real

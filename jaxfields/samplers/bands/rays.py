@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, matmul, to_device
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import TERMS_AT_ONCE, Arcs, Fan
 from jaxfields.samplers.bands.paths import Chunk, Paths

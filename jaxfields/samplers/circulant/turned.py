@@ -26,9 +26,9 @@ from jaxfields.models.base import VariogramModel
 from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
-from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Request, cached_plan
 from jaxfields.samplers.circulant import validity

@@ -19,7 +19,7 @@ from jaxfields.models.spectra.base import SpectrumModel
 from jaxfields.models.transform import beyond, ray_masses, rays
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, to_device
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import versine
 from jaxfields.numerics.white_noise import Noise
 

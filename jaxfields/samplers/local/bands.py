@@ -19,7 +19,7 @@ from jaxfields.models.local.harmonisable import Harmonisable, Sites
 from jaxfields.models.local.windows import Direction
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, nan_unless
-from jaxfields.numerics.batching import accumulate
+from jaxfields.numerics.programs.batching import accumulate
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.bands.lattice import GridBands
 from jaxfields.samplers.base import Request, cached_plan

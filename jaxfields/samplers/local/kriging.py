@@ -17,8 +17,8 @@ from jaxfields.models.local.harmonisable import Harmonisable, Sites, flatten, ta
 from jaxfields.models.local.multifractional import MBF
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, to_device
-from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.decompositions import solve
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Remark, Request
 from jaxfields.samplers.local import bands, isotropic

@@ -23,7 +23,7 @@ from jaxfields.models.local.maps import is_constant
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, nan_unless
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.notices import Notice
-from jaxfields.numerics.stages import Stage
+from jaxfields.numerics.programs.stages import Stage
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Request
 from jaxfields.samplers.local import ties

@@ -20,7 +20,7 @@ from jaxfields.models.local.warped import Distortion, Warped
 from jaxfields.models.polar import support
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless, to_device
-from jaxfields.numerics.stages import Stage
+from jaxfields.numerics.programs.stages import Stage
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan, default_precision, gaps_for, width

@@ -19,9 +19,9 @@ from jaxfields.models.base import DensityModel, Model, VariogramModel
 from jaxfields.models.transform import rays
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_device
-from jaxfields.numerics.batching import accumulate
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.notices import Refusal
+from jaxfields.numerics.programs.batching import accumulate
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.sites import PointsPin
 from jaxfields.samplers.base import Declined, Request, cached_plan

@@ -13,7 +13,7 @@ from jaxfields.models.afbf import AFBF
 from jaxfields.models.polar import split_cells
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, to_device
-from jaxfields.numerics.batching import map_rows
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import horner, versine
 from jaxfields.numerics.tables.quadrature import chebyshev_interpolation, gauss_legendre
 from jaxfields.numerics.white_noise import Noise

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfields.models.textures.texture import Texture
 from jaxfields.numerics.checks import check_size
-from jaxfields.numerics.stages import quick_compiling
+from jaxfields.numerics.programs.stages import quick_compiling
 from jaxfields.numerics.white_noise import KeyNoise, check_key, key_words
 from jaxfields.samplers.base import check_plan
 from jaxfields.samplers.readiness import prepare

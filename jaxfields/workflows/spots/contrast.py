@@ -17,9 +17,9 @@ from jaxfields.domains import per_axis
 from jaxfields.models.base import Model, check_model, has_variogram
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, is_concrete, namespace, nan_unless
-from jaxfields.numerics.batching import map_rows
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, Bounds, as_number, as_parameter, check_size
 from jaxfields.numerics.missing import unwrap
+from jaxfields.numerics.programs.batching import map_rows
 
 Lengths = float | Sequence[float] | np.ndarray
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.accelerators import for_cuda
-from jaxfields.numerics import hartley
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise
+from jaxfields.samplers.bands import hartley
 from jaxfields.samplers.bands.lattice import _divide
 from jaxfields.samplers.bands.paths import Paths
 
