@@ -35,8 +35,8 @@ def test_every_pair_of_pixels_has_the_variogram(model):
 @pytest.mark.slow
 def test_the_stated_error_is_the_samples_own(float64):
     # Negative eigenvalues make this one's error large enough to see.
-    model = jf.OperatorScaling((0.8, 0.9), 0.9, (30.0, 1.0), angle=0.9)
-    plan = jf.plan(model, SMALL, method="turned")
+    model = jf.OperatorScaling((0.95, 0.95), 0.95, (3.0, 1.0), angle=0.7)
+    plan = jf.plan(model, SMALL, method="turned", tolerance=0.1)
     found = pair_variogram(sampler_covariance(model, plan))
     assert np.abs(found - variogram(model, pair_lags(plan)))[0, 1:].max() > 1e-3 * found[0, 1]
     np.testing.assert_allclose(found, jf.simulated_variogram(model, plan, pair_lags(plan)), rtol=2e-5, atol=1e-8)
@@ -75,7 +75,7 @@ def test_increments_are_right_in_float32_and_a_key_gives_one_field():
 def test_gradients(float64):
     plan = jf.plan(MODEL, SMALL, method="turned")
     assert_gradient_matches_differences(
-        lambda model: jnp.sin(jf.sample(KEY, model, plan)).sum(), MODEL, step=1e-9, rtol=1e-4
+        lambda model: jnp.sin(jf.sample(KEY, model, plan)).sum(), MODEL, step=1e-6, rtol=1e-4
     )
 
 

@@ -274,7 +274,7 @@ def test_elementary_fields_show_their_orientation(half_width):
     "model", [jf.LAFBF(0.3, turning, 0.15), jf.Warped.conformal(jf.Elementary(0.3, 0.0, 0.15), turning)]
 )
 def test_local_fields_show_their_orientation_and_roughness(model):
-    image = jf.sample(KEY, model, jf.plan(model, LARGE, tolerance=0.05))
+    image = jf.sample(KEY, model, jf.plan(model, LARGE, tolerance=0.1))
     assert np.median(gap(local_orientation(image).angle, turning(LARGE.points()))) < np.radians(5)
     assert abs(local_hurst(image).mean() - 0.3) < 0.05
 
