@@ -54,6 +54,10 @@ class Noise(eqx.Module):
         """
         return normals
 
+    def key(self) -> jax.Array:
+        """A JAX key for this sample, for samplers that are not Gaussian."""
+        raise TypeError("a field that is not Gaussian needs a key, and cannot be drawn from white noise; use sample()")
+
 
 def pair_count(normals: int) -> int:
     return (normals + 1) // 2
@@ -84,7 +88,6 @@ class KeyNoise(Noise):
         return radius * jax.lax.complex(cos, sin)
 
     def key(self) -> jax.Array:
-        """A JAX key for this sample, for samplers that are not Gaussian."""
         words = threefry(self.words, self.index, jnp.asarray(np.uint32(MAX_PAIRS)))
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 

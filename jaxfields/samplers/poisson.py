@@ -28,7 +28,7 @@ from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.special import cos_sin_twice
-from jaxfields.numerics.white_noise import KeyNoise, Noise
+from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request, cached_plan
 from jaxfields.samplers.dense import MAX_DENSE
 from jaxfields.samplers.pinning import Pin
@@ -69,7 +69,6 @@ class PoissonPlan(Plan):
         return jax.lax.stop_gradient(model)
 
     def draw(self, prepared: FractionalPoisson, noise: Noise) -> jax.Array:
-        assert isinstance(noise, KeyNoise)  # `from_noise` refuses a plan that is not Gaussian
         return in_float64(_draw, self, prepared, jax.random.key_data(noise.key()))
 
     def covering_mass(self, hurst: AnyArray, radius: float) -> AnyArray:

@@ -26,7 +26,7 @@ class TermNoise(Noise):
         return self.whole.at(counters + np.uint32(self.start))
 
     def key(self) -> jax.Array:
-        return jax.random.fold_in(self.whole.key(), self.number)  # type: ignore[attr-defined]
+        return jax.random.fold_in(self.whole.key(), self.number)
 
 
 class SumPlan(Plan):

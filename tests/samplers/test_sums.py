@@ -41,7 +41,6 @@ def test_a_sum_with_a_poisson_term_is_not_gaussian():
         jf.noise(KEY, plan)
 
 
-@pytest.mark.slow
 def test_poisson_terms_are_independent():
     model = jf.Sum([jf.FractionalPoisson(0.3)] * 2)
     halves = np.asarray(jf.sample(KEY, model, GRID, 2000))[:, 5] ** 2 / 2
