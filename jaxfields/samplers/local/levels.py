@@ -132,13 +132,13 @@ class LevelsPlan(ApproximatePlan, Generic[Level]):
         if is_constant(model.hurst):
             hursts = sites["hurst"].ravel()[:1]
         else:
-            # The result hardly depends on where the levels lie, so they need no gradient.
-            fixed = jax.lax.stop_gradient(sites["hurst"])
-            hursts = choose(fixed.min(), fixed.max())
+            hursts = choose(sites["hurst"].min(), sites["hurst"].max())
         gain = nan_unless(~jnp.isnan(sites["hurst"]).any(), model.gain_at(sites))
         return Layers(model, sites, gain, hursts, jax.lax.map(self.prepare_level, hursts))
 
     def _chebyshev_levels(self, low: jax.Array, high: jax.Array) -> jax.Array:
+        # The interpolant hardly depends on where these levels lie, so they need no gradient.
+        low, high = jax.lax.stop_gradient((low, high))
         # A little wider, so that a flat map still has distinct levels and a gradient.
         start, end = 0.97 * _position(low), math.pi / 2 - 0.97 * (math.pi / 2 - _position(high))
         fractions = (1 + np.polynomial.chebyshev.chebpts1(self.count)) / 2
