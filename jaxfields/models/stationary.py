@@ -220,7 +220,7 @@ class Stationary(StationaryModel):
     ``function`` is a JAX callable from lags ``(..., d)`` to ``(...)``, even and positive definite. If it is a
     pytree, its arrays are parameters too. `holder_exponent` is read from its slope at ``‖u‖ = 0.01``.
     `spectral_density` is a numerical transform, good to about 1e-3 where the density is smooth. It blurs a peak by
-    3% of its frequency, so give anisotropy beyond 3 to 1 through ``length`` and not in the function.
+    3% of its frequency. Give anisotropy beyond 3 to 1, or 2 to 1 in 3-D, through ``length`` and not in the function.
 
     >>> cauchy = Stationary(lambda u: 1 / (1 + (u**2).sum(-1)), length=5.0)
     >>> print(f"{cauchy.variogram([3.0, 4.0]):.1f}")

@@ -156,7 +156,7 @@ def _interpolate(table: jax.Array, squares: jax.Array, step: float) -> jax.Array
     a, b, c, d = (table.ravel().at[rows + cell + shift].get(mode="promise_in_bounds") for shift in (-1, 0, 1, 2))
     values = b + t * ((c - a) / 2 + t * ((a + c) / 2 - b) + (t * t - 1) * ((d - a) / 6 + (b - c) / 2))
     empty = table[:, 0] == 0
-    growth = jnp.log(jnp.abs(jnp.where(empty, 1, table[:, 8]) / jnp.where(empty, 1, table[:, 0]))) / 8
+    growth = jnp.log(jnp.abs(safe.divide(jnp.where(empty, 1, table[:, 8]), jnp.where(empty, 1, table[:, 0])))) / 8
     values = values * jnp.exp(growth[None] * jnp.minimum(place, 0))
     # At lag 0 a parabola gives a smooth field's second derivatives.
     return jnp.where(zero, table[None, :, 0] * squares * math.exp(2 * _LAG_RANGE), values)

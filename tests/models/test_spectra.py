@@ -139,3 +139,14 @@ def test_a_concrete_value_out_of_range_is_refused_wherever_it_came_from():
     for use in (stepped.variogram, stepped.spectral_density):
         with pytest.raises(ValueError, match="hurst must be in"):
             use(along_a_ray(1))
+
+
+def test_derivatives_hold_at_nanometre_heights_in_metres():
+    @jax.jit
+    @jax.grad
+    def slopes(parameters, unit):
+        model = jf.SelfAffine(parameters[0], parameters[1] * unit, roll_off=parameters[2])
+        return model.variogram(jnp.array([1.0, 2.0]))
+
+    parameters = jnp.array([0.8, 1.0, 12.0])
+    np.testing.assert_allclose(slopes(parameters, 1e-20) / 1e-20, slopes(parameters, 1.0), rtol=1e-4)

@@ -82,7 +82,7 @@ def test_a_users_function_has_the_density_of_its_closed_form(ndim):
     expected = (
         9 * np.prod(2 * stretch) * scipy.special.gamma(power) / (np.pi * (1 + ((2 * stretch * k) ** 2).sum(1))) ** power
     )
-    np.testing.assert_allclose(model.spectral_density(k), expected, rtol=3e-2 if ndim == 3 else 1e-3)
+    np.testing.assert_allclose(model.spectral_density(k), expected, rtol=5e-3 if ndim == 3 else 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,8 @@ from jaxfields.numerics.programs.batching import map_rows
 
 # The table's log frequencies, in radians per unit of the function's argument. Power laws continue it.
 _FIRST, _STEP, _ROWS = -12.0, 0.1, 260
-# The highest harmonic of direction. A function should leave anisotropy beyond about 3 to 1 to its lengths.
-_DEGREE = {1: 0, 2: 32, 3: 8}
+# The highest harmonic of direction. It resolves an anisotropy of about 3 to 1 in the plane, and 2 to 1 in space.
+_DEGREE = {1: 0, 2: 32, 3: 16}
 # The taper's middle and width, in radians. It is 1 at the origin to 1e-8, and leaks exp(−width² / 4) = 1e-11.
 _TAPER, _TAPER_WIDTH = 40.0, 10.0
 
