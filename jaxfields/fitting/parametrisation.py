@@ -88,7 +88,8 @@ class Parametrisation(eqx.Module):
 
     def decode(self, vector: jax.Array) -> tuple[VariogramModel, jax.Array]:
         """The model and the nugget, in the user's units."""
-        model = self.unit_model(vector).rescaled(self.log_length, self.log_gain)
+        # Without the barrier XLA turns exp(entry) · exp(log of a unit) into one exp, whose rounding hides small steps.
+        model = jax.lax.optimization_barrier(self.unit_model(vector)).rescaled(self.log_length, self.log_gain)
         nugget = jnp.exp(2 * self.log_gain + vector[-1]) if self.known_nugget is None else self.known_nugget
         return self._merge(self._free_part(model), self.start), nugget
 

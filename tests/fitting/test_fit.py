@@ -173,7 +173,7 @@ FAMILIES = {
     ),
 }
 # The rest are slow, since each compiles a fit of its own.
-QUICK = {("Matern", False), ("FBF", True)}
+QUICK = {("Matern", False), ("Sum", False), ("FBF", True)}
 
 
 @pytest.mark.parametrize(
