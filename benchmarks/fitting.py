@@ -3,6 +3,7 @@
 The fit is of first-order Fourier series for h and c, from a neutral start, with the default lags and weights.
 Its time includes the variogram's. The directional variogram has four directions out to 16 pixels; GSTools'
 `vario_estimate` gets the same image as a structured mesh. The holes are 10% of the pixels and one large square.
+The first fit's times are medians over seven processes each, taken in turn with the release's.
 """
 
 import itertools
@@ -88,8 +89,10 @@ def gstools_directional() -> Call:
 def against_the_release() -> str:
     new, same = measure(fits, 7), measure(fits, 0)
     old_new, old_same = measure(fits, 7, repeats=1, release=True), measure(fits, 0, release=True)
+    uncached = measure.__wrapped__
+    firsts = [[uncached(fits, 0, repeats=0, release=old).first for old in (False, True)] for _ in range(7)]
     pairs = {
-        "the first in a process": (min(new.first, same.first), min(old_new.first, old_same.first)),
+        "the first in a process": np.median(firsts, axis=0),
         "an image of a new shape": (new.warm, old_new.warm),
         "the same shape again": (same.warm, old_same.warm),
     }
