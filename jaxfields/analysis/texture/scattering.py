@@ -12,7 +12,7 @@ from jaxfields.numerics.arrays import as_float, is_concrete
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.fourier import fast_even_size
 from jaxfields.numerics.notices import Refusal
-from jaxfields.numerics.programs.stages import quick_compiling
+from jaxfields.numerics.programs.stages import Stage
 from jaxfields.numerics.scattering.covariances import frequencies, scattering, wavelets
 from jaxfields.numerics.scattering.increments import DIRECTIONS, increment_statistics, stencil
 
@@ -49,7 +49,7 @@ def scattering_covariances(
     torus = tuple(fast_even_size(size + 2 ** (octaves + 1)) for size in checked.shape)
     if is_concrete(data):
         with jax.core.eval_context():
-            found = jax.device_get(_quickly()(as_float(checked.values), torus, wavelets(torus, octaves)))
+            found = jax.device_get(_measure(as_float(checked.values), torus, wavelets(torus, octaves)))
     else:
         found = _measure(as_float(checked.values), torus, wavelets(torus, octaves))
     log_gain = np.log(checked.gain) if is_concrete(data) else jnp.log(checked.gain)
@@ -73,12 +73,7 @@ def _octaves(values: np.ndarray | jax.Array) -> int:
     return most
 
 
-@functools.cache
-def _quickly() -> jax.stages.Wrapped:
-    return jax.jit(_measure, static_argnums=1, compiler_options=quick_compiling())
-
-
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(Stage, static=(1,))
 def _measure(
     values: jax.Array, torus: tuple[int, ...], filters: list[jax.Array]
 ) -> tuple[jax.Array, tuple[jax.Array, ...], jax.Array, jax.Array]:

@@ -1,6 +1,5 @@
 """A texture's descent, run from the host a few steps at a time, so that it reports progress and can be interrupted."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxfields.models.textures.texture import Texture
 from jaxfields.numerics.checks import check_size
-from jaxfields.numerics.programs.stages import quick_compiling
+from jaxfields.numerics.programs.stages import Stage
 from jaxfields.numerics.white_noise import KeyNoise, check_key, key_words
 from jaxfields.samplers.base import check_plan
 from jaxfields.samplers.readiness import prepare
@@ -27,16 +26,15 @@ def draw_in_stages(
     check_plan(model, plan)
     indices = batch_indices(n)
     check_size("n × points", indices.size * plan.domain.size, MAX_VALUES, "draw fewer at a time")
-    begin, advance, finish = _stages()
     goal, _ = prepare(model, plan)
     draws = np.empty((indices.size, *plan.domain.shape), plan.dtype)
     for row, index in enumerate(indices.ravel()):
-        search = begin(plan, goal, key, index)
+        search = _BEGIN(plan, goal, key, index)
         for done in range(0, STEPS, _AT_ONCE):
-            search = jax.block_until_ready(advance(plan, goal, search, _AT_ONCE))
+            search = jax.block_until_ready(_ADVANCE(plan, goal, search, _AT_ONCE))
             if progress:
                 progress(row * STEPS + done + _AT_ONCE, indices.size * STEPS)
-        draws[row] = finish(plan, goal, search)
+        draws[row] = _FINISH(plan, goal, search)
     return draws.reshape(*indices.shape, *plan.domain.shape)
 
 
@@ -44,7 +42,4 @@ def _begin(plan: DescentPlan, goal: Goal, key: jax.Array, index: jax.Array) -> S
     return plan.begin(goal, KeyNoise(key_words(key), index))
 
 
-@functools.cache
-def _stages() -> tuple[Callable[..., Search], Callable[..., Search], Callable[..., jax.Array]]:
-    jit = functools.partial(jax.jit, compiler_options=quick_compiling())
-    return jit(_begin), jit(DescentPlan.advance), jit(DescentPlan.finish)
+_BEGIN, _ADVANCE, _FINISH = Stage(_begin), Stage(DescentPlan.advance), Stage(DescentPlan.finish)
