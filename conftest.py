@@ -22,6 +22,19 @@ def precision(request):
 
 
 @pytest.fixture
+def jax_events():
+    """The names of the tracings, lowerings and compilations that happen during a test."""
+    events = []
+
+    def listen(event, seconds, **labels):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    getattr(jax.monitoring, "unregister_event_duration_listener", id)(listen)  # JAX 0.8 has none
+
+
+@pytest.fixture
 def float64():
     with jax.enable_x64(True):
         yield

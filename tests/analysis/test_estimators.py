@@ -19,22 +19,13 @@ ON_HOST = [jf.empirical_variogram, jf.estimate_hurst, jf.estimate_orientation, j
 IMAGE = surface(0, shape=(32, 32), angle=0.6, half_width=0.6)
 
 
-def test_a_new_shape_or_spacing_compiles_nothing():
-    events = []
-
-    def listen(event, seconds, **labels):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        holed = np.where(np.eye(53, 47), np.nan, surface(0, shape=(53, 47)))
-        for estimator in ON_HOST:
-            estimator(holed, spacing=0.37)
-            estimator(jax.device_put(surface(0, shape=(41, 59))))
-        jf.estimate_hurst(np.diff(paths(0, 0.7, 333)[0]), kind="noise")
-    finally:
-        getattr(jax.monitoring, "unregister_event_duration_listener", id)(listen)  # JAX 0.8 has none
-    assert not events
+def test_a_new_shape_or_spacing_compiles_nothing(jax_events):
+    holed = np.where(np.eye(53, 47), np.nan, surface(0, shape=(53, 47)))
+    for estimator in ON_HOST:
+        estimator(holed, spacing=0.37)
+        estimator(jax.device_put(surface(0, shape=(41, 59))))
+    jf.estimate_hurst(np.diff(paths(0, 0.7, 333)[0]), kind="noise")
+    assert not jax_events
 
 
 @pytest.mark.parametrize("estimator", ON_HOST)
