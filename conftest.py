@@ -1,4 +1,6 @@
+import itertools
 import os
+import pathlib
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # The tests run in parallel processes, whose BLAS threads would spin against each other.
@@ -12,6 +14,16 @@ import pytest
 jax.config.update("jax_disable_most_optimizations", True)
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
+_finished = itertools.count(1)
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Every program takes several memory maps, and Linux aborts a process that has 65,530."""
+    yield
+    maps = pathlib.Path("/proc/self/maps")
+    if next(_finished) % 10 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(params=["float32", "float64"])

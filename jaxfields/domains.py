@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_count, as_parameter, check_size
 from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.serialisation import serialisable
+from jaxfields.numerics.tracing import is_concrete
 
 MAX_POINTS = 2**27  # a torus of twice the side then still has a 32-bit index
 
@@ -29,6 +30,7 @@ def per_axis(name: str, value: object, ndim: int, bounds: Bounds = REAL) -> tupl
     return tuple(np.broadcast_to(values, ndim).tolist())
 
 
+@serialisable
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, init=False)
 class Grid:
@@ -60,6 +62,9 @@ class Grid:
         object.__setattr__(self, "spacing", per_axis("spacing", spacing, len(sizes), POSITIVE))
         object.__setattr__(self, "origin", per_axis("origin", origin, len(sizes)))
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.shape, self.spacing, self.origin)
+
     @property
     def ndim(self) -> int:
         return len(self.shape)
@@ -77,6 +82,7 @@ class Grid:
         return np.stack(np.meshgrid(*self.axes(), indexing="ij", copy=False), axis=-1)
 
 
+@serialisable
 @jax.tree_util.register_static
 class Points:
     """A fixed set of points ``(..., d)``, kept in float64 on the host. Equal sets share their plans."""
@@ -96,6 +102,7 @@ class Points:
         self.shape: tuple[int, ...] = shape[:-1]
         self.ndim: int = shape[-1]
         self.size: int = math.prod(self.shape)
+        self.nbytes: int = self._points.nbytes
         self._identity = (shape, hashlib.sha256(np.ascontiguousarray(self._points).data).digest())
         self._check_rounding(np.asarray(points).dtype)
 
@@ -112,7 +119,7 @@ class Points:
                 f"the points are in {dtype}, which rounds them to steps of {rounding:.2g} this far from the origin. "
                 "Pass a float64 NumPy array, or subtract a corner from them first"
             )
-            warn(Notice("precision", text), stacklevel=5)
+            warn(Notice("precision", text))
 
     @functools.cached_property
     def corners(self) -> np.ndarray:
@@ -122,6 +129,9 @@ class Points:
 
     def points(self) -> np.ndarray:
         return self._points
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
+        return type(self), (self._points,)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Points) and self._identity == other._identity

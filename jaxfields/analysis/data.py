@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from jaxfields.analysis.labels import descending_axes, own_spacing
 from jaxfields.domains import MAX_POINTS, per_axis
-from jaxfields.numerics.arrays import as_float, float_dtype, is_concrete, namespace, to_device
+from jaxfields.numerics.arrays import as_float, float_dtype, namespace, to_device
 from jaxfields.numerics.checks import POSITIVE, check_size
 from jaxfields.numerics.missing import as_host_values, unwrap
+from jaxfields.numerics.tracing import is_concrete
 
 
 class HasValues(Protocol):

@@ -11,9 +11,10 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, check_not_planar, host_or_traced
 from jaxfields.analysis.stacks import warn_if_stack
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, matmul, namespace
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, matmul, namespace
 from jaxfields.numerics.checks import Bounds, as_number
 from jaxfields.numerics.missing import unwrap
+from jaxfields.numerics.tracing import is_concrete
 
 LEAST_SIDE = 8  # one wave of the finest band that is not aliased
 _FILLING_STEPS = 200  # each reaches one pixel further into a hole

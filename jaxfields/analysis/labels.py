@@ -57,5 +57,5 @@ def _step(name: str, coordinate: np.ndarray | None) -> float:
     step = next(short for digits in range(17) if abs((short := float(f"{step:.{digits}e}")) - step) <= doubt)
     if doubt > _UNSURE * step:
         text = f"The coordinate {name!r} is {coordinate.dtype}, which holds its step only as {step:g} ± {doubt:.1g}."
-        warn(Notice("coarse-coordinate", f"{text} Give spacing."), stacklevel=6)
+        warn(Notice("coarse-coordinate", f"{text} Give spacing."))
     return step

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jaxfields.analysis.data import Data, Spacing
-from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.tracing import is_concrete
 
 # So many members, and values of each, settle it in under a millisecond. Too few values cannot.
 _MEMBERS, _VALUES, _FEWEST = 48, 256, 256
@@ -35,7 +35,7 @@ def warn_if_stack(data: Data, spacing: Spacing | None, advice: str = "") -> tupl
     text = (
         f"The data look like a stack of {count} independent {members}{where}, but were taken for one {whole}. {advice}"
     )
-    warn(notice := Notice("looks-like-stack", text), stacklevel=3)
+    warn(notice := Notice("looks-like-stack", text))
     return (notice,)
 
 

@@ -1,12 +1,12 @@
 """``jaxfields compare``."""
 
 import pathlib
-import warnings
 from typing import Annotated
 
 import typer
 
 from jaxfields.cli.running import Overwrite, numbers, one_or_each, progress_bar
+from jaxfields.numerics.notices import collecting
 
 OptionalPath = pathlib.Path | None
 
@@ -58,8 +58,7 @@ def compare(
         check_figure(figure, overwrite)
 
     # The report lists the files that were left out, so the warning about them is needed only beside JSON.
-    with progress_bar("Measuring") as progress, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with progress_bar("Measuring") as progress, collecting() as notices:
         study = jf.compare(
             cases,
             controls,
@@ -71,9 +70,9 @@ def compare(
             mask_outliers=mask_outliers,
             progress=progress,
         )
-    for warning in caught:
-        if as_json or getattr(warning.message, "kind", None) != "skipped-images":
-            typer.echo(f"Warning: {warning.message}", err=True)
+    for notice in notices:
+        if as_json or notice.kind != "skipped-images":
+            typer.echo(f"Warning: {notice}", err=True)
     typer.echo(study.to_json() if as_json else str(study))
     if csv is not None:
         study.save(csv, "images", overwrite=overwrite)

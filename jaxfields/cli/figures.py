@@ -1,10 +1,10 @@
 """Saving the commands' figures."""
 
 import pathlib
-import warnings
 from typing import TYPE_CHECKING
 
 from jaxfields.io.atomic import atomic_file, check_writable
+from jaxfields.numerics.notices import ignoring
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,6 +19,6 @@ def check_figure(path: pathlib.Path, overwrite: bool) -> None:
 
 
 def save_figure(path: pathlib.Path, figure: "Figure", overwrite: bool) -> None:
-    with atomic_file(path, overwrite) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a file name may be in a script that the font lacks
+    # A file name may be in a script that the font lacks.
+    with atomic_file(path, overwrite) as file, ignoring(message="Glyph"):
         figure.savefig(file, format=path.suffix.lower()[1:], dpi=100)

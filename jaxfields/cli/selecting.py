@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxfields.io.read import Measurement
+from jaxfields.io.readers.measurement import Measurement
 
 
 def restrict(data: Measurement, region: list[int] | None, mask: np.ndarray | None) -> Measurement:

@@ -12,12 +12,16 @@ from jaxfields.conditioning.observations import Observations, observe, placed
 from jaxfields.conditioning.system import Prediction, System, build_system
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model
-from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless, to_device
+from jaxfields.numerics.arrays import as_float, nan_unless, to_device
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.notices import Notice, Refusal, warn
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.serialisation import serialisable
+from jaxfields.numerics.tracing import is_concrete, numpy_promotion
 from jaxfields.samplers.base import Plan
 
 
+@serialisable
 class Kriging(NamedTuple):
     """The prediction of the noise-free field, and the variance of its error. Both have the shape of ``where``."""
 
@@ -63,6 +67,7 @@ def _predict(with_variance: bool, conditions: Conditions, model: Model, less: ja
     return prediction._replace(mean=prediction.mean + mean)
 
 
+@numpy_promotion()
 def krige(
     model: Model,
     where: Domain | Plan | ArrayLike,
@@ -102,7 +107,7 @@ def krige(
     return result
 
 
-@jax.jit
+@jit
 def _krige(model: Model, conditions: Conditions) -> tuple[Kriging, jax.Array]:
     mean, variance, unstable = conditions.predict(model, jnp.zeros((1, 1)), with_variance=True)
     assert variance is not None
@@ -123,4 +128,4 @@ def check_solved(result: jax.Array, unstable: jax.Array) -> None:
             "the kriging equations are ill-conditioned: close values differ more than this model allows, so the "
             "prediction swings far beyond them or misses them. Give a nugget for their noise, or use a rougher model"
         )
-        warn(Notice("ill-conditioned", text), stacklevel=3)
+        warn(Notice("ill-conditioned", text))

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from jaxfields.domains import Domain, Grid, Points
 from jaxfields.models.base import Model, check_model
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, namespace
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, namespace
 from jaxfields.numerics.checks import NON_NEGATIVE, REAL, as_parameter, check_size
 from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.tracing import is_concrete
 from jaxfields.samplers.dense import MAX_DENSE
 
 MAX_TARGETS = 2**24  # their coordinates and indices then take about a gigabyte
@@ -99,7 +100,7 @@ def _check_precision(values: AnyArray) -> None:
             f"{float_dtype()} cannot hold variations of {np.ptp(values):.2g} on a level of {values[0]:.3g}. "
             "Subtract the level from the values first, or turn on jax_enable_x64"
         )
-        warn(Notice("precision", text), stacklevel=4)
+        warn(Notice("precision", text))
 
 
 def _check_repeats(sites: np.ndarray, values: AnyArray, noise: AnyArray) -> None:

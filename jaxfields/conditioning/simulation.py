@@ -1,6 +1,5 @@
 """Conditional samples: an unconditional sample, plus the kriging of what it misses the data by."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -16,12 +15,16 @@ from jaxfields.models.base import Model
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import to_device
 from jaxfields.numerics.checks import check_size
+from jaxfields.numerics.notices import warn
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import numpy_promotion
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import KeyNoise, check_key, key_words
 from jaxfields.samplers import planning, sampling
-from jaxfields.samplers.base import Plan, check_plan
+from jaxfields.samplers.base import Plan
 from jaxfields.samplers.cholesky import FEW_POINTS, CholeskyPlan
 from jaxfields.samplers.pinning import Pin
+from jaxfields.samplers.plan_cache import checked_plan
 
 MAX_VALUES = 2**28  # the corrections are held in float64: 2 GB
 
@@ -44,9 +47,11 @@ class Simulation(NamedTuple):
             joint = Points(np.vstack([domain.points().reshape(-1, domain.ndim), new])) if len(new) else domain
             plan = planning.plan(model, at_origin(joint) if level_free else joint, method="cholesky")
         else:
-            plan = planning.plan(model, at_origin(domain) if level_free else domain) if plan is None else plan
+            plan, notices = checked_plan(model, plan or (at_origin(domain) if level_free else domain))
+            for notice in notices:
+                if notice.kind == "traced-plan":
+                    warn(notice)
             extension = Extension.of(domain, new) if len(new) else None
-        check_plan(model, plan)
         return cls(_without_level(plan) if level_free else plan, extension, to_device(measured), conditions)
 
     def condition(self, model: Model, fields: jax.Array, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -74,12 +79,13 @@ def _without_level(plan: Plan) -> Plan:
 
     def lowered(part: object) -> object:
         if isinstance(part, CholeskyPlan):
-            return dataclasses.replace(part, with_level=False)
+            return replace(part, with_level=False)
         return replace(part, anchors=None) if isinstance(part, Pin) and part.anchors is not None else part
 
     return jax.tree.map(lowered, plan, is_leaf=lambda part: isinstance(part, Pin | CholeskyPlan))
 
 
+@numpy_promotion()
 def sample_conditional(
     key: jax.Array,
     model: Model,
@@ -115,7 +121,7 @@ def sample_conditional(
     return samples
 
 
-@jax.jit
+@jit
 def _sample(key: jax.Array, model: Model, simulation: Simulation, indices: jax.Array) -> tuple[jax.Array, jax.Array]:
     plan, words = simulation.plan, key_words(key)
 

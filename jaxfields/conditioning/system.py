@@ -22,6 +22,7 @@ from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.decompositions import solve_lower
 from jaxfields.numerics.double import Wide
 from jaxfields.numerics.programs.batching import map_items, map_rows
+from jaxfields.numerics.trees import Pytree
 from jaxfields.samplers.dense import Kernel, against_differences, difference_covariance, semidefinite_factor
 
 MAX_PAIRS = 2**34  # minutes on a CPU
@@ -56,7 +57,7 @@ class Equations(NamedTuple):
         return solve_lower(self.factor, whitened, transposed=True) * self.scale[:, None]
 
 
-class System(eqx.Module):
+class System(Pytree):
     """Which data predict which targets. Sites are numbered with the data first."""
 
     sites: Wide

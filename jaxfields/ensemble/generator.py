@@ -11,16 +11,20 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from numpy.typing import ArrayLike
 
-from jaxfields.domains import Domain
-from jaxfields.ensemble.parameters import Prior, Vary, as_prior, is_valid, spell, with_parameters
-from jaxfields.ensemble.shared_plan import shared_plan
+from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, check_model
-from jaxfields.numerics.arrays import as_float, is_concrete
+from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.checks import as_count, check_size
-from jaxfields.numerics.notices import Refusal
+from jaxfields.numerics.notices import Refusal, warn
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.serialisation import serialisable
+from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import KeyNoise, check_key, key_words
 from jaxfields.samplers import planning
 from jaxfields.samplers.base import Plan
+from jaxfields.samplers.plan_cache import checked_plan
+from jaxfields.samplers.ranges import Prior, Vary, as_prior, is_valid, spell, with_parameters
 from jaxfields.samplers.sampling import MAX_VALUES, map_samples, sample_indices
 
 Item = TypeVar("Item")
@@ -29,6 +33,7 @@ MAX_FIELDS = 2**31
 _PARAMETER_STREAM = 0x70617261  # keeps the parameters' key apart from those that a sampler splits off
 
 
+@serialisable
 class Batch(NamedTuple):
     """``fields`` is ``(n, *shape)``. ``parameters`` maps each varied name to ``(n, ...)``. ``indices`` is ``(n,)``."""
 
@@ -37,7 +42,7 @@ class Batch(NamedTuple):
     indices: jax.Array
 
 
-class Generator(eqx.Module):
+class Generator(Pytree):
     """All that fixes an ensemble's fields."""
 
     key: jax.Array
@@ -89,12 +94,14 @@ def make_generator(key: jax.Array, model: Model, where: Plan | Domain | ArrayLik
     check_key(key)
     check_model(model)
     model.check()
-    with jax.core.eval_context():  # ranges are checked now, even under a caller's `jit`
-        prior = as_prior(model, vary)
-    return Generator(key, model, prior, shared_plan(model, prior, where), isinstance(where, Plan))
+    prior = as_prior(model, vary)
+    plan, notices = checked_plan(model, where if isinstance(where, Plan) else as_domain(where), prior)
+    for notice in notices:
+        warn(notice)
+    return Generator(key, model, prior, plan, isinstance(where, Plan))
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "count"))
+@functools.partial(jit, static_argnames=("mesh", "count"))
 def _sharded(generator: Generator, starts: jax.Array, mesh: Mesh, count: int) -> tuple[Batch, jax.Array]:
     def local(generator: Generator, starts: jax.Array) -> tuple[Batch, jax.Array]:
         own = starts[jax.lax.axis_index("devices")]

@@ -10,11 +10,10 @@ import numpy as np
 import jaxfields
 from jaxfields.domains import Grid
 from jaxfields.ensemble.generator import Batch, Generator
-from jaxfields.ensemble.parameters import Uniform
-from jaxfields.ensemble.shared_plan import is_periodic
 from jaxfields.io.models import document, from_document
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.white_noise import STREAM
+from jaxfields.samplers.ranges import Uniform
 
 FORMAT, VERSION = "jaxfields-ensemble", 1
 Attributes = Mapping[str, Any]  # parsed JSON
@@ -40,7 +39,7 @@ def describe(generator: Generator, grid: Grid, seed: int, first: Batch) -> Attri
         "seed": int(seed),
         "grid": {"shape": grid.shape, "spacing": grid.spacing, "origin": grid.origin},
         "dtype": str(first.fields.dtype),
-        **({"periodic": True} if is_periodic(plan) else {}),
+        **({"periodic": True} if plan.is_periodic else {}),
         "release": jaxfields.__version__,
         "stream": f"{STREAM}: {plan.method}, {plan.details()}",
         "fingerprint": np.concatenate([probes, *drawn]).tolist(),

@@ -6,7 +6,6 @@ bytes, and may work on one store at once.
 """
 
 import os
-import warnings
 
 import numpy as np
 import zarr
@@ -17,7 +16,7 @@ from jaxfields.ensemble import places
 from jaxfields.ensemble.generator import Batch
 from jaxfields.ensemble.identity import Attributes, draws_alike
 from jaxfields.io.atomic import Path
-from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.notices import Notice, ignoring
 
 _FLAGS_AT_ONCE = 2**8  # chunks of `done` in one read, which an object store serves side by side
 
@@ -109,7 +108,7 @@ class Store:
         """Readers trust consolidated metadata, and would miss the new fields."""
         listed = zarr.open_group(self.place, mode="r+", zarr_format=3).metadata.consolidated_metadata
         if listed and any(getattr(listed.metadata.get(name), "shape", [0])[0] != length for name in self.names):
-            with warnings.catch_warnings(action="ignore", category=zarr.errors.ZarrUserWarning):
+            with ignoring(zarr.errors.ZarrUserWarning):
                 zarr.consolidate_metadata(self.place)
 
     def take_over(self) -> Notice | None:

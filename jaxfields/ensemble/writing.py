@@ -11,7 +11,6 @@ import numpy as np
 from jaxfields.domains import Grid
 from jaxfields.ensemble.generator import MAX_FIELDS, Batch, Generator, make_generator, one_ahead
 from jaxfields.ensemble.identity import describe
-from jaxfields.ensemble.parameters import Vary
 from jaxfields.io.atomic import Path
 from jaxfields.io.models import document
 from jaxfields.models.base import Model
@@ -19,6 +18,7 @@ from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.notices import warn
 from jaxfields.numerics.white_noise import seed_key
 from jaxfields.samplers.base import Plan
+from jaxfields.samplers.ranges import Vary
 
 if TYPE_CHECKING:
     from jaxfields.ensemble.store import Store

@@ -16,6 +16,7 @@ from jaxfields.fitting.variograms.passes import Settings, fit_with_settings
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics import safe
 from jaxfields.numerics.checks import as_count, check_size
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.white_noise import check_key
 from jaxfields.samplers.base import Plan
 from jaxfields.samplers.planning import plan
@@ -55,7 +56,7 @@ def bootstrap(key: jax.Array, result: FitResult, n: int = 100, *, missing: Array
     return _refit(key, result.model, result.nugget, known_nugget, sampler, missing, n, layout, settings)
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+@functools.partial(jit, static_argnums=(6, 7, 8))
 def _refit(
     key: jax.Array,
     model: VariogramModel,

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxfields.models.afbf import PolarModel, known_values
+from jaxfields.models.afbf import PolarModel, probed_values
 from jaxfields.models.angles.base import AngleFunction
 from jaxfields.models.base import VariogramModel
 from jaxfields.models.operator_scaling import OperatorScaling
@@ -58,7 +58,7 @@ def _hurst_notices(result: "FitResult") -> list[Notice]:
             found.append(Notice("undetermined", f"The data do not determine h at {where}: {_TOO_LARGE}"))
     elif unsure:
         found.append(Notice("undetermined", f"The data hardly determine the Hurst index: {_TOO_LARGE}"))
-    values = np.asarray(known_values(hurst) if isinstance(hurst, AngleFunction) else hurst)
+    values = np.asarray(probed_values(hurst) if isinstance(hurst, AngleFunction) else hurst)
     # A roll-off keeps the variance finite, so that H may pass 1.
     if values.max() > 1 - _EDGE and getattr(result.model, "roll_off", None) is None:
         text = "The fitted H reached 1: at these lags, in some direction, the data are too smooth to be fractal."

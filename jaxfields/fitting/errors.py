@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxfields.numerics.decompositions import thin_svd
+from jaxfields.numerics.serialisation import serialisable
 
 
+@serialisable
 class FitTest(NamedTuple):
     """A χ² statistic, or Hotelling's T² if its covariance was estimated with ``error_dof`` degrees of freedom."""
 

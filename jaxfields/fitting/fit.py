@@ -14,11 +14,13 @@ from jaxfields.fitting.spectra.fit import fit_spectrum
 from jaxfields.fitting.variograms.passes import fit_variogram
 from jaxfields.models.base import VariogramModel, check_model
 from jaxfields.numerics.checks import check_choice
+from jaxfields.numerics.tracing import numpy_promotion
 
 if TYPE_CHECKING:
     import optax
 
 
+@numpy_promotion()
 def fit(
     model: VariogramModel,
     observed: EmpiricalVariogram | PowerSpectrum,

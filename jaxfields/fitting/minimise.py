@@ -15,6 +15,8 @@ from jaxfields.fitting.searches import ENOUGH, Foothold, Linearised, levenberg_m
 from jaxfields.numerics.arrays import matmul
 from jaxfields.numerics.checks import as_count
 from jaxfields.numerics.decompositions import solve
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.tracing import numpy_promotion
 
 if TYPE_CHECKING:
     import optax
@@ -75,8 +77,12 @@ def minimise(
     Jacobian, where there is a faster way than `jax.jacfwd`.
     """
     start = jax.lax.stop_gradient(start)
-    model = _as_pytree(predict or (lambda vector: vector), start)
-    misfit = _as_pytree(residuals, jnp.zeros_like(jax.eval_shape(model, start)))
+    prediction = predict or (lambda vector: vector)
+    # Under `shard_map`, each device's data lead to a vector of its own.
+    start = control.settled(lambda vector: control.varying_with(vector, residuals(prediction(vector))), start)
+    model = _as_pytree(prediction, start)
+    predicted = jax.eval_shape(model, start)
+    misfit = _as_pytree(residuals, control.varying_with(jnp.zeros(predicted.shape, predicted.dtype), start))
     faster = None if linearise is None else _as_pytree(linearise, start)
     still = jax.lax.stop_gradient((model, misfit, faster))
 
@@ -114,7 +120,9 @@ def _linearised(
     faster: Callable[[jax.Array], tuple[jax.Array, jax.Array]] | None = None,
 ) -> Linearised:
     def push(function: Residuals, point: jax.Array, moves: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.vmap(lambda move: jax.jvp(function, (point,), (move,)), 1, (None, 1))(moves)
+        return jax.vmap(lambda move: jax.jvp(function, (point,), (move,)), 1, (None, 1))(
+            control.varying_with(moves, point)
+        )
 
     predicted, slopes = faster(vector) if faster else push(model, vector, jnp.eye(len(vector), dtype=vector.dtype))
     return Linearised(vector, *push(misfit, predicted, slopes), predicted)
@@ -127,6 +135,7 @@ def _implicit(model: Residuals, misfit: Residuals, minimum: Linearised) -> Linea
 
 
 @_implicit.defjvp
+@numpy_promotion()
 def _implicit_jvp(
     primals: tuple[Residuals, Residuals, Linearised], tangents: tuple[Residuals, Residuals, Linearised]
 ) -> tuple[Linearised, Linearised]:

@@ -15,12 +15,13 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxfields.models.base import VariogramModel
-from jaxfields.numerics.arrays import as_float, is_concrete, to_device
+from jaxfields.numerics.arrays import as_float, to_device
 from jaxfields.numerics.checks import NON_NEGATIVE, as_parameter
-from jaxfields.numerics.trees import leaf_names
+from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.trees import Pytree, leaf_names
 
 # These choose the family, not a member of it, so no fit moves them or anything under them.
-_STRUCTURAL = {"breaks", "width", "eigenvectors", "cut_off", "detail"}
+_STRUCTURAL = {"breaks", "width", "eigenvectors", "cut_off", "detail", "captured"}
 # A fitted nugget starts at 5% of the data's unit of variance: small, but large enough to have a gradient.
 _FIRST_LOG_NUGGET = -3.0
 
@@ -52,7 +53,7 @@ def count_free(model: VariogramModel, free: tuple[bool, ...], known_nugget: jax.
     return sum(sizes) + (known_nugget is None)
 
 
-class Parametrisation(eqx.Module):
+class Parametrisation(Pytree):
     """The map between a vector and ``(model, nugget)``. Build one with `of`, under ``jit``."""
 
     start: VariogramModel  # in the user's units; it keeps the values of what is held fixed

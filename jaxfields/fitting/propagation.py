@@ -14,7 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfields.models.angles.base import AngleFunction
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul, namespace, to_device, to_host
+from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, to_device, to_host
+from jaxfields.numerics.tracing import is_concrete, numpy_promotion
 
 Tree = TypeVar("Tree")
 
@@ -38,6 +39,7 @@ def gram(parts: list[AnyArray]) -> AnyArray:
 
 
 @eqx.filter_jit
+@numpy_promotion()
 def propagate(quantity: Callable[[Tree], ArrayLike], model: Tree, moves: Tree) -> tuple[jax.Array, jax.Array]:
     """A function of the model and its standard error, by the delta method."""
     value, push = jax.linearize(quantity, model)
@@ -85,5 +87,6 @@ def _undefined(estimate: jax.Array, moves: Tree) -> Tree:
 
 
 @_undefined.defjvp
+@numpy_promotion()
 def _undefined_jvp(primals: tuple[jax.Array, Tree], tangents: tuple[jax.Array, Tree]) -> tuple[Tree, Tree]:
     return primals[1], jax.tree.map(lambda leaf: tangents[0] * jnp.full_like(leaf, jnp.nan), primals[1])

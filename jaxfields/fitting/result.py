@@ -19,11 +19,13 @@ from jaxfields.fitting.parametrisation import Parametrisation
 from jaxfields.fitting.propagation import gram, propagate, standard_errors, without_derivative
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import VariogramModel
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, to_host
+from jaxfields.numerics.arrays import AnyArray, as_float, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice, check_single
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable, describe
 from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import leaf_names
 
 
@@ -203,7 +205,7 @@ def conclude(
     """Gather a solution and its errors, in the user's units. ``observed`` may be left for `FitResult.about`."""
     errors = jax.lax.stop_gradient(errors)
     push = jax.vmap(lambda move: jax.jvp(parametrisation.decode, (solution.vector,), (move,)), 1, (None, -1))
-    (model, nugget), moves = push(errors.factor)
+    (model, nugget), moves = push(control.varying_with(errors.factor, solution.vector))
     return FitResult(
         model=model,
         nugget=as_float(nugget),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxfields.numerics.arrays import matmul
 from jaxfields.numerics.decompositions import thin_svd
+from jaxfields.numerics.programs import control
 
 if TYPE_CHECKING:
     import optax
@@ -89,7 +90,7 @@ def levenberg_marquardt(
         return best, damping.astype(start.dtype), jnp.where(better, 0, failures + 1), steps + 1
 
     first = _nowhere(evaluate, start), jnp.ones((), start.dtype), jnp.zeros((), int), jnp.full((), -1, int)
-    best, _, _, steps = jax.lax.while_loop(going, step, first)
+    best, _, _, steps = control.while_loop(going, step, first)
     return best, steps
 
 
@@ -143,5 +144,5 @@ def optax_rounds(
 
     nowhere = _nowhere(evaluate, start)
     first = _Round(start, jnp.eye(len(start)), nowhere.loss, zero, optimiser.init(zero), nowhere.loss)
-    last, _, steps, _ = jax.lax.while_loop(lambda c: c[3], step, (nowhere, first, jnp.zeros((), int), jnp.array(True)))
+    last, _, steps, _ = control.while_loop(lambda c: c[3], step, (nowhere, first, jnp.zeros((), int), jnp.array(True)))
     return last, steps

@@ -14,7 +14,7 @@ from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import PiecewiseLinear, SmoothSteps
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import as_float
-from jaxfields.numerics.programs.stages import Stage
+from jaxfields.numerics.programs.compiling import JittedFunction
 from jaxfields.numerics.trees import replace
 
 # For a model in the user's units: the least loss that any multiple of that field has, and the log of that multiple.
@@ -42,7 +42,7 @@ def _on_log_scale(function: AngleFunction) -> Exp:
     return Exp(zero.plus(lambda theta: jnp.log(jnp.maximum(function(theta), floor))))
 
 
-_ON_LOG_SCALE = Stage(_on_log_scale, light=True)
+_ON_LOG_SCALE = JittedFunction(_on_log_scale, light=True)
 
 
 class Candidates(NamedTuple):

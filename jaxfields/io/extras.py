@@ -1,8 +1,9 @@
 """The optional libraries, by the extra that installs them."""
 
 import importlib
-import warnings
 from typing import Literal
+
+from jaxfields.numerics.notices import ignoring
 
 Extra = Literal["files", "maps", "instruments"]
 
@@ -23,7 +24,7 @@ def require(purpose: str, *modules: str) -> None:
     for module in modules:
         try:
             # SurfaceTopography warns that it has no MPI, which reading a file does not need.
-            with warnings.catch_warnings(action="ignore", category=ImportWarning):
+            with ignoring(ImportWarning):
                 importlib.import_module(module)
         except ImportError as error:
             raise ImportError(f"{purpose} needs {module}: {install_command(module)}", name=module) from error

@@ -1,7 +1,6 @@
 """Models as JSON. docs/saved-models.md gives the format."""
 
 import dataclasses
-import functools
 import importlib
 import inspect
 import json
@@ -18,8 +17,9 @@ from jaxfields.domains import Grid
 from jaxfields.io.atomic import Path, atomic_file
 from jaxfields.models.angles.base import Constant
 from jaxfields.models.base import Model, check_model
-from jaxfields.numerics.arrays import is_concrete
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.contracts import STORABLE
+from jaxfields.numerics.tracing import is_concrete
 
 FORMAT, VERSION = "jaxfields-model", 1
 MAX_BYTES = 2**30
@@ -27,7 +27,7 @@ MAX_BYTES = 2**30
 Json: TypeAlias = "str | float | Sequence[Json] | Mapping[str, Json] | None"
 
 
-@functools.cache
+@cached()
 def _import_models() -> None:
     for module in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
         importlib.import_module(module.name)

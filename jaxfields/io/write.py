@@ -86,7 +86,7 @@ def _sdf(file: BinaryIO, output: _Output) -> None:
     value_unit = length_unit(output.value_unit) or unit
     if not (output.unit and output.value_unit):
         text = f"An .sdf file must state its units, so the spacing was taken in {unit} and the heights in {value_unit}."
-        warn(Notice("assumed-unit", text), stacklevel=3)
+        warn(Notice("assumed-unit", text))
     rows, now = np.atleast_2d(output.values), time.strftime("%d%m%Y%H%M")
     header = {
         "ManufacID": "jaxfields",

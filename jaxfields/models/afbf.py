@@ -15,11 +15,12 @@ from jaxfields.models.angles.piecewise import Cone
 from jaxfields.models.base import DensityModel, IntrinsicModel, safe_log
 from jaxfields.models.polar import integrate_variogram, probe, smooth_pieces
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, to_host
+from jaxfields.numerics.arrays import AnyArray, namespace, to_host
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds, as_parameter
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.special import wrap_angle
+from jaxfields.numerics.tracing import eagerly, is_concrete
 from jaxfields.numerics.trees import replace
 
 HALF_WIDTH = Bounds(0, math.pi / 2 * (1 + 1e-7), high_closed=True)  # float32 rounds π/2 up
@@ -67,9 +68,8 @@ class AFBF(AngularModel):
         self.hurst = as_angle_function("hurst", hurst)
         self.topothesy = as_angle_function("topothesy", topothesy)
         self.check()
-        values = known_values(self.hurst)
-        if values is not None and _is_peaked(self.hurst, values):
-            warn(Notice("peaked-hurst", _PEAKED), stacklevel=3)
+        if is_concrete(self.hurst) and _is_peaked(self.hurst, probed_values(self.hurst)):
+            warn(Notice("peaked-hurst", _PEAKED))
 
     def check(self) -> None:
         check_function("hurst", self.hurst, UNIT)
@@ -112,19 +112,16 @@ class AFBF(AngularModel):
         return replace(self, topothesy=scaled)
 
 
-def known_values(function: AngleFunction) -> np.ndarray | None:
-    """The function at angles that show its range, or ``None`` if it depends on a traced value."""
-    if not is_concrete(function):
-        return None
+def probed_values(function: AngleFunction) -> np.ndarray:
+    """A concrete function at angles that show its range."""
     host = to_host(function)
-    with jax.ensure_compile_time_eval():
-        values = host.evaluate(probe(host))
-    return np.asarray(values) if is_concrete(values) else None
+    with eagerly():
+        return np.asarray(host.evaluate(probe(host)))
 
 
 def check_function(name: str, function: AngleFunction, bounds: Bounds) -> None:
-    values = known_values(function)
-    if values is not None:
+    if is_concrete(function):
+        values = probed_values(function)
         bounds.check(name, _without_rounding(values))
         if not values.any():
             raise ValueError(f"{name} must be positive at some angle; it is zero everywhere")

@@ -12,11 +12,13 @@ from jax.typing import ArrayLike
 from jaxfields.models.base import DensityModel, IntrinsicModel, safe_log
 from jaxfields.models.sphere import cosine_transform, sphere_nodes
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.numerics.arrays import AnyArray, as_float
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.functions import VECTORS, UserFunction
 from jaxfields.numerics.special import gamma_factor
-from jaxfields.numerics.trees import PytreeFunction, replace
+from jaxfields.numerics.tracing import eagerly, is_concrete
+from jaxfields.numerics.trees import replace
 
 
 class AFBF3D(IntrinsicModel, DensityModel):
@@ -36,7 +38,7 @@ class AFBF3D(IntrinsicModel, DensityModel):
     """
 
     hurst: AnyArray
-    topothesy: AnyArray | PytreeFunction
+    topothesy: AnyArray | UserFunction
     scale: AnyArray
     bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
 
@@ -46,12 +48,12 @@ class AFBF3D(IntrinsicModel, DensityModel):
         self.hurst = as_parameter("hurst", hurst)
         self.scale = as_parameter("scale", scale)
         if callable(topothesy):
-            self.topothesy = topothesy if isinstance(topothesy, PytreeFunction) else PytreeFunction(topothesy)
+            self.topothesy = UserFunction.of(topothesy, VECTORS[2:])
         else:
             self.topothesy = as_parameter("topothesy", topothesy)
-        with jax.core.eval_context():
-            values = self._values(sphere_nodes()) if is_concrete(self.topothesy) else None
-        if values is not None and is_concrete(values):
+        if is_concrete(self.topothesy):
+            with eagerly():
+                values = np.asarray(self._values(sphere_nodes()))
             NON_NEGATIVE.check("topothesy", values)
             if not np.any(values):
                 raise ValueError("topothesy must be positive in some direction; it is zero everywhere")

@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Domain
-from jaxfields.numerics.arrays import AnyArray, is_concrete, nan_unless
+from jaxfields.numerics.arrays import AnyArray, nan_unless
 from jaxfields.numerics.checks import Bounds, as_count, as_vectors, check_single
 from jaxfields.numerics.contracts import Storable, hook
+from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import eagerly, is_concrete
 from jaxfields.numerics.trees import replace
 
 
@@ -75,14 +78,24 @@ class Model(Storable):
         for name, bounds in self.bounds.items():
             bounds.check(name, getattr(self, name))
         if type(self).is_valid is not Model.is_valid and is_concrete(self):
-            with jax.core.eval_context():
+            with eagerly():
                 valid = _is_valid(self)
-            if is_concrete(valid) and not valid:
+            if not valid:
                 raise ValueError(f"the parameters of this model are out of range: {self}")
 
     @hook
     def check_dimension(self, ndim: int) -> None:
         """Raise ``ValueError`` if a model that has no ``ndim`` of its own is no law in this dimension."""
+
+    @hook
+    def check_on(self, domain: Domain) -> None:
+        """Raise ``ValueError`` if concrete parameters, or the model's dimension, do not suit this domain."""
+        self.check_dimension(domain.ndim)
+
+    @hook
+    def rounding_warnings(self, domain: Domain) -> list[Notice]:
+        """What the working precision loses of this concrete model's own formulas, on this domain."""
+        return []
 
     @hook
     def is_gaussian(self) -> bool:
@@ -176,7 +189,7 @@ class IntrinsicModel(VariogramModel):
         return self.variogram_at(x) + self.variogram_at(y) - self.variogram_at(x - y)
 
 
-class Outline(NamedTuple):
+class QuadratureHints(NamedTuple):
     """What the structure of a model says about its density. Rules of quadrature are sized by it."""
 
     smooth: bool = False  # positive, with no jump, kink or narrow peak
@@ -216,8 +229,8 @@ class DensityModel(VariogramModel):
         return safe_log(self.density_at(frequencies, softness))
 
     @hook
-    def outline(self) -> Outline:
-        return Outline()
+    def quadrature_hints(self) -> QuadratureHints:
+        return QuadratureHints()
 
 
 def safe_log(values: AnyArray) -> jax.Array:
@@ -251,21 +264,21 @@ def check_model(model: object, kind: type = Model, name: str = "model") -> None:
     check_single(model)
 
 
-@jax.jit
+@jit
 def _is_valid(model: Model) -> jax.Array:
     return model.is_valid()
 
 
-@jax.jit
+@jit
 def _variogram(model: VariogramModel, lags: jax.Array) -> jax.Array:
     return nan_unless(model.is_valid(), model.variogram_at(lags))
 
 
-@jax.jit
+@jit
 def _covariance(model: Model, x: jax.Array, y: jax.Array) -> jax.Array:
     return nan_unless(model.is_valid(), model.covariance_at(x, y))
 
 
-@jax.jit
+@jit
 def _density(model: DensityModel, frequencies: jax.Array) -> jax.Array:
     return nan_unless(model.is_valid(), model.density_at(frequencies))

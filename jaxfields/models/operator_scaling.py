@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from jaxfields.models.base import IntrinsicModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, matmul, namespace, nan_unless
+from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter, as_vectors
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import replace
 
 _UP_TO_ONE = Bounds(0, 1, high_closed=True)

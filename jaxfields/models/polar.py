@@ -12,6 +12,7 @@ from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import gamma_factor, small_sin, wrap_angle
 from jaxfields.numerics.tables.quadrature import tanh_sinh
+from jaxfields.numerics.tracing import eagerly
 
 Pieces = tuple[AnyArray, AnyArray]
 _NODES_AT_ONCE = 2**18
@@ -94,22 +95,14 @@ def split_cells(jumps: AnyArray, centres: AnyArray, halves: AnyArray, nearest: b
 
 
 def support(topothesy: AngleFunction) -> tuple[tuple[float, float], ...] | None:
-    """The arcs ``(start, end)`` on which c is not zero, or ``None`` for the whole half turn.
-
-    Where the answer depends on a traced value, it is the whole half turn.
-    """
-    known = topothesy.with_known_support()
-    if known is None:
-        return None
-    knots = wrap_angle(known.knots())
-    even = np.linspace(-math.pi / 2, math.pi / 2, 1 if known.is_piecewise_constant else 2048, endpoint=False)
+    """The arcs ``(start, end)`` on which c is not zero, or ``None`` for the whole half turn. It runs on the host."""
+    knots = wrap_angle(topothesy.knots())
+    even = np.linspace(-math.pi / 2, math.pi / 2, 1 if topothesy.is_piecewise_constant else 2048, endpoint=False)
     starts = np.unique(np.concatenate([knots, even]))
     lengths = np.diff(starts, append=starts[0] + math.pi)
     starts, lengths = starts[lengths > 1e-9], lengths[lengths > 1e-9]
-    with jax.ensure_compile_time_eval():
-        values = known.evaluate(starts[:, None] + lengths[:, None] * np.array([0.001, 0.5, 0.999]))
-    if isinstance(values, jax.core.Tracer):
-        return None
+    with eagerly():
+        values = topothesy.evaluate(starts[:, None] + lengths[:, None] * np.array([0.001, 0.5, 0.999]))
     positive: AnyArray = (np.asarray(values) > 0).any(axis=1)
     if positive.all() or not positive.any():
         return None

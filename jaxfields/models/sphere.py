@@ -4,7 +4,6 @@ It multiplies each harmonic of degree l by ``2π ∫₀¹ t^a P_l(t) dt`` (Funk 
 costs no accuracy. The result is summed as a Fourier series in both polar angles, which is two matrix products.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import scipy
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import cos_sin_twice
 
@@ -37,7 +37,7 @@ def _waves(angle: AnyArray, count: int) -> AnyArray:
     return xp.concatenate([cos, sin[:, 1:]], axis=1)
 
 
-@functools.cache
+@cached()
 def _tables() -> _Tables:
     height, weights = scipy.special.roots_legendre(_RINGS)
     azimuth = np.pi * np.arange(2 * _RINGS) / _RINGS

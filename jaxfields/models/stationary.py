@@ -14,13 +14,15 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 from jax.scipy.special import gammaln
 
-from jaxfields.models.base import DensityModel, Outline
-from jaxfields.numerics.arrays import AnyArray, matmul, namespace, without_constants
+from jaxfields.models.base import DensityModel, QuadratureHints
+from jaxfields.numerics.arrays import AnyArray, matmul, namespace
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.double import in_float64
+from jaxfields.numerics.functions import VECTORS, UserFunction
 from jaxfields.numerics.tables import hankel, matern
-from jaxfields.numerics.trees import PytreeFunction, replace
+from jaxfields.numerics.tracing import numpy_promotion, without_constants
+from jaxfields.numerics.trees import replace
 
 
 class StationaryModel(DensityModel):
@@ -120,8 +122,8 @@ class RadialModel(StationaryModel):
     def _log_unit_density(self, reduced: list[jax.Array]) -> jax.Array:
         return self._log_density(jnp.asarray(sum(map(jnp.square, reduced))), len(reduced))
 
-    def outline(self) -> Outline:
-        return Outline(isotropic=self.length.size == 1)
+    def quadrature_hints(self) -> QuadratureHints:
+        return QuadratureHints(isotropic=self.length.size == 1)
 
     def _log_correlation(self, lags: list[AnyArray]) -> AnyArray:
         squares = sum(lag * lag for lag in self._reduced(lags))
@@ -227,7 +229,7 @@ class Stationary(StationaryModel):
     0.5
     """
 
-    function: PytreeFunction
+    function: UserFunction
     known_positive_definite: ClassVar[bool] = False
     storable: ClassVar[bool] = False
 
@@ -241,7 +243,7 @@ class Stationary(StationaryModel):
         if not callable(function):
             raise TypeError(f"function must be a callable from lags (..., d) to covariances; got {function!r}")
         super().__init__(length, scale, angle)
-        self.function = function if isinstance(function, PytreeFunction) else PytreeFunction(function)
+        self.function = UserFunction.of(function, VECTORS)
 
     def _evaluate(self, reduced: jax.Array) -> jax.Array:
         values = jnp.asarray(self.function(reduced))
@@ -288,6 +290,7 @@ def _flat_bowl(function: Jaxpr, lags: jax.Array, *where: jax.Array) -> jax.Array
 
 
 @functools.partial(_flat_bowl.defjvp, symbolic_zeros=True)
+@numpy_promotion()
 def _flat_bowl_jvp(
     function: Jaxpr, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:

@@ -11,6 +11,7 @@ from jaxfields.models.base import check_model
 from jaxfields.models.polar import split_cells
 from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
 from jaxfields.numerics.checks import POSITIVE
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import wrap_angle
 
 _CELLS = 1440
@@ -47,7 +48,7 @@ def anisotropy(model: PolarModel, wavelength: AnyArray = 2 * np.pi) -> Anisotrop
     return _anisotropy(model, as_float(wavelength))
 
 
-@jax.jit
+@jit
 def _anisotropy(model: PolarModel, wavelength: jax.Array) -> Anisotropy:
     field: AFBF = model.as_afbf()
     centres = as_float(np.pi * ((np.arange(_CELLS) + 0.5) / _CELLS - 0.5))

@@ -6,9 +6,11 @@ from typing import Self, cast
 import jax
 import jax.numpy as jnp
 
+from jaxfields.domains import Domain
 from jaxfields.models.base import DensityModel, Model, VariogramModel, check_model
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.trees import replace
 
 
@@ -52,6 +54,16 @@ class Sum(DensityModel):
     def check_dimension(self, ndim: int) -> None:
         for model in self.models:
             model.check_dimension(ndim)
+
+    def check_on(self, domain: Domain) -> None:
+        for model in self.models:
+            model.check_on(domain)
+
+    def rounding_warnings(self, domain: Domain) -> list[Notice]:
+        return [notice for model in self.models for notice in model.rounding_warnings(domain)]
+
+    def placed_on(self, domain: Domain) -> Self:
+        return replace(self, models=tuple(model.placed_on(domain) for model in self.models))
 
     def check(self) -> None:
         for model in self.models:

@@ -5,7 +5,6 @@ whose variogram is known, so the sum is itself a valid variogram. One matrix pro
 the log of the lag's projection. All terms are positive, so float32 keeps its relative precision at every scale.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -16,6 +15,7 @@ import scipy
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.batching import map_rows
 
 # From frequencies (..., d), the log of their cells' volume, and the cells' width, to density × volume.
@@ -93,7 +93,7 @@ def moment(mass: Mass, ndim: int, length: AnyArray, power: int, count: int | Non
     return (terms.sum(1) + beyond(terms, span) + beyond(terms[:, ::-1], span)).sum()
 
 
-@functools.cache
+@cached()
 def _kernel(ndim: int, step: float, fine: int) -> np.ndarray:
     """The variogram of a band of unit mass, at frequency × lag from the least to the most, ``step / fine`` apart."""
     reach, depth = round(_FREQUENCY_RANGE / step) * fine, round(_LAG_RANGE / step) * fine

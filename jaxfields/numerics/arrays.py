@@ -1,50 +1,19 @@
-"""Concrete and traced values, and the move between NumPy on the host and JAX on the device."""
+"""Array types, and the move between NumPy on the host and JAX on the device."""
 
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from numpy.typing import ArrayLike
+
+from jaxfields.numerics.tracing import eagerly
 
 # Formulas written against `namespace` run on NumPy and JAX arrays alike, which no static type expresses.
 AnyArray: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
 Tree = TypeVar("Tree")
-# The home of a few functions that JAX moved after 0.8.
-MOVED_CORE: ModuleType = core if hasattr(core, "jaxprs_in_params") else jax.core
-
-
-def is_concrete(*trees: object) -> bool:
-    """Whether every leaf has a value now, so that Python may branch on it."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def closes_over_tracers(function: Callable[..., object], *args: object) -> bool:
-    """Whether it reads a traced value. A user's callable can do that with no leaf to show it."""
-    return not is_concrete(jax.make_jaxpr(function)(*args).consts)
-
-
-def without_constants(traced: core.ClosedJaxpr) -> core.Jaxpr:
-    """A trace that keeps none of its constants alive. In newer JAX, ``traced.jaxpr`` does.
-
-    While JAX's conversion of a user's NumPy array lives, JAX reuses it in either precision.
-    """
-    return core.ClosedJaxpr(traced.jaxpr, [None] * len(traced.consts)).jaxpr
-
-
-def known_values(tree: Tree) -> Tree:
-    """The tree with plain arrays for the leaves that `jax.grad` traces. Those of `jit` and `vmap` stay traced."""
-
-    def known(leaf: object) -> object:
-        try:
-            return MOVED_CORE.concrete_or_error(None, leaf)
-        except jax.errors.ConcretizationTypeError:
-            return leaf
-
-    return tree if is_concrete(tree) else jax.tree.map(known, tree)
 
 
 def namespace(*trees: object) -> ModuleType:
@@ -65,7 +34,7 @@ def to_host(tree: Tree) -> Tree:
 def to_device(table: ArrayLike) -> jax.Array:
     """A host table as a JAX array of the working precision. It stays concrete under a trace."""
     table = np.asarray(table)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         return jax.device_put(table.astype(jax.dtypes.canonicalize_dtype(table.dtype), copy=False))
 
 

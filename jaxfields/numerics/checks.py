@@ -1,5 +1,6 @@
 """Argument checks. Each error names the argument, what it got and what is allowed."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Collection
@@ -9,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.numerics.arrays import AnyArray, as_float
 from jaxfields.numerics.notices import Refusal
+from jaxfields.numerics.tracing import eagerly, is_concrete
 
 # Keeps a saturated sigmoid strictly inside an open interval in float32.
 _INSET = 1e-4
@@ -70,7 +72,7 @@ def as_parameter(name: str, value: object, ndim: int | None = 0) -> AnyArray:
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         if jnp.iscomplexobj(jnp.asarray(value)):
             raise TypeError(f"{name} must be real; got a complex array")
-        with jax.ensure_compile_time_eval():
+        with eagerly() if is_concrete(value) else contextlib.nullcontext():
             array: AnyArray = as_float(value)
     else:
         array = np.array(value)

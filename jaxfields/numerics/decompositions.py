@@ -14,12 +14,14 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from jaxfields.numerics.arrays import matmul
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.tracing import numpy_promotion
 
 Result = TypeVar("Result")
 
 
 def _unbatched_on_cpu(function: Callable[..., Result]) -> Callable[..., Result]:
-    sequential = jax.custom_batching.sequential_vmap(function)
+    sequential = jax.custom_batching.sequential_vmap(numpy_promotion()(function))
     return lambda *arrays: jax.lax.platform_dependent(*arrays, cpu=sequential, default=function)
 
 
@@ -34,6 +36,7 @@ _backward = _unbatched_on_cpu(lambda factor, right: solve_triangular(factor, rig
 
 def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
     """``matrix⁻¹ right``."""
+    matrix, right = control.varying_with((matrix, right), (matrix, right))
     return jax.lax.custom_linear_solve(
         functools.partial(matmul, matrix), right, lambda _, b: _solve(matrix, b), lambda _, b: _solve(matrix.T, b)
     )
@@ -41,6 +44,7 @@ def solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
 
 def solve_lower(factor: jax.Array, right: jax.Array, transposed: bool = False) -> jax.Array:
     """``factor⁻¹ right`` or ``factor⁻ᵀ right``, for a factor that is 0 above its diagonal."""
+    factor, right = control.varying_with((factor, right), (factor, right))
     inverse, adjoint = (_backward, _forward) if transposed else (_forward, _backward)
     return jax.lax.custom_linear_solve(
         lambda x: matmul(factor.T if transposed else factor, x),

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Protocol
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from jaxfields.numerics.arrays import is_concrete
+from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.trees import Pytree
 
 
 def describe(value: object) -> str:
@@ -29,7 +29,7 @@ class _Printer(Protocol):
     def text(self, text: str, /) -> None: ...
 
 
-class Printable(eqx.Module):
+class Printable(Pytree):
     """A pytree that prints as the call that would make it."""
 
     def __repr__(self) -> str:

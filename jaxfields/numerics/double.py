@@ -18,14 +18,17 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxfields.numerics.arrays import AnyArray, float_dtype, is_concrete, to_device, without_constants
+from jaxfields.numerics.arrays import AnyArray, float_dtype, to_device
 from jaxfields.numerics.programs.batching import map_items
+from jaxfields.numerics.serialisation import serialisable
+from jaxfields.numerics.tracing import is_concrete, numpy_promotion, without_constants
 
 Result = TypeVar("Result")
 Arrays = Sequence[jax.Array]
 Flat = Callable[..., Arrays]
 
 
+@serialisable
 class Wide(NamedTuple):
     """Host float64 numbers as two arrays of the working precision, whose sum keeps at least 48 bits."""
 
@@ -145,9 +148,16 @@ def _batch(
 
 def _on_host(form: Flat, types: Types, *args: jax.Array) -> Arrays:
     compiled = jax.jit(form)
+    try:
+        host = jax.local_devices(backend="cpu")[0]
+    except RuntimeError as error:
+        raise RuntimeError(
+            "this step needs float64, which a TPU lacks, so it runs on JAX's CPU back end, and that is turned off. "
+            "Set JAX_PLATFORMS=tpu,cpu"
+        ) from error
 
     def run(*args: jax.Array) -> list[np.ndarray]:
-        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.enable_x64(True), jax.default_device(host), numpy_promotion():
             return [np.asarray(result) for result in compiled(*map(np.asarray, args))]
 
     return jax.pure_callback(run, [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types], *args)
@@ -160,6 +170,7 @@ def place_for(platform: str) -> str:
     return "host" if jax.devices()[0].platform == "tpu" else "single"
 
 
+@numpy_promotion()
 def _run(*args: jax.Array, forms: tuple[Flat, Flat], types: Types) -> Arrays:
     if place_for(jax.devices()[0].platform) == "host":
         return _on_host(forms[0], types, *args)
@@ -167,6 +178,7 @@ def _run(*args: jax.Array, forms: tuple[Flat, Flat], types: Types) -> Arrays:
         return forms[0](*args)
 
 
+@numpy_promotion()
 def _lower(
     platform: str, context: mlir.LoweringRuleContext, *args: object, forms: tuple[Flat, Flat], types: Types
 ) -> Sequence[mlir.ir.Value]:

@@ -11,7 +11,6 @@ T follows from writing the covariance as a mixture of exponentials, and summing 
 aliases and T are smooth, so the host fits them with polynomials, and an eigenvalue costs one exponential.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -24,8 +23,10 @@ from numpy.polynomial import chebyshev
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, along_rows, as_float, float_dtype, matmul, take_rows
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size, torus_field
 from jaxfields.numerics.special import cos_sin_twice, horner, small_sin
+from jaxfields.numerics.tracing import numpy_promotion
 from jaxfields.numerics.white_noise import Noise
 
 _LEAST_SIZE = 16  # the polynomial for T is fitted for L from 8 on
@@ -57,7 +58,7 @@ def _polynomial_table(function: Callable[[np.ndarray, np.ndarray], np.ndarray], 
     return chebyshev.chebfit(y, in_x.T, _HURST_TERMS - 1)
 
 
-@functools.cache
+@cached()
 def _alias_table(single: bool) -> np.ndarray:
     """The aliases, with their poles taken out."""
 
@@ -68,7 +69,7 @@ def _alias_table(single: bool) -> np.ndarray:
     return _polynomial_table(aliases, 7 if single else 13)
 
 
-@functools.cache
+@cached()
 def _dropped_table(half: int, single: bool) -> np.ndarray:
     """The dropped lags, with their poles and their powers of L taken out."""
 
@@ -152,6 +153,7 @@ def wave_amplitudes(hurst: jax.Array, spectrum: FrequencyRows) -> tuple[jax.Arra
 
 
 @wave_amplitudes.defjvp
+@numpy_promotion()
 def _wave_amplitudes_jvp(
     primals: tuple[jax.Array, FrequencyRows], tangents: tuple[jax.Array, FrequencyRows]
 ) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:

@@ -1,7 +1,13 @@
 """Warnings and refusals. Each carries a ``kind``, such as ``"blur"``, so that no code has to match its wording."""
 
+import contextlib
+import contextvars
+import inspect
+import threading
 import warnings
-from typing import Self
+from collections.abc import Iterator
+from types import FrameType
+from typing import Self, cast
 
 
 class Notice(str):
@@ -18,6 +24,9 @@ class Notice(str):
         return type(self), (self.kind, str(self))
 
 
+_collected: contextvars.ContextVar[list[Notice] | None] = contextvars.ContextVar("collected", default=None)
+
+
 class FieldWarning(UserWarning):
     """A `Notice` that was issued as a Python warning."""
 
@@ -26,9 +35,54 @@ class FieldWarning(UserWarning):
         return self.args[0].kind
 
 
-def warn(notice: Notice, stacklevel: int = 2) -> None:
-    """Issue a notice. ``stacklevel`` counts from the caller, as in `warnings.warn`."""
-    warnings.warn(FieldWarning(notice), stacklevel=stacklevel + 1)
+def warn(notice: Notice) -> None:
+    """Issue a notice, from the line of the user's own code that led to it."""
+    if (collected := _collected.get()) is not None:
+        collected.append(notice)
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_back is not None and _is_library(frame):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(FieldWarning(notice), stacklevel=level)
+
+
+def _is_library(frame: FrameType) -> bool:
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in ("jaxfields", "jax", "equinox", "contextlib") and not frame.f_code.co_filename.startswith("<doc")
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[Notice]]:
+    """Gather this thread's notices in a list, and issue none."""
+    notices: list[Notice] = []
+    token = _collected.set(notices)
+    try:
+        yield notices
+    finally:
+        _collected.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring(category: type[Warning] = Warning, message: str = "", module: str = "") -> Iterator[None]:
+    """Silence another library's warnings in this thread. ``message`` and ``module`` are patterns, as in `warnings`.
+
+    `warnings.catch_warnings` swaps the filters of the whole process, and two threads in it at once leave the wrong ones
+    behind. Here one filter is added that no other thread's warning matches, and just that one is taken out again.
+    """
+    thread = threading.get_ident()
+
+    class InThisThread(type):
+        def __subclasscheck__(cls, kind: type) -> bool:
+            return threading.get_ident() == thread and issubclass(kind, category)
+
+    silenced: type[Warning] = InThisThread("Silenced", (Warning,), {})
+    warnings.filterwarnings("ignore", message, silenced, module)
+    filters = cast(list[tuple[object, ...]], warnings.filters)
+    try:
+        yield
+    finally:
+        for entry in [entry for entry in filters if entry[2] is silenced]:
+            filters.remove(entry)
 
 
 class Refusal(ValueError):

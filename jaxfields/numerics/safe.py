@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.tracing import numpy_promotion
 
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 
 @jax.jit
+@numpy_promotion()
 def power(base: AnyArray, exponent: AnyArray) -> jax.Array:
     """``|base| ** exponent`` for a positive exponent, with value and gradient 0 at 0."""
     zero = base == 0
@@ -47,6 +49,7 @@ def divide(top: AnyArray, bottom: AnyArray) -> jax.Array:
 
 
 @divide.defjvp
+@numpy_promotion()
 def _divide_jvp(primals: tuple[AnyArray, AnyArray], tangents: tuple[AnyArray, AnyArray]) -> tuple[jax.Array, jax.Array]:
     ratio = divide(*primals)
     return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]

@@ -4,7 +4,6 @@ XLA's CPU back end calls a scalar routine for sin, cos, lgamma and the remainder
 run about ten times faster, and are as accurate as the working precision.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +11,7 @@ import numpy as np
 import scipy
 
 from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.cache import cached
 
 
 def horner(coefficients: Sequence[AnyArray], x: AnyArray) -> AnyArray:
@@ -49,7 +49,7 @@ def versine(x: AnyArray) -> AnyArray:
     return 2 * small_sin(wrap_angle(x / 2)) ** 2
 
 
-@functools.cache
+@cached()
 def _gamma_factor_polynomial(degree: int) -> list[float]:
     def without_poles(x: AnyArray) -> AnyArray:
         hurst = (x + 1) / 2

@@ -17,13 +17,14 @@ from jax.typing import ArrayLike
 from jaxfields.numerics.arrays import float_dtype, to_device
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.special import cos_sin_twice
+from jaxfields.numerics.trees import Pytree
 
 MAX_PAIRS = 2**32 - 1
 # Stored ensembles record this name. Change it with any change to the numbers that a key gives.
 STREAM = "threefry-box-muller-1"
 
 
-class Noise(eqx.Module):
+class Noise(Pytree):
     """A sequence of pairs of independent standard normal numbers."""
 
     @abc.abstractmethod

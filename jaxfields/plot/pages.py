@@ -11,7 +11,7 @@ from jaxfields.analysis.roughness.hurst import estimate_hurst
 from jaxfields.analysis.spectra.filters import LEAST_SIDE
 from jaxfields.analysis.spectra.power import power_spectrum
 from jaxfields.analysis.variograms.gridded import empirical_variogram
-from jaxfields.io.read import Measurement
+from jaxfields.io.readers.measurement import Measurement
 from jaxfields.io.readers.units import length_unit
 from jaxfields.numerics.white_noise import seed_key
 from jaxfields.plot.fields import field, light_as_relief

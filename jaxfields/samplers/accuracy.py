@@ -9,11 +9,15 @@ import numpy as np
 from jaxfields.models.base import VariogramModel, check_model
 from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
 from jaxfields.numerics.checks import as_vectors
-from jaxfields.samplers.base import Plan
-from jaxfields.samplers.planning import check_plan
-from jaxfields.samplers.probing import probe_lags, relative_errors
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.serialisation import serialisable
+from jaxfields.numerics.tracing import eagerly, is_concrete, numpy_promotion
+from jaxfields.samplers.base import Plan, check_plan
+from jaxfields.samplers.error_estimate import probe_lags, relative_errors
+from jaxfields.samplers.family import Family
 
 
+@serialisable
 class VariogramError(NamedTuple):
     """The mean and the largest relative error of a plan's variogram."""
 
@@ -35,6 +39,7 @@ def simulated_variogram(model: VariogramModel, plan: Plan, lags: AnyArray) -> ja
     return _simulated_variogram(model, plan, _checked_lags(model, plan, lags))
 
 
+@numpy_promotion()
 def kolmogorov_bound(model: VariogramModel, plan: Plan, points: AnyArray) -> jax.Array:
     """A bound ``(...)`` on the Kolmogorov distance between the simulated and the true X(x), at ``(..., d)``.
 
@@ -48,6 +53,7 @@ def kolmogorov_bound(model: VariogramModel, plan: Plan, points: AnyArray) -> jax
     return 2 * relative_errors(model, plan, _checked_lags(model, plan, points))
 
 
+@numpy_promotion()
 def variogram_error(model: VariogramModel, plan: Plan, lags: AnyArray | None = None) -> VariogramError:
     """The ``mean`` and the ``max`` of ``|v_plan − v| / v`` over ``lags`` ``(..., d)``.
 
@@ -62,21 +68,28 @@ def variogram_error(model: VariogramModel, plan: Plan, lags: AnyArray | None = N
     if lags is not None:
         errors = relative_errors(model, plan, _checked_lags(model, plan, lags))
         return VariogramError(errors.mean(), errors.max())
-    check_model(model, VariogramModel)
-    check_plan(model, plan)
-    even, special = probe_lags(model, plan.domain, 2**14)
+    even, special = probe_lags(_checked_model(model, plan), plan.domain, 2**14)
     errors = relative_errors(model, plan, as_float(np.concatenate([even, special])))
     return VariogramError(errors[: len(even)].mean(), jnp.max(errors))
 
 
-def _checked_lags(model: VariogramModel, plan: Plan, lags: AnyArray) -> jax.Array:
+def _checked_model(model: VariogramModel, plan: Plan) -> VariogramModel:
+    """The model on the host, if the plan serves it."""
     check_model(model, VariogramModel)
-    check_plan(model, plan)
+    family = Family.of(model)
+    with eagerly():
+        check_plan(family, plan)
+    return family.model
+
+
+def _checked_lags(model: VariogramModel, plan: Plan, lags: AnyArray) -> jax.Array:
+    _checked_model(model, plan)
     vectors = as_vectors("lags", lags, plan.domain.ndim)
-    plan.check_lags(lags)
+    if is_concrete(lags):
+        plan.check_lags(np.asarray(lags, np.float64).reshape(vectors.shape))
     return vectors
 
 
-@jax.jit
+@jit
 def _simulated_variogram(model: VariogramModel, plan: Plan, lags: jax.Array) -> jax.Array:
     return nan_unless(model.is_valid(), plan.variogram(model, lags))

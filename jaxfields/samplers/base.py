@@ -1,24 +1,28 @@
 """What every plan provides, and what its builder is asked for."""
 
 import abc
-import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model, VariogramModel, check_model
-from jaxfields.numerics.arrays import float_dtype
-from jaxfields.numerics.display import Printable
-from jaxfields.numerics.trees import Aside
+from jaxfields.numerics import cache
+from jaxfields.numerics.arrays import Array, float_dtype
+from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.notices import Notice, Refusal
+from jaxfields.numerics.tracing import host_values
+from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
+from jaxfields.samplers.family import Family
+from jaxfields.samplers.ranges import parameter_names
 
-Arguments = ParamSpec("Arguments")
-Built = TypeVar("Built")
+DEFAULT_TOLERANCE = 5e-3  # below what one image of 512² can show at any lag
+Limits: TypeAlias = dict[str, tuple[Array, Array]]  # the least and the greatest value of some parameters, by name
 
 
 class Request(NamedTuple):
@@ -29,13 +33,14 @@ class Request(NamedTuple):
     tolerance: float | None = None
     periodic: bool = False
     # The planner imports every builder, so a builder that plans a part of its problem gets the planner from here.
-    planner: Callable[..., "Plan"] | None = None
+    planner: Callable[[Family[Model], Domain, str, "Request"], "Plan"] | None = None
 
-    def plan(self, model: Model, domain: Domain) -> "Plan":
+    def plan(self, family: Family[Model], domain: Domain) -> "Plan":
         """The best plan for a part of the problem, with this request's tolerance and periodicity."""
         assert self.planner is not None
+        request = Request(tolerance=self.tolerance or DEFAULT_TOLERANCE, periodic=self.periodic, planner=self.planner)
         try:
-            return self.planner(model, domain, tolerance=self.tolerance, periodic=self.periodic)
+            return replace(self.planner(family, domain, "auto", request), reason="")
         except ValueError as error:
             raise Declined(str(error)) from error
 
@@ -44,30 +49,26 @@ class Declined(ValueError):
     """A method cannot serve this model here, and says why. ``method="auto"`` moves on to the next."""
 
 
-class Remark(Aside):
-    """Why a plan was chosen, and the rows that it serves."""
-
-    def __init__(self, text: str, rows: tuple["Sampler", ...] = ()) -> None:
-        self.text, self.rows = text, rows
-
-
 class Plan(Printable):
     """Everything static about sampling on one domain. Build it with `jaxfields.plan`.
 
     A plan is a pytree whose leaves are its tables, so pass it to jitted functions as an argument.
-    Its public attributes are ``method``, ``domain``, ``noise_size`` and ``reason``.
+    Its public attributes are ``method``, ``domain``, ``noise_size`` and ``reason``, which says why it holds this
+    method.
     """
+
+    __slots__ = ("_fingerprint",)  # a slot is no part of the pytree
 
     method: ClassVar[str]
     gaussian: ClassVar[bool] = True
+    has_many_loops: ClassVar[bool] = False  # so that its draw is worth compiling by `JittedFunction`
     domain: eqx.AbstractVar[Domain]
-    remark: Remark = eqx.field(default_factory=lambda: Remark(""), kw_only=True)
+    # The planner sets these five.
+    reason: str = eqx.field(static=True, default="", kw_only=True)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    serves: tuple[type[Model], ...] = eqx.field(static=True, default=(Model,), kw_only=True)
+    ranges: Limits | None = eqx.field(default=None, kw_only=True)  # outside which a sample is NaN
     dtype: np.dtype = eqx.field(static=True, default_factory=float_dtype, kw_only=True)
-
-    @property
-    def reason(self) -> str:
-        """Why the plan holds this method."""
-        return self.remark.text
 
     @property
     def noise_size(self) -> int:
@@ -79,6 +80,8 @@ class Plan(Printable):
     def noise_pairs(self) -> int:
         """How many pairs of normals `draw` reads."""
 
+    # What follows is pure. It may be traced, and never asks whether it is.
+
     @abc.abstractmethod
     def prepare(self, model: Any) -> Any:
         """All that depends on the parameters but not on the noise. A batch computes it once."""
@@ -87,22 +90,89 @@ class Plan(Printable):
     def draw(self, prepared: Any, noise: Noise) -> jax.Array:
         """One sample, of the domain's shape. A Gaussian sampler is linear in the noise."""
 
-    def check(self, model: Any) -> None:
-        """Raise ``ValueError`` if the model's concrete parameters are beyond this plan."""
-
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         """The variogram that the samples have: the model's own, unless the method approximates."""
         return model.variogram_at(lags)
 
-    def check_lags(self, lags: ArrayLike) -> None:
-        """Raise ``ValueError`` for concrete lags at which `variogram` is not defined."""
+    def covers(self, model: Model) -> jax.Array:
+        """Whether the parameters lie within the plan's ranges."""
+        values = dict(zip(parameter_names(model), jax.tree.leaves(model), strict=True))
+        inside = [_within(values[name], *ends) for name, ends in (self.ranges or {}).items()]
+        return jnp.asarray(inside, bool).all()
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether each part of the field has a noise of its own, so that plans for nearby models give nearby fields."""
+        return False
+
+    def white_noise(self, noise: Noise) -> jax.Array:
+        """All the pairs that `draw` reads, in order."""
+        return noise.pairs(0, (self.noise_pairs,))
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether its fields tile."""
+        return False
+
+    # What follows runs on the host, before a draw.
+
+    def check(self, family: Family[Any]) -> None:
+        """Raise ``ValueError`` if a known member is beyond this plan."""
+
+    def check_lags(self, lags: np.ndarray) -> None:
+        """Raise ``ValueError`` for lags at which `variogram` is not defined."""
+
+    def accuracy_warnings(self, family: Family[Any]) -> list[Notice]:
+        """What the user should hear about drawing the known members with this plan."""
+        return []
+
+    def sensitive(self, model: Any) -> Limits:
+        """The parameters that decide whether this plan is accurate, with the values that it serves of each."""
+        return {}
 
     def details(self) -> str:
         """A few words on the plan's sizes, for its ``repr``."""
         return "exact"
 
+    @property
+    def fingerprint(self) -> Hashable:
+        """The plan's value as a key of the cache, or ``None`` if it is traced. The tables are read only once."""
+        if not hasattr(self, "_fingerprint"):
+            leaves, structure = jax.tree.flatten(self)
+            object.__setattr__(self, "_fingerprint", cache.Fingerprint.of(structure, leaves))
+        return object.__getattribute__(self, "_fingerprint")
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self)
+
     def __repr__(self) -> str:
-        return f"Plan(method={self.method!r}, {self.domain!r}, {self.details()}: {self.reason})"
+        ranges = "".join(f", {name} {describe_range(*ends)}" for name, ends in (self.ranges or {}).items())
+        return f"Plan(method={self.method!r}, {self.domain!r}, {self.details()}{ranges}: {self.reason})"
+
+
+def _within(values: Array, low: Array, high: Array) -> Array:
+    """A value at an end may have been through float32."""
+    return ((values >= low - 1e-6 * abs(low)) & (values <= high + 1e-6 * abs(high))).all()
+
+
+def describe_range(low: Array, high: Array) -> str:
+    return f"from {describe(low)} to {describe(high)}"
+
+
+def held(model: Model, *names: str) -> Limits:
+    """For `Plan.sensitive`: the parameters under these names, each served only at its value."""
+    pairs = zip(parameter_names(model), jax.tree.leaves(model), strict=True)
+    return {name: (leaf, leaf) for name, leaf in pairs if any(f"{name}.".startswith(f"{each}.") for each in names)}
+
+
+def self_checked(model: Model, *names: str) -> Limits:
+    """For `Plan.sensitive`: parameters at which the plan is either exact or NaN, so that they need no range."""
+    return dict.fromkeys(held(model, *names), (np.array(-np.inf), np.array(np.inf)))
+
+
+def nested(prefix: str, limits: Limits) -> Limits:
+    """The limits of a model that is part of another."""
+    return {f"{prefix}.{name}": ends for name, ends in limits.items()}
 
 
 class Sampler(NamedTuple):
@@ -113,35 +183,39 @@ class Sampler(NamedTuple):
     domain: type | tuple[type, ...]
     ndims: tuple[int, ...]
     plan: type[Plan]
-    build: Callable[..., Plan]  # (model, domain, request), for the kinds of model and domain above
+    build: Callable[..., Plan]  # (family, domain, request), for the kinds of model and domain above
     periodic: tuple[bool, ...] = (False,)  # the values of `Request.periodic` that it serves
 
     def serves(self, model: Model, domain: Domain) -> bool:
-        return isinstance(model, self.models) and isinstance(domain, self.domain) and domain.ndim in self.ndims
+        return isinstance(model, self.models) and self.serves_domain(domain)
+
+    def serves_domain(self, domain: Domain) -> bool:
+        return isinstance(domain, self.domain) and domain.ndim in self.ndims
 
 
-def check_plan(model: Model, built: object) -> None:
-    """Raise unless the plan can sample the model, as far as concrete values show."""
+def check_kind(model: Model, plan: object) -> None:
+    """Raise unless the plan is one for this kind of model, in the working precision."""
     check_model(model)
-    if not isinstance(built, Plan):
-        raise TypeError(f"plan must come from jaxfields.plan; got {type(built).__name__}")
-    serves = [row.serves(model, built.domain) for row in built.remark.rows]
-    if (serves and not any(serves)) or model.ndim not in (None, built.domain.ndim):
-        raise TypeError(f"this plan was built for another kind of model than {type(model).__name__}: {built}")
-    if built.dtype != float_dtype():
-        raise ValueError(f"this plan was built in {built.dtype}, but JAX now works in {float_dtype()}; rebuild it")
-    built.check(model)
+    if not isinstance(plan, Plan):
+        raise TypeError(f"plan must come from jaxfields.plan; got {type(plan).__name__}")
+    fits = isinstance(model, plan.serves) and model.ndim in (None, plan.domain.ndim)
+    if (
+        not fits
+        or (plan.gaussian and not model.is_gaussian())
+        or not (plan.ranges or {}).keys() <= {*parameter_names(model)}
+    ):
+        raise TypeError(f"this plan was built for another kind of model than {type(model).__name__}: {plan}")
+    if plan.dtype != float_dtype():
+        raise ValueError(f"this plan was built in {plan.dtype}, but JAX now works in {float_dtype()}; rebuild it")
 
 
-def cached_plan(build: Callable[Arguments, Built]) -> Callable[Arguments, Built]:
-    """Keep the last few results of a builder of tables, for each working precision."""
-
-    @functools.lru_cache(maxsize=6)  # a plan may hold hundreds of megabytes
-    def lookup(dtype: np.dtype, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Built:
-        return build(*args, **kwargs)
-
-    @functools.wraps(build)
-    def cached(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Built:
-        return lookup(float_dtype(), *args, **kwargs)  # type: ignore[arg-type]
-
-    return cached
+def check_plan(family: Family[Model], plan: Plan) -> None:
+    """Raise unless the plan can sample the family, as far as the known values show."""
+    check_kind(family.model, plan)
+    for name, (low, high) in host_values(plan.ranges or {}).items():
+        place = parameter_names(family.model).index(name)
+        for value in family.each(lambda member, place=place: jax.tree.leaves(member)[place]):  # type: ignore[misc]
+            if not np.isnan(low).any() and not _within(value, low, high):
+                cause = f"this plan serves {name} {describe_range(low, high)}; got {describe(value)}"
+                raise Refusal("needs-plan", cause, "build one whose vary takes that in")
+    plan.check(family)

@@ -10,10 +10,12 @@ import numpy as np
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import AnyArray, matmul, to_device
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.white_noise import Noise, pair_count
-from jaxfields.samplers.base import Declined, Plan, Request, Sampler, cached_plan
+from jaxfields.samplers.base import Declined, Plan, Request, Sampler
 from jaxfields.samplers.dense import MAX_DENSE, Kernel, difference_covariance, semidefinite_factor
+from jaxfields.samplers.family import Family
 
 # Up to here a factor costs less than the hundreds of bands that would replace it.
 FEW_POINTS = 1500
@@ -46,7 +48,7 @@ class CholeskyPlan(Plan):
         return pair_count(len(self.sites.high))
 
     def prepare(self, model: Model) -> AnyArray:
-        factor = in_float64(_factor, model, self.sites)
+        factor = in_float64(_factor, model.placed_on(self.domain), self.sites)
         return factor if self.with_level else Factor(factor.rows, 0 * factor.level, jnp.ones_like(factor.varies))
 
     def draw(self, prepared: Factor, noise: Noise) -> jax.Array:
@@ -69,20 +71,20 @@ def _factor(model: Model, sites: Wide) -> Factor:
     return Factor(rows, jnp.where(varies.all(), level, -rows[jnp.argmin(varies)]), varies)
 
 
-def build(model: Model, domain: Domain, request: Request) -> CholeskyPlan:
+def build(family: Family[Model], domain: Domain, request: Request) -> CholeskyPlan:
     if domain.size > MAX_DENSE:
         raise Declined(f"{domain.size:,} points are past its limit of {MAX_DENSE:,}")
     return _plan(domain)
 
 
-def build_if_few(model: Model, domain: Domain, request: Request) -> CholeskyPlan:
+def build_if_few(family: Family[Model], domain: Domain, request: Request) -> CholeskyPlan:
     """For a row ahead of an approximate method, so that "auto" is exact where that is also fast."""
     if domain.size > FEW_POINTS:
         raise Declined(f"it is the first choice only up to {FEW_POINTS:,} points")
     return _plan(domain)
 
 
-@cached_plan
+@cached(most=6)
 def _plan(domain: Domain) -> CholeskyPlan:
     sites, site_of_point = np.unique(domain.points().reshape(-1, domain.ndim), axis=0, return_inverse=True)
     # In sorted order, the factor of a smooth covariance extrapolates from a corner, and so depends on rounding and

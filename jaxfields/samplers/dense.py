@@ -15,12 +15,14 @@ import numpy as np
 from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import as_float, matmul
 from jaxfields.numerics.decompositions import cholesky, solve_lower
+from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.batching import map_rows
+from jaxfields.numerics.tracing import numpy_promotion
 
 MAX_DENSE = 5000  # a matrix of 200 MB, factorised in about a second
 _PAIRS_AT_ONCE = 2**18  # keeps a variogram's intermediate arrays in cache
 # A numerical variogram is good to about 1e-6, and the errors of a row add up. Anything worse is no covariance.
-_LARGEST_LIFT = 1e-3
+_LARGEST_JITTER = 1e-3
 # In float32, a pivot this small has under two digits left after the rounding of a row's sum.
 _LEAST_SINGLE_PIVOT = 1e-3
 
@@ -76,7 +78,7 @@ def semidefinite_factor(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @jax.custom_jvp
 def _cholesky(correlation: jax.Array) -> jax.Array:
-    """The factor after the least lift of the diagonal that works; NaN if rounding cannot explain the failure."""
+    """The factor, with the least jitter on the diagonal that works; NaN if rounding cannot explain the failure."""
     identity = jnp.eye(len(correlation), dtype=correlation.dtype)
     # Above the rounding of a row's sum, so that the factor of a singular matrix does not depend on that rounding.
     least = 4 * jnp.finfo(correlation.dtype).eps * len(correlation)
@@ -85,12 +87,13 @@ def _cholesky(correlation: jax.Array) -> jax.Array:
         return 10 * state[0], cholesky(correlation + state[0] * identity)
 
     def failed(state: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return jnp.isnan(state[1][-1, -1]) & (state[0] < _LARGEST_LIFT)
+        return jnp.isnan(state[1][-1, -1]) & (state[0] < _LARGEST_JITTER)
 
-    return jax.lax.while_loop(failed, attempt, (as_float(least), jnp.full_like(correlation, jnp.nan)))[1]
+    return control.while_loop(failed, attempt, (as_float(least), jnp.full_like(correlation, jnp.nan)))[1]
 
 
 @_cholesky.defjvp
+@numpy_promotion()
 def _cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     factor = _cholesky(*primals)
     whitened = solve_lower(factor, solve_lower(factor, tangents[0]).T)

@@ -18,10 +18,13 @@ import numpy as np
 from jaxfields.domains import Domain, Grid, corners, typical_step
 from jaxfields.models.base import Model, VariogramModel, has_variogram
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, float_dtype, is_concrete, matmul, to_device
+from jaxfields.numerics.arrays import as_float, float_dtype, matmul, to_device
 from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.serialisation import serialisable
+from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Plan
 
@@ -33,6 +36,7 @@ _LARGEST_LEVEL = 1e5
 Regression = tuple[jax.Array, jax.Array]
 
 
+@serialisable
 class Anchors(NamedTuple):
     indices: jax.Array  # into the flattened grid
     lags: jax.Array  # the distinct lags among the origin, the nearest grid point and the anchors
@@ -59,7 +63,7 @@ class Anchors(NamedTuple):
         return weights * deviation[0] / deviation[1:], safe.sqrt(1 - explained) * deviation[0]
 
 
-class Pin(eqx.Module):
+class Pin(Pytree):
     """The grid point nearest to the origin, and anchors unless that point is the origin."""
 
     nearest: tuple[int, ...] = eqx.field(static=True)
@@ -117,13 +121,12 @@ def level_notices(model: Model, domain: Domain) -> list[Notice]:
     if float_dtype() == np.float64 or not has_variogram(model):
         return []
     nearest, step = np.clip(0, *corners(domain)), typical_step(domain)
-    if not 0 < _FAR * step < np.abs(nearest).max() or not is_concrete(model):
+    if not 0 < _FAR * step < np.abs(nearest).max():
         return []
-    with jax.core.eval_context():
-        ratio = _level_over_step(model, as_float(nearest), as_float(step * np.eye(domain.ndim)))
-    if is_concrete(ratio) and float(ratio) > _LARGEST_LEVEL:
+    ratio = float(_level_over_step(model, as_float(nearest), as_float(step * np.eye(domain.ndim))))
+    if ratio > _LARGEST_LEVEL:
         text = (
-            f"this field is 0 at the origin, and so far from it its level is about {float(ratio):.0e} times the step "
+            f"this field is 0 at the origin, and so far from it its level is about {ratio:.0e} times the step "
             "between neighbours, which float32 cannot hold. Move the domain to the origin, which changes only the "
             "level, or turn on jax_enable_x64"
         )
@@ -131,7 +134,7 @@ def level_notices(model: Model, domain: Domain) -> list[Notice]:
     return []
 
 
-@jax.jit
+@jit
 def _level_over_step(model: VariogramModel, point: jax.Array, steps: jax.Array) -> jax.Array:
     return jnp.sqrt(model.covariance_at(point, point) / (2 * model.variogram_at(steps).max()))
 

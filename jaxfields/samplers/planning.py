@@ -1,20 +1,29 @@
 """Choosing a method and building its plan."""
 
+import contextlib
+from collections.abc import Mapping
+
+import jax
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, check_model
+from jaxfields.numerics.arrays import to_device
 from jaxfields.numerics.checks import POSITIVE, UNIT, as_number, check_choice, check_size
+from jaxfields.numerics.notices import warn
+from jaxfields.numerics.tracing import eagerly, numpy_promotion
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import MAX_PAIRS
 from jaxfields.samplers import table
-from jaxfields.samplers.base import Declined, Plan, Remark, Request, Sampler, check_plan
+from jaxfields.samplers.base import DEFAULT_TOLERANCE, Declined, Limits, Plan, Request, Sampler
+from jaxfields.samplers.family import Family
+from jaxfields.samplers.ranges import Prior, Ranges, Uniform, as_prior
 
-__all__ = ["DEFAULT_TOLERANCE", "check_plan", "plan"]
-
-DEFAULT_TOLERANCE = 5e-3  # below what one image of 512² can show at any lag
+_FALLBACKS = (4, 16, 64)  # multiples of the default tolerance, for ranges over which no method holds it
 
 
+@numpy_promotion()
 def plan(
     model: Model,
     where: Domain | ArrayLike,
@@ -24,11 +33,12 @@ def plan(
     precision: float | None = None,
     rule: str | None = None,
     periodic: bool = False,
+    vary: Ranges | None = None,
 ) -> Plan:
     """Build the tables that sampling needs, once, for reuse while the parameters change.
 
     Args:
-        model: gives the kind of law and, where its parameters are concrete, their neighbourhood.
+        model: gives the kind of law, and the values of the parameters that ``vary`` does not name.
         where: a `Grid`, or points of shape ``(n, d)``.
         method: ``"auto"`` takes the fastest method that meets ``tolerance``. docs/methods/sampling.md lists the rest.
         tolerance: the largest relative error allowed in the samples' variogram, at any lag. It is 5e-3 for
@@ -39,12 +49,20 @@ def plan(
         periodic: draw fields that tile with no seam, on a `Grid`, for a model with a spectral density. They have
             mean 0, and the model's density at every other frequency that fits the grid; ``tolerance`` does not apply.
             Those frequencies are discrete, so the derivative in a ``cut_off`` or in the breaks of `Steps` is 0.
+        vary: ranges by name, such as ``{"angle": (-1.6, 1.6)}``, throughout which the plan holds its tolerance. Give
+            them for parameters that ``jit`` or ``vmap`` will trace. A traced value outside them gives NaN, and a
+            concrete one an error. Any other parameter that decides the accuracy gets a range round its value, which
+            the plan's ``repr`` shows. If no method holds the default tolerance, a warning gives the error.
 
-    >>> import jaxfields as jf
+    >>> import jax, jaxfields as jf
     >>> jf.plan(jf.FBF(0.3), jf.Grid((64, 64))).method
     'spectral'
     >>> jf.plan(jf.Elementary(0.3, angle=1.0, half_width=0.1), jf.Grid((64, 64))).method
     'bands'
+    >>> plan = jf.plan(jf.Matern(1.5, 4.0), jf.Grid(64), vary={"length": (2, 100)})
+    >>> fields = jax.vmap(lambda length: jf.sample(jax.random.key(0), jf.Matern(1.5, length), plan))
+    >>> np.isfinite(fields(np.array([3.0, 90.0, 120.0]))).all(axis=1)
+    array([ True,  True, False])
     """
     check_model(model)
     domain = as_domain(where)
@@ -53,39 +71,72 @@ def plan(
         if method not in ("auto", "bands"):
             raise ValueError(f"precision and rule belong to method='bands'; got method={method!r}")
         method = "bands"
-    if tolerance is None and method == "auto":
-        tolerance = DEFAULT_TOLERANCE
     request = Request(
         None if precision is None else as_number("precision", precision, POSITIVE),
         "trapezoid" if rule is None else rule,
         None if tolerance is None else as_number("tolerance", tolerance, UNIT),
         bool(periodic),
-        plan,
     )
     check_choice("rule", request.rule, ("trapezoid", "rectangle"))
+    if not isinstance(vary, Mapping | None):
+        raise TypeError(f"vary must map names to ranges (low, high); got {type(vary).__name__}")
+    prior = as_prior(model, vary)
+    family = resolve(model, domain, prior)
+    built = plan_for(family, domain, method, request)
+    if not isinstance(prior, Uniform):
+        return built
+    for notice in built.accuracy_warnings(family):
+        warn(notice)
+    return replace(built, ranges=_ranges(built, family, prior))
 
+
+def resolve(model: Model, domain: Domain, prior: Prior | None = None) -> Family[Model]:
+    """Check a model against a domain, and give the values that planning may use."""
+    if model.ndim not in (None, domain.ndim):
+        raise ValueError(f"this {type(model).__name__} lives in {model.ndim}-D; got {domain!r}")
+    model.check_on(domain)
+    family = Family.of(model, prior).map(lambda member: member.placed_on(domain))
+    for member in family.known if family.varies else ():
+        member.check_on(domain)
+    return family
+
+
+def plan_for(family: Family[Model], domain: Domain, method: str = "auto", request: Request | None = None) -> Plan:
+    """`plan`, for a family and checked options."""
+    request = (request or Request())._replace(planner=_first_that_serves)
+    if request.tolerance is not None or method != "auto":
+        return _first_that_serves(family, domain, method, request)
+    try:
+        return _first_that_serves(family, domain, method, request._replace(tolerance=DEFAULT_TOLERANCE))
+    except Declined:
+        for factor in _FALLBACKS if family.varies else ():
+            with contextlib.suppress(Declined):
+                looser = request._replace(tolerance=factor * DEFAULT_TOLERANCE)
+                return _held_to(_first_that_serves(family, domain, method, looser), DEFAULT_TOLERANCE)
+        raise
+
+
+def _first_that_serves(family: Family[Model], domain: Domain, method: str, request: Request) -> Plan:
     declined: dict[str, str] = {}
-    for sampler in _candidates(model, domain, method, request.periodic):
+    for sampler in _candidates(family.model, domain, method, request.periodic):
         try:
-            built = sampler.build(model, domain, request)
+            with eagerly():
+                built = sampler.build(family, domain, request)
         except Declined as error:
             declined[sampler.method] = f"{sampler.method} declined: {error}"
             continue
         check_size("the noise of one sample", built.noise_size, 2 * MAX_PAIRS)
         declined.pop(sampler.method, None)  # a method may have several rows
-        why = f"fastest within tolerance {tolerance:g}" if method == "auto" else "as requested"
-        reason = "; ".join(filter(None, ["periodic" if periodic else why, built.reason, *declined.values()]))
-        return replace(
-            built, remark=Remark(reason, tuple(row for row in table.SAMPLERS if isinstance(built, row.plan)))
-        )
-    raise ValueError(f"cannot sample this {type(model).__name__} on {domain!r}: {'; '.join(declined.values())}")
+        why = f"fastest within tolerance {request.tolerance:g}" if method == "auto" else "as requested"
+        reason = "; ".join(filter(None, ["periodic" if request.periodic else why, built.reason, *declined.values()]))
+        rows = [row for row in table.SAMPLERS if isinstance(built, row.plan) and row.serves_domain(domain)]
+        serves = tuple(dict.fromkeys(kind for row in rows for kind in row.models))
+        return replace(built, reason=reason, tolerance=request.tolerance, serves=serves)
+    raise Declined(f"cannot sample this {type(family.model).__name__} on {domain!r}: {'; '.join(declined.values())}")
 
 
 def _candidates(model: Model, domain: Domain, method: str, periodic: bool) -> list[Sampler]:
     name = type(model).__name__
-    if model.ndim not in (None, domain.ndim):
-        raise ValueError(f"this {name} lives in {model.ndim}-D; got {domain!r}")
-    model.check_dimension(domain.ndim)
     able = [row for row in table.SAMPLERS if row.serves(model, domain) and periodic in row.periodic]
     if periodic and not able:
         raise ValueError(f"a periodic field needs a Grid and a model with a spectral density; got {name} on {domain!r}")
@@ -94,3 +145,20 @@ def _candidates(model: Model, domain: Domain, method: str, periodic: bool) -> li
         others = ", ".join(dict.fromkeys(repr(row.method) for row in able)) or "none"
         raise ValueError(f"method={method!r} cannot sample {name} on {domain!r}; methods that can: {others}")
     return chosen
+
+
+def _held_to(plan: Plan, tolerance: float) -> Plan:
+    """The plan, and those inside it, set to warn of any error above this tolerance."""
+
+    def inner(part: object) -> object:
+        return _held_to(part, tolerance) if isinstance(part, Plan) and part is not plan else part
+
+    parts = jax.tree.map(inner, plan, is_leaf=lambda part: isinstance(part, Plan) and part is not plan)
+    return replace(parts, tolerance=tolerance)
+
+
+def _ranges(built: Plan, family: Family[Model], prior: Uniform) -> Limits:
+    """The user's ranges, and those of the other parameters that decide the accuracy."""
+    implied = {name: ends for name, ends in built.sensitive(family.model).items() if np.isfinite(ends).any()}
+    given = {name.removesuffix(".values"): ends for name, ends in prior.ranges.items()}
+    return jax.tree.map(to_device, implied | given)

@@ -24,13 +24,16 @@ import numpy as np
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.poisson import FractionalPoisson
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace, nan_unless, to_device, to_host
+from jaxfields.numerics.arrays import AnyArray, as_float, namespace, nan_unless, to_device
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.double import Wide, in_float64
+from jaxfields.numerics.programs import control
 from jaxfields.numerics.special import cos_sin_twice
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Plan, Request, cached_plan
+from jaxfields.samplers.base import Declined, Plan, Request
 from jaxfields.samplers.dense import MAX_DENSE
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin
 
 MAX_BALLS = 2**30  # minutes on a CPU, and the counts still fit 32 bits
@@ -59,9 +62,8 @@ class PoissonPlan(Plan):
     @abc.abstractmethod
     def count(self, key: jax.Array, hurst: jax.Array, masses: jax.Array) -> jax.Array: ...
 
-    def check(self, model: FractionalPoisson) -> None:
-        if is_concrete(model):
-            model = to_host(model)
+    def check(self, family: Family[FractionalPoisson]) -> None:
+        for model in family.known:
             balls = model.intensity * self.masses(model.hurst).sum()
             check_size("the mean number of balls", balls, self.most_balls, "lower the intensity, or use its limit, FBF")
 
@@ -115,7 +117,7 @@ def _walk(
         times = time - jnp.cumsum(jnp.log1p(-uniforms[4]))
         return key, times[-1], add(total, jnp.searchsorted(ends, times, side="right"), uniforms[:4])
 
-    return jax.lax.while_loop(lambda state: state[1] < ends[-1], step, (key, as_float(0), total))[2]
+    return control.while_loop(lambda state: state[1] < ends[-1], step, (key, as_float(0), total))[2]
 
 
 class ScatteredPlan(PoissonPlan):
@@ -222,7 +224,7 @@ def _paint(runs: jax.Array, centres: jax.Array, radii: jax.Array, kept: jax.Arra
         runs = runs.at[row, index(centres[:, -1] - half, end)].add(weight, mode="drop")
         return runs.at[row, index(centres[:, -1] + half, end)].add(-weight, mode="drop")
 
-    return jax.lax.fori_loop(np.int32(0), heights.max(), add_row, runs)
+    return control.fori_loop(heights.max(), add_row, runs)
 
 
 def _bounding_ball(points: np.ndarray) -> tuple[tuple[float, ...], float]:
@@ -230,19 +232,19 @@ def _bounding_ball(points: np.ndarray) -> tuple[tuple[float, ...], float]:
     return tuple(((low + high) / 2).tolist()), float(np.linalg.norm(high - low) / 2) or 1.0
 
 
-def build_grid(model: FractionalPoisson, grid: Grid, request: Request) -> GridPlan:
+def build_grid(family: Family[FractionalPoisson], grid: Grid, request: Request) -> GridPlan:
     pin = Pin(grid)
     corners = grid.origin + np.outer([0, 1], _extent(grid))
     return GridPlan(grid, *_bounding_ball(corners), MAX_BALLS, pin.nearest if pin.anchors is None else None)
 
 
-def build_scattered(model: FractionalPoisson, domain: Domain, request: Request) -> ScatteredPlan:
+def build_scattered(family: Family[FractionalPoisson], domain: Domain, request: Request) -> ScatteredPlan:
     if domain.size > MAX_DENSE:
         raise Declined(f"{domain.size:,} scattered points are past its limit of {MAX_DENSE:,}; a Grid may be larger")
     return _scattered_plan(domain)
 
 
-@cached_plan
+@cached(most=6)
 def _scattered_plan(domain: Domain) -> ScatteredPlan:
     points = np.concatenate([domain.points().reshape(-1, domain.ndim), np.zeros((1, domain.ndim))])
     sites, site_of_point = np.unique(points, axis=0, return_inverse=True)

@@ -12,15 +12,13 @@ from numpy.typing import ArrayLike
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, as_model
-from jaxfields.numerics.arrays import as_float, is_concrete, nan_unless
+from jaxfields.numerics.arrays import as_float, nan_unless
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.programs.batching import map_items
-from jaxfields.numerics.programs.stages import quick_compiling
+from jaxfields.numerics.programs.compiling import JittedFunction, jit
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise, Noise, check_key, key_words
-from jaxfields.samplers.bands.grid import BandsPlan
 from jaxfields.samplers.base import Plan
-from jaxfields.samplers.readiness import Prepared, Structure, make_ready, prepare
-from jaxfields.samplers.spectral.handover import HandoverPlan
+from jaxfields.samplers.plan_cache import Prepared, Structure, prepare, prepared_plan
 
 Result = TypeVar("Result")
 Indices: TypeAlias = jax.Array | np.ndarray | np.uint32
@@ -36,7 +34,8 @@ def sample(key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, n: in
     ``where`` is a `Plan`, or a `Grid` or points ``(n, d)`` to plan for. Sample i depends only on the key and
     i, and a lone sample is sample 0. Gaussian samples are differentiable in the model's parameters. One call
     returns at most 2³¹ values. Parameters out of range are refused, or give NaN if they are traced. A warning
-    says if the plan misses its tolerance for this model, or had to be chosen without a traced value.
+    says if the plan misses its tolerance for this model, or if a traced parameter decides its accuracy; then
+    give `plan` that parameter's range in ``vary``.
 
     >>> import jax, jaxfields as jf
     >>> jf.sample(jax.random.key(0), jf.FBF(0.7), jf.Grid(100), n=3).shape
@@ -44,13 +43,12 @@ def sample(key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, n: in
     """
     check_key(key)
     indices = batch_indices(n)
-    model, where = as_model(model), where if isinstance(where, Plan) else as_domain(where)
+    model = as_model(model)
+    where = where if isinstance(where, Plan) else as_domain(where)
     domain = where.domain if isinstance(where, Plan) else where
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
-    ready = make_ready(model, where)
-    if ready.runs_now and is_concrete(key):
-        return _flat_draw(ready.plan.method == "descent")(key, indices, ready.structure, *ready.leaves)
-    return _from_key(key, ready.prepared, ready.plan, indices)
+    plan, structure, leaves, _ = prepared_plan(model, where)
+    return (_draw_many_loops if plan.has_many_loops else _draw)(key, indices, structure, *leaves)
 
 
 def noise(key: jax.Array, plan: Plan, n: int | None = None) -> jax.Array:
@@ -81,10 +79,15 @@ def from_noise(noise: ArrayLike, model: Model, plan: Plan) -> jax.Array:
     (2, 100)
     """
     _check_gaussian(plan)
-    ready, normals = make_ready(as_model(model), plan), as_float(noise)
+    _, structure, leaves, _ = prepared_plan(as_model(model), plan)
+    normals = as_float(noise)
     if normals.shape[-1:] != (plan.noise_size,):
         raise ValueError(f"noise must have shape (..., {plan.noise_size}) for this plan; got {normals.shape}")
-    return _from_noise(normals, ready.prepared, plan)
+    draw = functools.partial(_from_noise, structure, leaves)
+    # On an Explicit mesh only `vmap` carries a batch's sharding through.
+    for _ in normals.shape[:-1] if any(jax.typeof(normals).sharding.spec[:-1]) else ():
+        draw = jax.vmap(draw)
+    return draw(normals)
 
 
 def sample_indices(key: jax.Array, model: Model, plan: Plan, indices: Indices) -> jax.Array:
@@ -92,38 +95,35 @@ def sample_indices(key: jax.Array, model: Model, plan: Plan, indices: Indices) -
     return _from_key(key, prepare(model, plan), plan, indices)
 
 
-def _labelled(plan: Plan) -> BandsPlan | HandoverPlan | None:
-    return plan if isinstance(plan, BandsPlan | HandoverPlan) and plan.is_labelled else None
-
-
-@jax.jit
+@jit
 def _from_key(key: jax.Array, prepared: Prepared, plan: Plan, indices: jax.Array) -> jax.Array:
-    source = functools.partial(LabelledNoise if _labelled(plan) else KeyNoise, key_words(key))
-    return _draw_each(prepared, plan, source, indices, indices.shape)
+    return _draw_each(prepared, plan, _noise_source(key, plan), indices, indices.shape)
 
 
-@functools.cache
-def _flat_draw(many_loops: bool) -> Callable[..., jax.Array]:
-    """`_from_key` for a call that runs now. It takes leaves, since flattening a plan costs as much as a small draw."""
-
-    def draw(key: jax.Array, indices: jax.Array, structure: Structure, *leaves: jax.Array) -> jax.Array:
-        return _from_key(key, *structure.unflatten(leaves), indices)
-
-    return jax.jit(draw, static_argnums=2, compiler_options=quick_compiling() if many_loops else None)
+def _noise_source(key: jax.Array, plan: Plan) -> Callable[[jax.Array], Noise]:
+    """From a sample's number to its noise."""
+    return functools.partial(LabelledNoise if plan.is_labelled else KeyNoise, key_words(key))
 
 
-@jax.jit
-def _from_noise(noise: jax.Array, prepared: Prepared, plan: Plan) -> jax.Array:
-    return _draw_each(prepared, plan, ArrayNoise, noise, noise.shape[:-1])
+def _from_leaves(key: jax.Array, indices: Indices, structure: Structure, *leaves: jax.Array) -> jax.Array:
+    return _from_key(key, *structure.unflatten(leaves), indices)
 
 
-@jax.jit
+_draw = jit(_from_leaves, static_argnums=2)
+_draw_many_loops = JittedFunction(_from_leaves, static=(2,))
+
+
+@functools.partial(jit, static_argnums=0)
+def _from_noise(structure: Structure, leaves: list[jax.Array], noise: jax.Array) -> jax.Array:
+    return _draw_each(*structure.unflatten(leaves), ArrayNoise, noise, noise.shape[:-1])
+
+
+@jit
 def _noise(key: jax.Array, indices: jax.Array, plan: Plan) -> jax.Array:
-    words, labelled = key_words(key), _labelled(plan)
+    source = _noise_source(key, plan)
 
     def row(index: jax.Array) -> jax.Array:
-        noise = LabelledNoise(words, index)
-        pairs = labelled.white_noise(noise) if labelled else noise.pairs(0, (plan.noise_pairs,))
+        pairs = plan.white_noise(source(index))
         return jnp.concatenate([pairs.real, pairs.imag])
 
     return jax.vmap(row)(indices.ravel()).reshape(*indices.shape, -1)

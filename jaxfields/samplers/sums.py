@@ -5,14 +5,15 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.sums import Sum
 from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Plan, Request, check_plan
+from jaxfields.samplers.base import Limits, Plan, Request, check_plan, nested
+from jaxfields.samplers.family import Family
 
 
 class TermNoise(Noise):
@@ -48,13 +49,29 @@ class SumPlan(Plan):
     def _terms(self, model: Sum) -> list[tuple[Plan, Model]]:
         return list(zip(self.plans, model.models, strict=True))
 
-    def check(self, model: Sum) -> None:
-        if len(model.models) != len(self.plans):
-            raise ValueError(f"this plan was built for a sum of {len(self.plans)} models; got {len(model.models)}")
-        for plan, term in self._terms(model):
+    def check(self, family: Family[Sum]) -> None:
+        if len(family.model.models) != len(self.plans):
+            raise ValueError(
+                f"this plan was built for a sum of {len(self.plans)} models; got {len(family.model.models)}"
+            )
+        for plan, term in zip(self.plans, _terms(family), strict=True):
             check_plan(term, plan)
 
-    def check_lags(self, lags: ArrayLike) -> None:
+    def accuracy_warnings(self, family: Family[Sum]) -> list[Notice]:
+        pairs = zip(self.plans, _terms(family), strict=True)
+        return [notice for plan, term in pairs for notice in plan.accuracy_warnings(term)]
+
+    def sensitive(self, model: Sum) -> Limits:
+        limits: Limits = {}
+        for number, (plan, term) in enumerate(self._terms(model)):
+            limits |= nested(f"models.{number}", plan.sensitive(term))
+        return limits
+
+    @property
+    def is_periodic(self) -> bool:
+        return all(plan.is_periodic for plan in self.plans)
+
+    def check_lags(self, lags: np.ndarray) -> None:
         for plan in self.plans:
             plan.check_lags(lags)
 
@@ -70,5 +87,10 @@ class SumPlan(Plan):
         return sum(plan.draw(prepared[k], TermNoise(noise, k, starts[k])) for k, plan in enumerate(self.plans))
 
 
-def build(model: Sum, domain: Domain, request: Request) -> SumPlan:
-    return SumPlan(domain, tuple(request.plan(term, domain) for term in model.models))
+def _terms(family: Family[Sum]) -> list[Family[Model]]:
+    by_member = (member.models for member in family.members)
+    return [Family(terms, family.labels) for terms in zip(*by_member, strict=True)]
+
+
+def build(family: Family[Sum], domain: Domain, request: Request) -> SumPlan:
+    return SumPlan(domain, tuple(request.plan(term, domain) for term in _terms(family)))

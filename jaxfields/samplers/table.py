@@ -22,13 +22,12 @@ from jaxfields.samplers.bands import grid as grid_bands
 from jaxfields.samplers.bands import points as point_bands
 from jaxfields.samplers.base import Sampler
 from jaxfields.samplers.circulant import fbm, scaling, sheet, stationary, stein, turned
-from jaxfields.samplers.density import periodic
-from jaxfields.samplers.density import plan as density
 from jaxfields.samplers.local import bands as local_bands
-from jaxfields.samplers.local import exact, kriging, warped
+from jaxfields.samplers.local import kriging, warped
 from jaxfields.samplers.local.isotropic import BandLevels, CirculantLevels, SpectralLevels
 from jaxfields.samplers.scattered import plan as scattered
 from jaxfields.samplers.spectral import choice as spectral
+from jaxfields.samplers.spectral import density, periodic
 from jaxfields.samplers.spectral.plan import SpectralPlan
 from jaxfields.samplers.textures import descent, mapping
 
@@ -61,8 +60,9 @@ SAMPLERS = (
     Sampler("bands", (MBF,), Grid, (2,), BandLevels, BandLevels.build),
     Sampler("bands", (LAFBF, GAFBF), Grid, (2,), local_bands.DirectionalPlan, local_bands.build),
     Sampler("bands", (Warped,), Grid, (2,), warped.WarpedPlan, warped.build),
-    Sampler("cholesky", (LocalModel,), _ANYWHERE, (1, 2, 3), exact.LocalCholeskyPlan, exact.build),
+    Sampler("cholesky", (LocalModel,), _ANYWHERE, (1, 2, 3), cholesky.CholeskyPlan, cholesky.build),
     Sampler("kriging", (MBF, LAFBF, GAFBF), Grid, (1, 2), kriging.KrigedPlan, kriging.build),
+    # This row serves every Gaussian model on a few thousand points, so add the row of a faster sampler above it.
     cholesky.GaussianSampler("cholesky", (Model,), _ANYWHERE, (1, 2, 3), cholesky.CholeskyPlan, cholesky.build),
     # For domains that are too large for Cholesky.
     Sampler("turned", (OperatorScaling,), Grid, (2,), turned.TurnedPlan, turned.build),

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.texture.structure import increments
-from jaxfields.numerics.arrays import AnyArray, float_dtype, is_concrete, namespace
+from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
 from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.tracing import eagerly, is_concrete
 from jaxfields.workflows.analyzing.analysis import MATCHES, Analysis
 from jaxfields.workflows.analyzing.analyze import analyze
 from jaxfields.workflows.recipes import Recipe
@@ -59,7 +60,7 @@ def look_alike(
     found = data if isinstance(data, Analysis) else analyze(data, spacing)
     for notice in () if found is data else found.warnings:  # the caller has no report in which to read them
         warn(notice)
-    with jax.core.eval_context():
+    with eagerly():
         model, saved = found.for_look_alikes(match)
         sizes = None if shape is None else np.ravel(shape).tolist()
         recipe = Recipe.combine(model, saved, shape=sizes, periodic=periodic)
@@ -87,7 +88,7 @@ def _check_roughness(data: np.ndarray, draw: np.ndarray, match: str) -> None:
     ratios = [float(found / wanted) for found, wanted in sizes if wanted]
     if ratios and not 1 / _MOST_MISS < (ratio := float(np.median(ratios))) < _MOST_MISS:
         text = f"With the data's {match}, this look-alike is {ratio:.2g} times as rough as they are"
-        warn(Notice("look-alike", f"{text}. Mask any outliers, or match the spectrum alone."), stacklevel=3)
+        warn(Notice("look-alike", f"{text}. Mask any outliers, or match the spectrum alone."))
 
 
 def _level_hides_steps(data: np.ndarray, dtype: np.dtype) -> bool:

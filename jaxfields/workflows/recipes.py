@@ -14,14 +14,15 @@ from jaxfields.models.base import Model
 from jaxfields.models.local.anisotropic import GAFBF, LAFBF
 from jaxfields.models.local.multifractional import MBF
 from jaxfields.models.textures.texture import Texture
-from jaxfields.numerics.arrays import AnyArray, is_concrete
+from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, as_number
+from jaxfields.numerics.tracing import eagerly, is_concrete
 from jaxfields.numerics.white_noise import STREAM, seed_key
 from jaxfields.samplers.base import Plan
 from jaxfields.samplers.planning import plan
 from jaxfields.samplers.sampling import sample
 from jaxfields.samplers.textures.descent import DescentPlan
-from jaxfields.samplers.textures.stages import Progress, draw_in_stages
+from jaxfields.samplers.textures.stepping import Progress, draw_in_steps
 
 _DEFAULT_SHAPES = {1: [4096], 2: [512, 512], 3: [64, 64, 64]}
 _NOISE_STREAM = 2**32 - 2  # no sample of a batch has this index
@@ -93,8 +94,8 @@ class Recipe(NamedTuple):
         """NumPy values, unless the key is traced. By default the key is that of the seed."""
         key = seed_key(self.seed) if key is None else key
         if isinstance(model, Texture) and isinstance(plan, DescentPlan) and is_concrete(key):
-            with jax.core.eval_context():
-                values: AnyArray = draw_in_stages(key, model, plan, n, progress)
+            with eagerly():
+                values: AnyArray = draw_in_steps(key, model, plan, n, progress)
         else:
             values = sample(key, model, plan, n=n)
         if self.nugget:

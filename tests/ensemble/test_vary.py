@@ -7,8 +7,8 @@ import zarr
 
 import jaxfields as jf
 from jaxfields.ensemble.generator import make_generator
-from jaxfields.ensemble.parameters import as_prior
 from jaxfields.numerics.notices import FieldWarning, Refusal
+from jaxfields.samplers.ranges import as_prior
 
 KEY, PATH = jax.random.key(3), jf.Grid(32, 0.5)
 

@@ -16,7 +16,8 @@ from hypothesis import given, settings
 from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_array_equal
 
-from jaxfields.io.read import Measurement, read
+from jaxfields.io.read import read
+from jaxfields.io.readers.measurement import Measurement
 
 IMAGE = np.random.default_rng(0).normal(size=(9, 5))
 

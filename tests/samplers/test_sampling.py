@@ -9,8 +9,9 @@ import pytest
 
 import jaxfields as jf
 from benchmarks.accelerators import for_cuda, sequential_steps
+from jaxfields.numerics import cache
 from jaxfields.numerics.notices import FieldWarning
-from jaxfields.samplers import readiness, sampling
+from jaxfields.samplers import plan_cache, sampling
 from tests.laws import lapack_ranks
 
 KEY = jax.random.key(0)
@@ -200,9 +201,9 @@ def test_the_wide_form_gives_the_same_numbers(plan, monkeypatch):
 
 
 def test_an_unchanged_model_is_prepared_once_and_a_changed_one_again(monkeypatch):
-    calls, prepare, grid = [], readiness.prepare, jf.Grid(8)
+    calls, prepare, grid = [], plan_cache.prepare, jf.Grid(8)
     unit = np.asarray(jf.sample(KEY, jf.FBF(0.5), grid))
-    monkeypatch.setattr(readiness, "prepare", lambda *args: calls.append(args) or prepare(*args))
+    monkeypatch.setattr(plan_cache, "prepare", lambda *args: calls.append(args) or prepare(*args))
     np.testing.assert_array_equal(jf.sample(KEY, jf.FBF(0.5), jf.Grid(8)), unit)
     assert not calls
     model = jax.tree.map(np.array, jf.FBF(0.5))
@@ -210,7 +211,7 @@ def test_an_unchanged_model_is_prepared_once_and_a_changed_one_again(monkeypatch
         model.scale[...] = scale
         np.testing.assert_allclose(jf.sample(KEY, model, grid), scale * unit, atol=1e-5)
     assert len(calls) == 7
-    assert len(readiness._kept) <= 4
+    assert sum(key[0] is plan_cache._prepared_plan for key in cache._entries) <= 4
     # A trace leaves nothing of its own behind.
     np.testing.assert_allclose(jax.jit(lambda: jf.sample(KEY, jf.FBF(0.5, 9), grid))(), 9 * unit, atol=1e-5)
     np.testing.assert_allclose(jf.sample(KEY, jf.FBF(0.5, 9), grid), 9 * unit, atol=1e-5)

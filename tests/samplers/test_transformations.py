@@ -37,7 +37,7 @@ def test_models_and_plans_are_pickled_and_copied(name):
     for twin in (pickle.loads(pickle.dumps(pair)), copy.deepcopy(pair)):
         chex.assert_trees_all_equal(twin, pair)
         assert repr(twin) == repr(pair)
-        assert getattr(twin[1], "promise", None) is None or twin[1].promise.tolerance == pair[1].promise.tolerance
+        assert twin[1].tolerance == pair[1].tolerance
 
 
 @pytest.mark.thorough

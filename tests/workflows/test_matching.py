@@ -9,7 +9,6 @@ from typer.testing import CliRunner
 import jaxfields as jf
 from benchmarks.scores import copying, scores
 from jaxfields.cli import app
-from jaxfields.ensemble.shared_plan import is_periodic
 from jaxfields.io.models import document, from_document
 from jaxfields.workflows.matching import matched
 
@@ -61,7 +60,7 @@ def test_a_saved_model_draws_what_look_alike_does(teeth, match, tmp_path, monkey
 
 def test_a_texture_is_checked_when_it_is_planned_and_read(teeth):
     model, _ = teeth.for_look_alikes("texture")
-    assert [is_periodic(jf.plan(model, jf.Grid(64), periodic=tiles)) for tiles in (False, True)] == [False, True]
+    assert [jf.plan(model, jf.Grid(64), periodic=tiles).is_periodic for tiles in (False, True)] == [False, True]
     for grid, words in [(jf.Grid(64, 2.0), "spacing of its data"), (jf.Grid(8), "16 points")]:
         with pytest.raises(ValueError, match=words):
             jf.plan(model, grid)

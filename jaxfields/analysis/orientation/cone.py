@@ -16,6 +16,7 @@ from jaxfields.models.afbf import HALF_WIDTH
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, nan_unless
 from jaxfields.numerics.checks import REAL, as_parameter
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import horner
 
 _STEPS = 30  # each shrinks the error by about a half
@@ -89,7 +90,7 @@ def _most_likely(doubled: jax.Array, weights: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, _STEPS, step, jnp.zeros(2))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jit, static_argnums=2)
 def _estimate(values: jax.Array, wavelengths: jax.Array, layout: Layout) -> ConeEstimate:
     weights, energy, cos, sin = jnp.moveaxis(jax.lax.map(Frame(values, layout).products, wavelengths), 1, 0)
     doubled = (jnp.stack([cos, sin]) / jnp.where(energy > 0, energy, 1)[None]).reshape(2, -1)

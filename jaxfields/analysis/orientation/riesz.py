@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from jaxfields.analysis.data import Data, DataLike, Spacing
 from jaxfields.analysis.images import Layout, as_image, half_spectrum, periodic_spectrum
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace
+from jaxfields.numerics.arrays import AnyArray, as_float, namespace
 from jaxfields.numerics.checks import Bounds, as_count, as_parameter
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import small_sin
+from jaxfields.numerics.tracing import is_concrete
 
 FINEST = 4  # pixels: the band of this wavelength ends at the Nyquist frequency
 
@@ -192,7 +194,7 @@ class Frame:
         return jnp.stack([self.weights(wavelength), r0**2 + r1**2, r0**2 - r1**2, 2 * r0 * r1])
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jit, static_argnums=2)
 def _transform(values: jax.Array, wavelengths: jax.Array, layout: Layout) -> tuple[jax.Array, ...]:
     frame = Frame(values, layout)
 

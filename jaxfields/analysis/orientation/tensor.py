@@ -15,6 +15,8 @@ from jaxfields.analysis.images import Layout, as_image, local_means, window_in_p
 from jaxfields.analysis.orientation.riesz import Frame, as_wavelengths, octaves
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, namespace, to_device
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.programs.compiling import jit
 
 
 class Orientation(NamedTuple):
@@ -103,7 +105,7 @@ def _modulus(cos: AnyArray, sin: AnyArray) -> AnyArray:
     return np.hypot(cos, sin) if namespace(cos) is np else safe.sqrt(cos**2 + sin**2)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jit, static_argnums=4)
 def _traced(values: jax.Array, wavelengths: jax.Array, gain: jax.Array, pixel: float, layout: Layout) -> Orientation:
     return _combined(jax.lax.map(Frame(values, layout).totals, wavelengths).T, wavelengths, gain, pixel)
 
@@ -135,7 +137,7 @@ def _combined(totals: AnyArray, wavelengths: AnyArray, gain: float | jax.Array, 
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jit, static_argnums=(2, 3))
 def _local(values: jax.Array, wavelengths: jax.Array, window: tuple[float, ...], layout: Layout) -> LocalOrientation:
     frame = Frame(values, layout)
 
@@ -145,7 +147,7 @@ def _local(values: jax.Array, wavelengths: jax.Array, window: tuple[float, ...],
         weights = products[:1] * (wavelengths[0] / wavelength) ** 3
         return sums + weights * products.at[0].set(1), None
 
-    sums = jax.lax.scan(add, jnp.zeros((4, *values.shape)), wavelengths)[0]
+    sums = control.scan(add, jnp.zeros((4, *values.shape)), wavelengths)[0]
     energy, cos, sin = local_means(sums[1:], sums[0], window, layout.periodic)
     maps = jnp.arctan2(sin, cos) / 2, _modulus(cos, sin) / energy
     return LocalOrientation(*(jnp.where(jnp.isnan(values), jnp.nan, found) for found in maps))

@@ -13,9 +13,10 @@ from jaxfields.analysis.roughness.variations import plain_hurst, regress_variati
 from jaxfields.analysis.roughness.whittle import whittle
 from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.analysis.variograms.increments import Offsets
-from jaxfields.numerics.arrays import as_float, is_concrete, namespace, to_device
+from jaxfields.numerics.arrays import as_float, namespace, to_device
 from jaxfields.numerics.checks import as_count, check_choice
 from jaxfields.numerics.notices import warn
+from jaxfields.numerics.tracing import is_concrete
 
 _DEFAULT_SCALES = 4  # longer ones add little precision, and meet the end of a power law sooner
 _LONGEST_SHOWN = 256  # steps: enough to show where a power law ends, and each octave costs a pass over the data

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxfields.analysis.significance import rounding_warning
-from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable, describe
 from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.tracing import is_concrete
 
 # A local slope departs from a power law if it is off by this much in H, plus this many standard errors.
 _NOTABLE, _SIGMAS, _WIDEST = 0.04, 3.0, 0.15

@@ -10,6 +10,7 @@ from jaxfields.analysis.data import DataLike, Spacing, as_data, check_not_planar
 from jaxfields.analysis.images import LEAST_SIDE, local_means, window_in_pixels
 from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.numerics.checks import as_count
+from jaxfields.numerics.programs.compiling import jit
 
 _DIRECTIONS = {1: ((1,),), 2: ((1, 0), (0, 1), (1, 1), (1, -1))}
 _DEFAULT_WINDOW = {1: 128, 2: 12}  # pixels: each leaves an error of about 0.05 in H
@@ -52,7 +53,7 @@ def local_hurst(
     return checked.as_given(_local_hurst(checked.values, pixels, int(lag)))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(jit, static_argnums=(1, 2))
 def _local_hurst(values: jax.Array, window: tuple[float, ...], lag: int) -> jax.Array:
     padded = jnp.pad(values, 2 * lag, constant_values=jnp.nan)
 

@@ -1,6 +1,5 @@
 """The Hurst index from generalised quadratic variations (Istas and Lang, 1997)."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -11,6 +10,8 @@ from jaxfields.analysis.blocks import Blocks, block_sides, product, sum_blocks, 
 from jaxfields.analysis.roughness.small_samples import power_law_covariance
 from jaxfields.analysis.variograms.increments import Offsets, increment_blocks
 from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.cache import cached
+from jaxfields.numerics.programs.compiling import jit
 
 # Data up to this size have few blocks, so the error of a Gaussian, isotropic field stands in for theirs if it can.
 _SMALL = {1: 2**13, 2: 2**15, 3: 0}
@@ -102,7 +103,7 @@ def _measured(
     if not noise:
         offsets = np.array(directions)[:, None] * np.array(scales)[:, None]
         return increment_blocks(values, offsets.reshape(-1, len(sides)), order, sides)
-    measure = _noise_blocks if namespace(values) is np else jax.jit(_noise_blocks, static_argnums=(1, 2, 3, 4))
+    measure = _noise_blocks if namespace(values) is np else jit(_noise_blocks, static_argnums=(1, 2, 3, 4))
     return measure(values.reshape(-1, *values.shape[-len(sides) :]), directions, scales, order, sides)
 
 
@@ -117,7 +118,7 @@ def _noise_blocks(
         padded = xp.pad(array, [(max(-move, 0), max(move, 0)) for move in moves], constant_values=np.nan)
         return padded[tuple(slice(max(move, 0), max(move, 0) + n) for move, n in zip(moves, array.shape, strict=True))]
 
-    @functools.lru_cache(maxsize=4)  # doubling needs only the last
+    @cached(most=4)  # doubling needs only the last
     def window(scale: int, direction: tuple[int, ...]) -> AnyArray:
         half = scale // 2
         return window(half, direction) + shifted(window(scale - half, direction), half, direction) if half else stack

@@ -1,6 +1,5 @@
 """Sorting a grid's frequencies into rings, and each ring into cells by direction."""
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.cache import cached
 
 SECTORS = 16  # in the plane
 _RINGS_PER_OCTAVE = 4
@@ -67,7 +67,7 @@ def ring_place(radii: AnyArray, ratios: np.ndarray) -> AnyArray:
     return np.where(radii < widest / growth, np.log(radii * growth / widest) / growth, radii / widest - 1 / growth)
 
 
-@functools.lru_cache(maxsize=2)  # one holds 12 bytes for each point of the grid
+@cached(most=2)  # one holds 12 bytes for each point of the grid
 def binning(shape: tuple[int, ...], ratios: tuple[float, ...]) -> Binning:
     ndim, steps = len(shape), np.array(ratios)
     cycles = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]

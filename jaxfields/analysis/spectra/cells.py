@@ -14,8 +14,9 @@ from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import Binning, add_up
 from jaxfields.analysis.spectra.filters import Filtered
 from jaxfields.analysis.spectra.unevenness import excess_scatter
-from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace
+from jaxfields.numerics.arrays import AnyArray, namespace
 from jaxfields.numerics.decompositions import solve
+from jaxfields.numerics.tracing import is_concrete
 
 _STIFFNESS = 30.0  # of the pilot across rings: it smooths those that hold fewer frequencies than this
 _ROUNDS = 4  # of correcting the pilot, for data with holes

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace
+from jaxfields.numerics.arrays import AnyArray, namespace
 from jaxfields.numerics.notices import Refusal
+from jaxfields.numerics.tracing import is_concrete
 
 LEAST_SIDE = 8
 _RIM = 6.0  # steps: the Gaussian over which the taper falls to a large hole

@@ -13,11 +13,12 @@ from jaxfields.analysis.spectra.binning import add_up, binning, spacing_ratios
 from jaxfields.analysis.spectra.cells import Cells, measure_cells, periodic_cells
 from jaxfields.analysis.spectra.filters import check_sides
 from jaxfields.analysis.stacks import warn_if_stack
-from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace
+from jaxfields.numerics.arrays import AnyArray, namespace
 from jaxfields.numerics.checks import Bounds, as_number, as_parameter
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable
 from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.tracing import is_concrete, numpy_promotion
 
 
 class Average(NamedTuple):
@@ -135,6 +136,7 @@ class PowerSpectrum(Printable):
         return f"PowerSpectrum({self._counts.shape[-1]} cells in {len(self._shape)}-D)"
 
 
+@numpy_promotion()
 def power_spectrum(
     data: DataLike, *, spacing: Spacing | None = None, ndim: int | None = None, periodic: bool = False
 ) -> PowerSpectrum:

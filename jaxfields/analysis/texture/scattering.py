@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_planar, host_data
 from jaxfields.models.textures.texture import Scattering
-from jaxfields.numerics.arrays import as_float, is_concrete
+from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.fourier import fast_even_size
 from jaxfields.numerics.notices import Refusal
-from jaxfields.numerics.programs.stages import Stage
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.programs.compiling import JittedFunction
 from jaxfields.numerics.scattering.covariances import frequencies, scattering, wavelets
 from jaxfields.numerics.scattering.increments import DIRECTIONS, increment_statistics, stencil
+from jaxfields.numerics.tracing import eagerly, is_concrete
 
 MAX_POINTS = 2**24  # measuring holds some forty arrays of the data's size
 _MOST_OCTAVES = {1: 8, 2: 6}  # each adds to the time to compile; longer waves come from the Gaussian model
@@ -48,7 +50,7 @@ def scattering_covariances(
     # The margin is one more hole, across which opposite edges are joined.
     torus = tuple(fast_even_size(size + 2 ** (octaves + 1)) for size in checked.shape)
     if is_concrete(data):
-        with jax.core.eval_context():
+        with eagerly():
             found = jax.device_get(_measure(as_float(checked.values), torus, wavelets(torus, octaves)))
     else:
         found = _measure(as_float(checked.values), torus, wavelets(torus, octaves))
@@ -73,7 +75,7 @@ def _octaves(values: np.ndarray | jax.Array) -> int:
     return most
 
 
-@functools.partial(Stage, static=(1,))
+@functools.partial(JittedFunction, static=(1,))
 def _measure(
     values: jax.Array, torus: tuple[int, ...], filters: list[jax.Array]
 ) -> tuple[jax.Array, tuple[jax.Array, ...], jax.Array, jax.Array]:
@@ -102,4 +104,4 @@ def _filled(values: jax.Array, known: jax.Array) -> jax.Array:
         blurred = jnp.fft.irfftn(jnp.fft.rfftn(filled) * jnp.exp(-((width**2 * squares) ** 2)), values.shape)
         return jnp.where(known > 0, values, blurred), None
 
-    return jax.lax.scan(smooth, values, as_float(np.geomspace(min(values.shape) / 8, 0.5, _FILL_STEPS)))[0]
+    return control.scan(smooth, values, as_float(np.geomspace(min(values.shape) / 8, 0.5, _FILL_STEPS)))[0]

@@ -20,12 +20,13 @@ import numpy as np
 
 from jaxfields.analysis.variograms.increments import COEFFICIENTS, Offsets, stencil
 from jaxfields.numerics.arrays import as_float, to_device
+from jaxfields.numerics.trees import Pytree
 
 # By dimension and order. With 2.5 for first-order increments in 2-D, the test of fit rejects twice too often.
 _REACH_IN_SPANS = {(1, 1): 16, (1, 2): 16, (2, 1): 4, (2, 2): 2.5, (3, 1): 2.5, (3, 2): 2.5}
 
 
-class Window(eqx.Module):
+class Window(Pytree):
     """A `GridLayout` whose sizes are leaves, so that one compiled program serves grids of any size and spacing."""
 
     shape: jax.Array

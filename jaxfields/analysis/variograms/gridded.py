@@ -15,14 +15,17 @@ from jaxfields.analysis.variograms.increments import increment_blocks
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.analysis.variograms.robust import trimmed_squares
 from jaxfields.analysis.variograms.scattered import scattered_variogram
-from jaxfields.numerics.arrays import as_float, is_concrete, to_device
+from jaxfields.numerics.arrays import as_float, to_device
 from jaxfields.numerics.checks import POSITIVE, REAL, as_number, as_parameter, check_choice, check_size
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import is_concrete, numpy_promotion
 
 MAX_LAGS = 2**16
 # In pixels, by dimension and order. Longer lags add little to a fit, and cost time.
 _DEFAULT_RADIUS = {(1, 1): 32, (1, 2): 24, (2, 1): 8, (2, 2): 6, (3, 1): 3, (3, 2): 2}
 
 
+@numpy_promotion()
 def empirical_variogram(
     data: DataLike,
     *,
@@ -96,7 +99,7 @@ def empirical_variogram(
     return _assembled(blocks, grid.gain, grid.rounding, layout)
 
 
-@functools.partial(jax.jit, static_argnames="layout")
+@functools.partial(jit, static_argnames="layout")
 def measure_layout(
     values: jax.Array, gain: float | jax.Array, rounding: float | jax.Array, layout: GridLayout
 ) -> EmpiricalVariogram:

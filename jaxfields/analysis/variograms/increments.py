@@ -16,6 +16,8 @@ import scipy
 from jaxfields.analysis.blocks import Blocks, sum_blocks
 from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
 from jaxfields.numerics.fourier import fast_even_size
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.programs.compiling import jit
 
 Offsets = tuple[tuple[int, ...], ...]
 COEFFICIENTS = {1: (-1, 1), 2: (1, -2, 1)}
@@ -75,7 +77,7 @@ def _padded(stack: AnyArray, margins: tuple[int, ...], sides: tuple[int, ...]) -
     return namespace(stack).pad(stack, [(0, 0), *padding], constant_values=np.nan), whole
 
 
-@functools.partial(jax.jit, static_argnames=("margins", "sides"))
+@functools.partial(jit, static_argnames=("margins", "sides"))
 def _on_device(stack: jax.Array, corners: jax.Array, margins: tuple[int, ...], sides: tuple[int, ...]) -> Blocks:
     padded, whole = _padded(stack, margins, sides)
 
@@ -179,6 +181,6 @@ def _by_fft(stack: np.ndarray | jax.Array, offsets: np.ndarray, sides: tuple[int
         for index, corner in enumerate(corners):
             members, found[index] = at_block(members, corner)
     else:
-        members, found = jax.lax.scan(jax.checkpoint(at_block), members, corners)
+        members, found = control.scan(jax.checkpoint(at_block), members, corners)
     sums, counts = (found[:, part].T.reshape(-1, *map(len, starts)) for part in range(2))
     return Blocks(sums, counts, xp.moveaxis(members, 2, 0) if len(stack) > 1 else None)

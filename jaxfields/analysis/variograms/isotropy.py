@@ -10,7 +10,8 @@ from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.analysis.variograms.gridded import empirical_variogram
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.analysis.variograms.weights import orthonormal, robust_weights, tilt_effects, usable_lags, without
-from jaxfields.numerics.arrays import is_concrete, to_host
+from jaxfields.numerics.arrays import to_host
+from jaxfields.numerics.tracing import is_concrete
 
 
 class IsotropyTest(NamedTuple):

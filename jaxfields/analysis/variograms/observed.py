@@ -10,11 +10,13 @@ from jaxfields.analysis.blocks import Blocks
 from jaxfields.analysis.significance import rounding_warning
 from jaxfields.analysis.variograms.gaussian_errors import GridLayout, relative_covariance
 from jaxfields.models.base import VariogramModel, check_model
-from jaxfields.numerics.arrays import as_float, is_concrete, matmul, namespace
+from jaxfields.numerics.arrays import as_float, matmul, namespace
 from jaxfields.numerics.checks import check_choice, check_size
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable
 from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import is_concrete
 
 MAX_COVARIANCE_TERMS = 2**33  # several seconds on a CPU
 
@@ -135,7 +137,7 @@ class EmpiricalVariogram(Printable):
         return f"EmpiricalVariogram({count} lags in {ndim}-D, order={self.order})"
 
 
-@jax.jit
+@jit
 def _covariance(observed: EmpiricalVariogram, model: VariogramModel, nugget: ArrayLike) -> jax.Array:
     assert observed.layout is not None
     expected = observed.expected(model, nugget)

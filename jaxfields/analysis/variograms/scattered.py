@@ -18,8 +18,9 @@ from jaxfields.analysis.data import DataLike, host_values, rounding_variance
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.analysis.variograms.robust import KEPT_VARIANCE, TRIM, typical_deviations
 from jaxfields.domains import Points
-from jaxfields.numerics.arrays import is_concrete, to_device
+from jaxfields.numerics.arrays import to_device
 from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_parameter, check_size
+from jaxfields.numerics.tracing import is_concrete
 
 MAX_PAIRS = 2**33
 MAX_BINS = 4096

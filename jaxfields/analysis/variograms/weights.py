@@ -16,6 +16,7 @@ import numpy as np
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.numerics.arrays import as_float, matmul, namespace
 from jaxfields.numerics.decompositions import eigh, solve, thin_svd
+from jaxfields.numerics.tracing import numpy_promotion
 
 # Robust weights are scaled as for this many pairs, so that tolerances mean the same for data of any size.
 _NOMINAL_PAIRS = 2**18
@@ -73,7 +74,7 @@ def _differentiated_as(smooth: Callable[..., jax.Array]) -> Callable[[Callable[.
 
     def decorate(function: Callable[..., jax.Array]) -> jax.custom_jvp:
         decorated = jax.custom_jvp(function)
-        decorated.defjvp(lambda primals, tangents: jax.jvp(smooth, primals, tangents))
+        decorated.defjvp(lambda primals, tangents: jax.jvp(numpy_promotion()(smooth), primals, tangents))
         return decorated
 
     return decorate

@@ -20,6 +20,7 @@ from jaxfields.models.spectra.folding import Folding, folded_density, folding_fo
 from jaxfields.models.stationary import Stationary
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
 from jaxfields.numerics.decompositions import solve
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.trees import replace
 
 _TABLE = {1: 128, 2: 1024, 3: 1024}  # cells are padded to a multiple of this, so that a new shape compiles nothing
@@ -48,7 +49,7 @@ def fit_spectrum(
         raise ValueError("observed holds a batch of spectra; fit them with jax.vmap")
     check_density(model, len(spacing))
     assert isinstance(model, DensityModel)
-    folding, count = folding_for(spacing, model.outline().smooth), len(cells.values)
+    folding, count = folding_for(spacing, model.quadrature_hints().smooth), len(cells.values)
     model = unit_free_family(model, fixed)
     free = free_leaves(model, fixed)
     if not 0 < (parameters := count_free(model, free, known_nugget)) <= count:
@@ -67,7 +68,7 @@ def _padded(cells: Cells, multiple: int) -> Cells:
     return cells._replace(weights=pad(cells.weights, "constant"), **arrays)
 
 
-@functools.partial(jax.jit, static_argnames=("free", "optimiser"))
+@functools.partial(jit, static_argnames=("free", "optimiser"))
 def _fit(
     model: DensityModel,
     cells: Cells,
@@ -110,7 +111,7 @@ def _fit(
 
 def _resolved(model: DensityModel, cells: Cells, folding: Folding, fits_noise: bool) -> jax.Array:
     """False for cells that a cut-off or a jump runs through, since a few nodes cannot average those."""
-    if model.outline().smooth:
+    if model.quadrature_hints().smooth:
         return jnp.ones(len(cells.values), bool)
     inverse, nodes = jnp.exp(-folding.log_unit), cells.nodes / folding.ratios
     widths = _CELL_WIDTH * jnp.minimum(jnp.linalg.norm(nodes, axis=-1), 1) * inverse

@@ -15,10 +15,13 @@ from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.fitting.spectra.fit import check_density
 from jaxfields.models.base import DensityModel, refusing_nan
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
-from jaxfields.numerics.arrays import AnyArray, float_dtype, is_concrete, namespace, nan_unless
+from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, as_parameter
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import is_concrete, numpy_promotion
 
 
+@numpy_promotion()
 def log_likelihood(
     model: DensityModel,
     data: DataLike,
@@ -62,11 +65,11 @@ def log_likelihood(
     periodogram = periodogram / filters.density_unit(part.taper)
     overlap = filters.overlap(part.taper, [2 * size for size in checked.shape])
     sizes = len(part.taper) / part.inflation(), 2 * namespace(periodogram).log(checked.gain)
-    folding = folding_for(checked.spacing, model.outline().smooth)
+    folding = folding_for(checked.spacing, model.quadrature_hints().smooth)
     return refusing_nan(model, _log_likelihood(model, nugget, folding, periodogram, overlap, *sizes, part.stencil))
 
 
-@functools.partial(jax.jit, static_argnames="stencil")
+@functools.partial(jit, static_argnames="stencil")
 def _log_likelihood(
     model: DensityModel,
     nugget: jax.Array,

@@ -28,8 +28,10 @@ from jaxfields.models.afbf import AFBF
 from jaxfields.models.angles.base import Exp
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Steps
-from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_device
+from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.checks import POSITIVE, as_count, as_number, check_choice, check_size
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import is_concrete
 
 # The default lags tell angles about 6° apart. Twice that detail is the most that longer ones could use.
 _DEFAULT_SIZE = {"steps": 32, "fourier": 8}
@@ -139,7 +141,7 @@ def _steps_in(parametrisation: Parametrisation) -> int:
     return len(hurst.values) if isinstance(hurst, Steps) else 0
 
 
-@jax.jit
+@jit
 def _stage(
     target: Target, parametrisation: Parametrisation, start: jax.Array, whitening: jax.Array, weight: jax.Array
 ) -> _Stage:
@@ -169,7 +171,7 @@ def _stage(
     return _Stage(solution, jnp.sum(solution.residuals**2), jnp.sum(jnp.linalg.qr(whole.jacobian)[0][:count] ** 2))
 
 
-@functools.partial(jax.jit, static_argnames="optimal")
+@functools.partial(jit, static_argnames="optimal")
 def _errors(
     target: Target, parametrisation: Parametrisation, solution: Solution, whitening: jax.Array, optimal: bool
 ) -> Errors:
@@ -178,7 +180,7 @@ def _errors(
     return (gaussian_errors if optimal else block_errors)(solution, whitening, target, prior)
 
 
-@jax.jit
+@jit
 def _conclude(
     target: Target, parametrisation: Parametrisation, solution: Solution, errors: Errors, optimal: bool
 ) -> FitResult:

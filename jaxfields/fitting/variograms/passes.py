@@ -15,9 +15,10 @@ from jaxfields.fitting.start import unit_free_family
 from jaxfields.fitting.variograms.target import Target, as_target
 from jaxfields.fitting.variograms.uncertainty import block_errors, gaussian_errors, plausible
 from jaxfields.models.base import IntrinsicModel, VariogramModel
-from jaxfields.numerics.arrays import is_concrete
 from jaxfields.numerics.checks import check_choice, check_size
-from jaxfields.numerics.programs.stages import Run, Stage, is_staged_out, run_stages
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.programs.compiling import JittedFunction, Run, run_pipeline
+from jaxfields.numerics.tracing import is_concrete, is_staged_out
 
 MAX_LAGS = 4096  # the weights are a square matrix of this side
 # "auto" weights optimally only while the covariance of the lags takes a fraction of a second.
@@ -89,7 +90,7 @@ def fit_with_settings(
     model: VariogramModel, observed: EmpiricalVariogram, known_nugget: jax.Array | None, settings: Settings
 ) -> FitResult:
     target = as_target(observed, settings.ignore_tilt, settings.weighting != "robust")
-    result = run_stages(_passes, (model, target, known_nugget), settings)
+    result = run_pipeline(_passes, (model, target, known_nugget), settings)
     # An optax optimiser holds closures, which do not pickle. Any optimiser finds the same minimum.
     kept = settings if settings.optimiser.transformation is None else settings._replace(optimiser=Optimiser())
     return result.about(observed, kept)
@@ -118,9 +119,9 @@ def _passes(run: Run, given: tuple[VariogramModel, Target, jax.Array | None], se
         # Inside another program a second call would be compiled again, so the two passes are turns of one loop.
         def turn(carry: tuple[jax.Array, jax.Array], first: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Solution]:
             solution = solve(*carry)
-            return (solution.vector, jax.lax.cond(first, lambda: reweigh(solution), lambda: carry[1])), solution
+            return (solution.vector, control.cond(first, lambda: reweigh(solution), lambda: carry[1])), solution
 
-        (_, whitening), both = jax.lax.scan(turn, (start, target.robust), jnp.array([True, False]))
+        (_, whitening), both = control.scan(turn, (start, target.robust), jnp.array([True, False]))
         pilot, refined = (jax.tree.map(lambda leaf, index=index: leaf[index], both) for index in (0, 1))
     return run(_CONCLUDE, target, parametrisation, pilot, refined, whitening, settings.weighting == "optimal")
 
@@ -150,7 +151,7 @@ def _conclude(
     return conclude(parametrisation, solution, errors, None, target.fitted(solution.predicted), optimal=optimal)
 
 
-CANDIDATES, CHOOSE = Stage(Target.candidates, (2,), light=True), Stage(Target.choose)
-DECODE, REWEIGH = Stage(Parametrisation.decode, light=True), Stage(Target.whitening_at)
-_SOLVE = Stage(Target.solve, (4,))
-_CONCLUDE, _CONCLUDE_ROBUST = Stage(_conclude, light=True), Stage(_conclude_robust, light=True)
+CANDIDATES, CHOOSE = JittedFunction(Target.candidates, (2,), light=True), JittedFunction(Target.choose)
+DECODE, REWEIGH = JittedFunction(Parametrisation.decode, light=True), JittedFunction(Target.whitening_at)
+_SOLVE = JittedFunction(Target.solve, (4,))
+_CONCLUDE, _CONCLUDE_ROBUST = JittedFunction(_conclude, light=True), JittedFunction(_conclude_robust, light=True)

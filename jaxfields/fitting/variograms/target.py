@@ -16,7 +16,9 @@ from jaxfields.fitting.minimise import Optimiser, Solution, minimise
 from jaxfields.fitting.parametrisation import Parametrisation
 from jaxfields.fitting.start import Candidates, candidates
 from jaxfields.models.base import VariogramModel
-from jaxfields.numerics.arrays import is_concrete, matmul, namespace, to_device, to_host
+from jaxfields.numerics.arrays import matmul, namespace, to_device, to_host
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import is_concrete
 
 # Deviations are padded with zeros to a multiple of this, which holds those of any one image.
 _WINDOWS = 512
@@ -143,7 +145,7 @@ def _prepare(observed: EmpiricalVariogram, ignore_tilt: bool) -> Target:
     )
 
 
-_prepare_traced = jax.jit(_prepare, static_argnums=1)
+_prepare_traced = jit(_prepare, static_argnums=1)
 
 
 def _padded(deviations: jax.Array) -> jax.Array:

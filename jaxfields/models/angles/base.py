@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, is_concrete, namespace, to_host
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, namespace
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter, check_single
 from jaxfields.numerics.contracts import Storable, hook
 from jaxfields.numerics.display import describe
+from jaxfields.numerics.functions import ANGLES, UserFunction
 from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.special import wrap_angle
-from jaxfields.numerics.trees import Aside, PytreeFunction, replace
+from jaxfields.numerics.tracing import is_concrete, numpy_promotion
+from jaxfields.numerics.trees import replace
 
 Profile: TypeAlias = Callable[[AnyArray], AnyArray]
 AngleLike: TypeAlias = "ArrayLike | AngleFunction | Profile"
@@ -29,10 +32,14 @@ _REBUILT_ERRORS = Notice(
 )
 
 
-class ErrorCurve(Aside):
+@serialisable
+@jax.tree_util.register_static
+class ErrorCurve:
     """Marks a function whose parameters are standard errors. Its own formula does not give the errors of its values.
 
-    A class for such functions would be plainer, but `jax.tree.map` over a model and its errors needs the same classes.
+    A class for such functions would be plainer, but `jax.tree.map` over a model and its errors needs the same
+    structure. So all marks compare equal, and JAX may hand one to another function. `describes` keeps that from
+    changing a value.
     """
 
     def __init__(self, errors: Sequence[AnyArray] = (), curve: Callable[[jax.Array], jax.Array] | None = None) -> None:
@@ -44,6 +51,15 @@ class ErrorCurve(Aside):
             ours is theirs or (is_concrete((ours, theirs)) and np.array_equal(ours, theirs))
             for ours, theirs in zip(self.errors, jax.tree.leaves(function), strict=True)
         )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ErrorCurve)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def serialised(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         if is_concrete(self.errors):
@@ -61,6 +77,7 @@ class AngleFunction(Storable):
         static=True, default=ErrorCurve(), converter=lambda mark: mark, init=False, repr=False
     )
 
+    @numpy_promotion()
     def __call__(self, theta: AnyArray) -> jax.Array:
         check_single(self)
         if self._error_curve.curve is not None:
@@ -101,9 +118,9 @@ class AngleFunction(Storable):
         return 1
 
     @hook
-    def with_known_support(self) -> Self | None:
-        """A function with host parameters that is zero where this one is; ``None`` if that is traced."""
-        return to_host(self) if is_concrete(self) else None
+    def unscaled(self) -> Self:
+        """A function that is zero where this one is, without any parameter that only scales it."""
+        return self
 
     @hook
     def transformed(self, bounds: Bounds, to_real: bool) -> Self:
@@ -194,14 +211,14 @@ class Custom(AngleFunction):
     0.50
     """
 
-    function: PytreeFunction
+    function: UserFunction
     breaks: AnyArray
     storable: ClassVar[bool] = False
 
     def __init__(self, function: Profile, breaks: Sequence[float] | AnyArray = ()) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable; got {function!r}")
-        self.function = PytreeFunction(function)
+        self.function = UserFunction.of(function, ANGLES)
         self.breaks = as_parameter("breaks", breaks, ndim=1)
         REAL.check("breaks", self.breaks)
         # A function that cannot be traced is refused now, and not in some later draw.

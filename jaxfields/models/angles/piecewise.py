@@ -7,9 +7,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from jaxfields.models.angles.base import AngleFunction, Levels, Profile
-from jaxfields.numerics.arrays import AnyArray, is_concrete, namespace, to_host
+from jaxfields.numerics.arrays import AnyArray, namespace
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter
 from jaxfields.numerics.special import wrap_angle
+from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import replace
 
 
@@ -150,6 +151,5 @@ class Cone(AngleFunction):
         edges = [self.angle - self.half_width, self.angle + self.half_width]
         return namespace(edges).stack(edges)
 
-    def with_known_support(self) -> Self | None:
-        edges_only = replace(self, level=np.ones(()))
-        return to_host(edges_only) if is_concrete(edges_only) else None
+    def unscaled(self) -> Self:
+        return replace(self, level=np.ones(()))

@@ -25,7 +25,9 @@ from jaxfields.numerics.arrays import as_float, matmul
 from jaxfields.numerics.checks import POSITIVE, REAL, UNIT, Bounds, check_choice
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.programs.batching import map_rows
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import gamma_factor, wrap_angle
+from jaxfields.numerics.trees import Pytree
 
 _DIRECTIONS = 1024  # of the sums over a `GAFBF`'s amplitude: three to each gap between the default bands
 _BINS = 512  # of angle; each is narrower than a gap between the default bands
@@ -46,11 +48,6 @@ class Directional(Harmonisable):
     @hook
     def uses(self, sites: Sites, directions: Direction) -> jax.Array | None:
         """For each of many directions, whether its amplitude may matter at some site; ``None`` if all may."""
-        return None
-
-    @hook
-    def least_half_width(self, where: Where) -> float | None:
-        """The finest feature in angle, if it is known."""
         return None
 
 
@@ -111,7 +108,7 @@ class LAFBF(Directional):
         grid: Grid | None = None,
     ) -> None:
         for (name, bounds), value in zip(self._ranges.items(), (hurst, angle, half_width, scale), strict=True):
-            setattr(self, name, as_map(name, value, bounds))
+            setattr(self, name, as_map(name, value, bounds, maps.IN_THE_PLANE))
         check_choice("window", window, WINDOWS)
         check_choice("normalisation", normalisation, ("contrast", "variance", "none"))
         self.window, self.normalisation, self.grid = window, normalisation, as_grid(grid)
@@ -119,10 +116,6 @@ class LAFBF(Directional):
     def sites_at(self, where: Where) -> Sites:
         sites = super().sites_at(where)
         return sites | WINDOWS[self.window].describe(sites["angle"], sites["half_width"])
-
-    def least_half_width(self, where: Where) -> float | None:
-        extremes = self.extremes("half_width", where)
-        return None if extremes is None else float(extremes[0])
 
     def amplitude_at(self, sites: Sites, direction: Direction) -> jax.Array:
         return WINDOWS[self.window].amplitude(sites, direction)
@@ -192,8 +185,8 @@ class GAFBF(Directional):
     _pairs_at_once: ClassVar[int] = 2**7  # each pair holds three rows of directions
 
     def __init__(self, hurst: MapLike, amplitude: MapLike, *, grid: Grid | None = None) -> None:
-        self.hurst = as_map("hurst", hurst, UNIT)
-        self.amplitude = as_map("amplitude", amplitude, REAL)
+        self.hurst = as_map("hurst", hurst, UNIT, maps.IN_THE_PLANE)
+        self.amplitude = as_map("amplitude", amplitude, REAL, [((1, 2), ())])
         self.grid = as_grid(grid)
 
     def _carried(self, name: str) -> int:
@@ -253,7 +246,7 @@ class GAFBF(Directional):
         return mass, cos, sin
 
 
-class _Squared(eqx.Module):
+class _Squared(Pytree):
     """The topothesy of a `GAFBF` at one site."""
 
     model: GAFBF
@@ -268,7 +261,7 @@ def _even_directions() -> tuple[jax.Array, jax.Array]:
     return as_float(theta), as_float(np.stack([np.cos(theta), np.sin(theta)]))
 
 
-@jax.jit
+@jit
 def _probe(amplitude: Map, where: Where) -> jax.Array:
     """Finite if the amplitude is, at a few angles."""
     angles = as_float(np.linspace(-1.5, 1.5, 7))

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.domains import Grid
+from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import IntrinsicModel, Model
 from jaxfields.models.local.maps import Where
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless
+from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
 from jaxfields.numerics.checks import as_vectors
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import is_concrete
 
 # ∫ c(θ) (1, cos 2θ, sin 2θ) dθ over a half turn, for the tangent field's topothesy c
 Moments = tuple[jax.Array, jax.Array, jax.Array]
@@ -69,6 +71,9 @@ class LocalModel(Model):
         """This model, with any arrays that have no grid yet taken to lie on ``where``."""
         return self
 
+    def check_on(self, domain: Domain) -> None:
+        self.placed_on(domain).check_at(domain if isinstance(domain, Grid) else domain.points())
+
     @hook
     @abc.abstractmethod
     def check_at(self, where: Where) -> None:
@@ -87,11 +92,11 @@ def _as_points(name: str, points: AnyArray, ndim: int | None) -> AnyArray:
     return np.asarray(points, np.float64).reshape(checked.shape) if is_concrete(points) else checked
 
 
-@jax.jit
+@jit
 def _tangent(model: LocalModel, point: jax.Array) -> IntrinsicModel:
     return jax.tree.map(lambda leaf: nan_unless(model.is_valid(), as_float(leaf)), model._tangent(point))
 
 
-@jax.jit
+@jit
 def _moments(model: LocalModel, where: Where) -> Moments:
     return jax.tree.map(lambda moment: nan_unless(model.is_valid(), moment), model._moments(where))

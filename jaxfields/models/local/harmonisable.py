@@ -5,7 +5,6 @@ levels of H.
 """
 
 import abc
-import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -20,10 +19,13 @@ from jaxfields.domains import Grid
 from jaxfields.models.local import maps
 from jaxfields.models.local.base import LocalModel
 from jaxfields.models.local.maps import Map, Where
-from jaxfields.numerics.arrays import AnyArray, is_concrete, nan_unless
+from jaxfields.numerics.arrays import AnyArray, nan_unless
 from jaxfields.numerics.checks import Bounds
 from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.programs.batching import map_rows
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.trees import replace
 
 # The parameters' values at some points, by name, and the "points" themselves. Leading axes index the points.
 Sites: TypeAlias = dict[str, jax.Array]
@@ -60,8 +62,9 @@ class Harmonisable(LocalModel):
             return self
         for name in self._arrays():
             maps.check_shape(name, getattr(self, name), where, self._carried(name))
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return type(self)(**fields | {"grid": where})
+        placed = replace(self, grid=where)
+        placed.__check_init__()
+        return placed
 
     def check(self) -> None:
         for name, bounds in self._ranges.items():
@@ -136,7 +139,7 @@ def flatten(sites: Sites) -> Sites:
     return {name: values.reshape(-1, *values.shape[sites["hurst"].ndim :]) for name, values in sites.items()}
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _extremes(name: str, function: Map, where: Where) -> jax.Array:
     values = maps.call(name, function, maps.points_of(where))
     return jnp.where(jnp.isnan(values).any(), jnp.nan, jnp.stack([values.min(), values.max()]))

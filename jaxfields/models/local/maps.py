@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -11,25 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfields.domains import Grid
-from jaxfields.numerics.arrays import AnyArray, as_float, closes_over_tracers, is_concrete
+from jaxfields.numerics.arrays import AnyArray, as_float
 from jaxfields.numerics.checks import Bounds, as_parameter
+from jaxfields.numerics.functions import VECTORS, Signature, UserFunction
 from jaxfields.numerics.special import wrap_angle
-from jaxfields.numerics.trees import PytreeFunction
+from jaxfields.numerics.tracing import eagerly, is_concrete
 
-Map: TypeAlias = AnyArray | PytreeFunction
+Map: TypeAlias = AnyArray | UserFunction
 MapLike: TypeAlias = ArrayLike | Callable[..., ArrayLike]
 Result = TypeVar("Result")
 Where: TypeAlias = Grid | AnyArray  # or points (..., d)
+IN_THE_PLANE = VECTORS[1:2]
+ONE_POINT: tuple[Signature, ...] = (((2,),),)  # as a warp is called
 _ROUNDING = 1e-3  # of a pixel: how far outside its grid an array still holds
 
 
-def as_function(function: Callable[..., ArrayLike]) -> PytreeFunction:
-    return function if isinstance(function, PytreeFunction) else PytreeFunction(function)
-
-
-def as_map(name: str, value: MapLike, bounds: Bounds) -> Map:
+def as_map(name: str, value: MapLike, bounds: Bounds, signatures: Sequence[Signature] = VECTORS) -> Map:
     if callable(value):
-        return as_function(value)
+        return UserFunction.of(value, signatures)
     array = as_parameter(name, value, ndim=None)
     if array.size == 0:
         raise ValueError(f"{name} must not be empty; got shape {array.shape}")
@@ -139,8 +138,7 @@ def check_covers(name: str, grid: Grid, where: Where) -> None:
 
 def known(function: Callable[..., Result], *args: object) -> Result | None:
     """``function(*args)`` on the host, now, even under a caller's jit; ``None`` if it depends on a traced value."""
-    # A callable may close over a traced value. ``function`` is jitted, so the call below reuses this trace.
-    if not is_concrete(args) or closes_over_tracers(function, *args):
+    if not is_concrete(args):
         return None
-    with jax.core.eval_context():
+    with eagerly():
         return jax.tree.map(np.asarray, function(*args))

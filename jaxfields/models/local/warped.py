@@ -22,10 +22,11 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.checks import REAL
 from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.functions import UserFunction
 from jaxfields.numerics.programs.batching import map_rows
-from jaxfields.numerics.programs.stages import Stage
+from jaxfields.numerics.programs.compiling import JittedFunction
 from jaxfields.numerics.tables.quadrature import gauss_legendre
-from jaxfields.numerics.trees import PytreeFunction, replace
+from jaxfields.numerics.trees import replace
 
 _POINTS_AT_ONCE = 2**12  # a conformal warp's nodes and their derivatives then stay in cache
 
@@ -68,7 +69,7 @@ class Warped(LocalModel, VariogramModel):
     """
 
     field: PolarModel
-    warp: Warp | PytreeFunction
+    warp: Warp | UserFunction
 
     def __init__(self, field: PolarModel, warp: Callable[[jax.Array], jax.Array]) -> None:
         check_model(field, name="field")
@@ -76,7 +77,7 @@ class Warped(LocalModel, VariogramModel):
             raise TypeError(f"field must be an FBF, an Elementary, or an AFBF whose hurst is a number; got {field!r}")
         if not callable(warp):
             raise TypeError(f"warp must be a function from one point (2,) to another; got {warp!r}")
-        self.field, self.warp = field, warp if isinstance(warp, Warp) else maps.as_function(warp)
+        self.field, self.warp = field, warp if isinstance(warp, Warp) else UserFunction.of(warp, maps.ONE_POINT)
 
     @classmethod
     def affine(cls, field: PolarModel, matrix: ArrayLike, offset: ArrayLike = (0.0, 0.0)) -> "Warped":
@@ -255,6 +256,6 @@ def _with_jacobians(warp: Callable[[jax.Array], jax.Array], where: Where) -> tup
     return images.reshape(points.shape), jacobians.reshape(*points.shape, 2)
 
 
-@Stage
+@JittedFunction
 def _distortion(warp: Callable[[jax.Array], jax.Array], where: Where) -> Distortion:
     return Distortion.of(*_with_jacobians(warp, where))

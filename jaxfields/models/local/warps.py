@@ -12,6 +12,7 @@ from jaxfields.models.local.maps import Map, MapLike, Where
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul
 from jaxfields.numerics.checks import REAL, as_parameter
 from jaxfields.numerics.contracts import Storable
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import cos_sin_twice, horner
 from jaxfields.numerics.tables.quadrature import gauss_legendre
 
@@ -52,7 +53,7 @@ class LocalRotation(Warp):
     grid: Grid | None
 
     def __init__(self, angle: MapLike, grid: Grid | None = None) -> None:
-        self.angle, self.grid = maps.as_map("angle", angle, REAL), maps.as_grid(grid)
+        self.angle, self.grid = maps.as_map("angle", angle, REAL, maps.ONE_POINT), maps.as_grid(grid)
         if maps.is_array(self.angle):
             maps.check_shape("angle", self.angle, maps.require_grid("angle", self.grid))
         if self.grid is not None and self.grid.ndim != 2:
@@ -75,7 +76,7 @@ class Conformal(Warp):
     angle: Map
 
     def __init__(self, angle: MapLike) -> None:
-        self.angle = maps.as_map("angle", angle, REAL)
+        self.angle = maps.as_map("angle", angle, REAL, maps.ONE_POINT)
         if not callable(self.angle) and (self.angle.ndim != 1 or len(self.angle) % 2 == 0):
             raise ValueError(
                 "angle must be a callable, or an odd number of coefficients of 1, Re z, Im z, Re z², Im z², …; "
@@ -114,7 +115,7 @@ def _running_integral() -> np.ndarray:
     return legendre.legvander(nodes, _NODES) @ legendre.legint(to_series, lbnd=-1) / 2
 
 
-@jax.jit
+@jit
 def _largest_miss(warp: Conformal, where: Where) -> jax.Array:
     """How far the Jacobian is from a rotation by the angle, at up to about a thousand of the points."""
 

@@ -1,7 +1,6 @@
 """The two shapes of a local cone of frequencies. At one half-width they have the same structure tensor."""
 
 import abc
-import functools
 import math
 from typing import ClassVar, NamedTuple
 
@@ -18,6 +17,7 @@ from jaxfields.models.local.harmonisable import Sites
 from jaxfields.models.polar import Pieces
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.special import small_sin, wrap_angle
 
 # Where a bell has fallen to exp(−6), its tails hold 1e-6 of its mass, and 3e-5 of a step's variance along the stripes.
@@ -142,7 +142,7 @@ class SmoothWindow(AngularWindow):
         return unchecked_afbf(Constant(site["hurst"]), Bell(site["angle"], site["kappa"], peak**2))
 
 
-@functools.cache
+@cached()
 def _bell_series() -> tuple[list[float], list[float]]:
     """Chebyshev series in δ for ``κ δ² / (π/2 − δ)`` and ``mass / δ``. They keep the coherency to 2e-7."""
     nodes = chebyshev.chebpts1(40)

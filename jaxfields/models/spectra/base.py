@@ -32,7 +32,7 @@ class SpectrumModel(DensityModel):
         return jnp.exp(self.log_density_at(frequencies, widths) + log_volumes)
 
     def _ray_count(self, ndim: int) -> int:
-        return 1 if self.outline().isotropic else RAYS[ndim]
+        return 1 if self.quadrature_hints().isotropic else RAYS[ndim]
 
     def _moment(self, ndim: int, power: int) -> jax.Array:
         return moment(self._mass, ndim, self.typical_length(), power, self._ray_count(ndim))

@@ -1,6 +1,7 @@
 """A Gaussian field with the user's own spectral density."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple, Self
@@ -11,13 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfields.domains import Domain, typical_step
 from jaxfields.models.base import safe_log
 from jaxfields.models.spectra.base import SpectrumModel, log_norm
 from jaxfields.models.transform import rays
-from jaxfields.numerics.arrays import AnyArray, as_float, closes_over_tracers, is_concrete
+from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import POSITIVE, Bounds, as_parameter, check_choice
-from jaxfields.numerics.contracts import hook
-from jaxfields.numerics.trees import PytreeFunction, replace
+from jaxfields.numerics.functions import VECTORS, UserFunction
+from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import eagerly, is_concrete
+from jaxfields.numerics.trees import replace
 
 _PROBES = np.arange(-30.0, 30.01, 0.5)  # log frequency: thirteen powers of ten each side of 1
 _HUGE = 1e17  # a density past this is continued as a power law, since its gradient would overflow float32
@@ -39,7 +45,7 @@ class Spectral(SpectrumModel):
     0.368
     """
 
-    density: PytreeFunction
+    density: UserFunction
     scale: AnyArray
     _ndim: int | None = eqx.field(static=True, repr=False)
     bounds: ClassVar[Mapping[str, Bounds]] = {"scale": POSITIVE}
@@ -51,7 +57,7 @@ class Spectral(SpectrumModel):
         if not callable(density):
             raise TypeError(f"density must be a callable from frequencies (..., d) to (...); got {density!r}")
         check_choice("ndim", ndim, (None, 1, 2, 3))
-        self.density = density if isinstance(density, PytreeFunction) else PytreeFunction(density)
+        self.density = UserFunction.of(density, VECTORS if ndim is None else VECTORS[ndim - 1 : ndim])
         self.scale, self._ndim = as_parameter("scale", scale), ndim
         if ndim is None:
             for other in (2, 1, 3):
@@ -65,17 +71,23 @@ class Spectral(SpectrumModel):
         return self._ndim
 
     def check_dimension(self, ndim: int) -> None:
-        if _is_known(self.density, ndim):
-            with jax.core.eval_context():
+        if is_concrete(self.density):
+            with eagerly():
                 _check_probe(np.asarray(_probe(self.density, ndim), np.float64), ndim)
 
-    @hook
-    def underflows(self, ndim: int, step: float) -> bool:
+    def rounding_warnings(self, domain: Domain) -> list[Notice]:
+        step = typical_step(domain)
+        if not step or not self._underflows(domain.ndim, step):
+            return []
+        text = (
+            f"this density is too small for {float_dtype()} at short wavelengths, so the field is too smooth. Use a "
+            "unit of length nearer the spacing, or move the density's small factor into scale"
+        )
+        return [Notice("precision", text)]
+
+    def _underflows(self, ndim: int, step: float) -> bool:
         """Whether the density sinks below the floats' range at frequencies that matter to points ``step`` apart."""
-        if not step or not _is_known(self.density, ndim):
-            return False
-        with jax.core.eval_context():
-            values = _probe(self.density, ndim)
+        values = _probe(self.density, ndim)
         mean = np.nan_to_num(np.asarray(values, np.float64), posinf=0).mean(0)
         # Each frequency's share of the variogram at one step. What is lost is about the share of the faintest.
         shares = mean * np.exp(ndim * _PROBES) * np.minimum(np.exp(_PROBES) * step, 1) ** 2
@@ -83,7 +95,7 @@ class Spectral(SpectrumModel):
 
     def has_variance(self, ndim: int) -> AnyArray:
         integrable = _survey(self.density, ndim).slope + ndim > _MARGIN
-        return bool(integrable) if is_concrete(integrable) else integrable
+        return integrable if jax.tree.leaves(self.density) else bool(integrable)
 
     def typical_length(self) -> AnyArray:
         return _survey(self.density, self.ndim or 2).length
@@ -107,20 +119,15 @@ class Spectral(SpectrumModel):
         return replace(self, scale=self.scale * jnp.exp(log_gain))
 
 
-def _is_known(density: PytreeFunction, ndim: int) -> bool:
-    """Whether it has values now: neither its leaves nor anything that it closes over is traced."""
-    return is_concrete(density) and not closes_over_tracers(lambda: density(jnp.ones((1, 1, ndim))))
-
-
-def _even_part(density: PytreeFunction, frequencies: jax.Array) -> jax.Array:
+def _even_part(density: UserFunction, frequencies: jax.Array) -> jax.Array:
     ahead, behind = (as_float(density(sign * frequencies)) for sign in (1, -1))
     if ahead.shape != frequencies.shape[:-1]:
         raise ValueError(f"density must map frequencies (..., d) to (...); got {ahead.shape} for {frequencies.shape}")
     return (ahead + behind) / 2
 
 
-@eqx.filter_jit
-def _probe(density: PytreeFunction, ndim: int) -> jax.Array:
+@functools.partial(jit, static_argnums=1)
+def _probe(density: UserFunction, ndim: int) -> jax.Array:
     """The density ``(rays, frequencies)`` along a few rays."""
     return _even_part(density, as_float(rays(ndim, 64)[0])[:, None] * as_float(np.exp(_PROBES))[None, :, None])
 
@@ -131,14 +138,18 @@ class _Survey(NamedTuple):
     length: AnyArray  # where it first falls steeply, or 1 for a pure power law
 
 
-def _survey(density: PytreeFunction, ndim: int) -> _Survey:
-    # Worked out now if it can be: inside a caller's program, each copy takes most of a second to compile.
-    with jax.core.eval_context() if _is_known(density, ndim) else contextlib.nullcontext():
-        return _surveyed(density, ndim)
+def _survey(density: UserFunction, ndim: int) -> _Survey:
+    # With no parameters it is a constant. Inside a program, each copy would take most of a second to compile.
+    return _surveyed(density, ndim) if jax.tree.leaves(density) else _fixed_survey(density, ndim)
 
 
-@eqx.filter_jit
-def _surveyed(density: PytreeFunction, ndim: int) -> _Survey:
+@cached()
+def _fixed_survey(density: UserFunction, ndim: int) -> _Survey:
+    return jax.tree.map(np.asarray, _surveyed(density, ndim))
+
+
+@functools.partial(jit, static_argnums=1)
+def _surveyed(density: UserFunction, ndim: int) -> _Survey:
     values = jax.lax.stop_gradient(_probe(density, ndim)).mean(0)
     # A density that is huge everywhere, or that levels off at a huge value, is merely in odd units.
     rising = ~(values[0] < 1.5 * values[2])

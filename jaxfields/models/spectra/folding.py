@@ -20,7 +20,9 @@ from jaxfields.models.fbf import FBF, FGN
 from jaxfields.models.sums import Sum
 from jaxfields.models.transform import beyond, rays
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, to_device
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import check_size
+from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.special import versine
 
 MAX_ALIASES = 2**26
@@ -29,6 +31,7 @@ _NODES = {1: 256, 2: 48, 3: 16}  # along the coarsest axis, for a density that m
 _TAIL_STEP, TAIL_SPAN = 0.125, 8  # in log frequency, and the steps in one e-fold
 
 
+@serialisable
 class Folding(NamedTuple):
     """Where a density is needed, in units of the finest spacing. The arrays are NumPy's, or JAX's in a plan."""
 
@@ -46,7 +49,7 @@ class Folding(NamedTuple):
         return cls._make((*_tables(ratios, nodes or _NODES[len(spacing)]), np.array(ratios), np.log(min(spacing))))
 
 
-@functools.lru_cache(maxsize=8)
+@cached(most=8)
 def _tables(ratios: tuple[float, ...], count: int) -> tuple[np.ndarray, ...]:
     ndim, steps = len(ratios), np.array(ratios)
     corner, top = math.pi * np.linalg.norm(1 / steps), math.pi * (2 * _PERIODS[ndim] + 1)
@@ -156,7 +159,7 @@ def folded_density(
     # Blur makes the aliases fall by many powers of ten, which only their log follows; but a log overshoots at a jump.
     aliases = _aliases(model, folding, log_variance)
     top = jax.lax.stop_gradient(jnp.maximum(aliases.max(), 1e-37))
-    if model.outline().smooth:
+    if model.quadrature_hints().smooth:
         # Underflow is such a jump. It comes only when `top` is negligible, and so is e⁷ times `top`.
         folded = top * jnp.exp(jnp.minimum(spread(safe_log(aliases / top + 1e-30)), 7))
     else:

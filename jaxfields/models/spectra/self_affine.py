@@ -1,5 +1,6 @@
 """A power law that levels off at long scales, and that an instrument cuts off or blurs at short ones."""
 
+import functools
 import math
 from typing import Self
 
@@ -12,14 +13,16 @@ from jax.typing import ArrayLike
 from jaxfields.models.afbf import AFBF, PolarModel, check_function, stays_within, unchecked_afbf
 from jaxfields.models.angles.base import AngleFunction, AngleLike, Constant, Exp, as_angle_function
 from jaxfields.models.angles.fourier import Fourier
-from jaxfields.models.base import Outline, refusing_nan, safe_log
+from jaxfields.models.base import QuadratureHints, refusing_nan, safe_log
 from jaxfields.models.polar import probe, split_cells
 from jaxfields.models.spectra.base import SpectrumModel, direction, log_norm
 from jaxfields.models.spectra.detail import Detail
 from jaxfields.models.transform import RAYS
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, nan_unless
+from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter, check_choice, check_single
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import small_sin
+from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import replace
 
 # With a roll-off any positive h is a law. By 4 it cannot be told from blur, and a fit needs some end.
@@ -180,10 +183,10 @@ class SelfAffine(SpectrumModel, PolarModel):
     def as_afbf(self) -> AFBF:
         return unchecked_afbf(self.hurst, self.topothesy)
 
-    def outline(self) -> Outline:
+    def quadrature_hints(self) -> QuadratureHints:
         gentle = all(_is_gentle(function) for function in (self.hurst, self.topothesy))
         grooves = self.detail and self.detail.grooves
-        return Outline(
+        return QuadratureHints(
             smooth=gentle and self.cut_off is None and self.detail is None and self.knee == "smooth",
             isotropic=not self._is_planar() and not self._is_boxed(),
             ridge_length=grooves.length if grooves else 0.0,
@@ -191,7 +194,7 @@ class SelfAffine(SpectrumModel, PolarModel):
 
     def _ray_count(self, ndim: int) -> int:
         # Grooves a few hundred wavelengths long make a ridge that is a thousandth of a radian wide.
-        return 4 * RAYS[2] if self.outline().ridge_length else super()._ray_count(ndim)
+        return 4 * RAYS[2] if self.quadrature_hints().ridge_length else super()._ray_count(ndim)
 
     def variogram_at(self, lags: jax.Array) -> jax.Array:
         if lags.shape[-1] == 2 and not self._lengths() and self.detail is None:
@@ -281,6 +284,6 @@ def _is_gentle(function: AngleFunction) -> bool:
     return isinstance(function, Constant) or (isinstance(function, Fourier) and function.harmonics() == 1)
 
 
-@eqx.filter_jit
+@functools.partial(jit, static_argnums=(1, 2))
 def _rms(model: SelfAffine, ndim: int, power: int) -> jax.Array:
     return nan_unless(model.is_valid(), jnp.sqrt(model._moment(ndim, power)))

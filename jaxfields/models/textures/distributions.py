@@ -13,6 +13,7 @@ from jaxfields.numerics.arrays import AnyArray, nan_unless
 from jaxfields.numerics.checks import POSITIVE, REAL, UNIT, Bounds, as_count, as_parameter
 from jaxfields.numerics.contracts import Storable, hook
 from jaxfields.numerics.missing import as_host_values, unwrap
+from jaxfields.numerics.programs import control
 
 # A rule on a parameter: its name in an error, its value, and where it must lie.
 Rule = tuple[str, AnyArray, Bounds]
@@ -177,7 +178,7 @@ class Moments(Distribution):
             reach = 0.3 * (1 + jnp.abs(shape).max())  # a full step from far away overshoots
             return shape - step * reach / jnp.maximum(jnp.abs(step).max(), reach), None
 
-        shape = jax.lax.scan(newton, jnp.zeros(2, scores.dtype), length=_NEWTON_STEPS)[0]
+        shape = control.scan(newton, jnp.zeros(2, scores.dtype), length=_NEWTON_STEPS)[0]
         return nan_unless(jnp.abs(miss(shape)).max() < 0.02, curve(shape))
 
 

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxfields.domains import Domain
 from jaxfields.models.angles.base import AngleFunction
 from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.models.textures.distributions import Distribution
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, as_number, as_parameter
+from jaxfields.numerics.notices import Notice
 
 
 class Reshaped(Model):
@@ -61,6 +63,9 @@ class Reshaped(Model):
 
     def check_dimension(self, ndim: int) -> None:
         self.field.check_dimension(ndim)
+
+    def rounding_warnings(self, domain: Domain) -> list[Notice]:
+        return self.field.rounding_warnings(domain)
 
     def _check_own(self) -> None:
         NON_NEGATIVE.check("nugget", self.nugget)

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxfields.numerics.arrays import MOVED_CORE, without_constants
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.tracing import MOVED_CORE, numpy_promotion, without_constants
 
 Items = TypeVar("Items")
 Result = TypeVar("Result")
@@ -67,7 +68,7 @@ def add_if(wanted: jax.Array, add: Callable[..., jax.Array], total: jax.Array, *
     # one a loop would keep, for each step, a copy of all that `add` closes over.
     @jax.checkpoint
     def step(total: jax.Array, *items: object) -> jax.Array:
-        return jax.lax.cond(wanted, jax.checkpoint(add), lambda total, *items: total, total, *items)
+        return control.cond(wanted, jax.checkpoint(add), lambda total, *items: total, total, *items)
 
     return step(total, *items)
 
@@ -87,8 +88,11 @@ def _loop(function: Callable[..., Result], items: object, *total: jax.Array, run
     """The stacked ``function(item)``, or with a ``total`` the last ``function(total, item)``."""
     leaves = jax.tree.leaves(items)
     summed = len(total)
+    first = jax.tree.map(lambda leaf: leaf[0], items)
+    if summed:
+        total = control.settled(lambda total: (function(*total, first),), total)
     # The step is traced once. What it closes over becomes arguments, so that the wide form can be built later.
-    step, shapes = jax.make_jaxpr(function, return_shape=True)(*total, jax.tree.map(lambda leaf: leaf[0], items))
+    step, shapes = jax.make_jaxpr(function, return_shape=True)(*total, first)
     body, fixed = without_constants(step), len(step.consts)
 
     def narrow(*args: jax.Array) -> Arrays:
@@ -96,7 +100,7 @@ def _loop(function: Callable[..., Result], items: object, *total: jax.Array, run
             results = jax.core.eval_jaxpr(body, args[:fixed], *total, *item)
             return results[:summed], results[summed:]
 
-        totals, stacked = jax.lax.scan(one, list(args[fixed : fixed + summed]), args[fixed + summed :])
+        totals, stacked = control.scan(one, list(args[fixed : fixed + summed]), args[fixed + summed :])
         return [*totals, *stacked]
 
     def wide_run(budget: int, common: Arrays, total: Arrays, kind: Arrays, items: Arrays) -> Arrays:
@@ -114,7 +118,7 @@ def _loop(function: Callable[..., Result], items: object, *total: jax.Array, run
         if steps == 1:
             totals, results = many(total, (real[0], [chunk[0] for chunk in chunks]))
             return [*totals, *results]
-        totals, stacked = jax.lax.scan(many, total, (real, chunks))
+        totals, stacked = control.scan(many, total, (real, chunks))
         return [*totals, *_joined(stacked, count)]
 
     def wide(budget: int, *args: jax.Array) -> Arrays:
@@ -153,6 +157,7 @@ def _fork(narrow: Callable[..., Arrays], wide: Callable[..., Arrays], budget: in
     return _fork_p.bind(*args, narrow=jax.make_jaxpr(narrow)(*args), wide=wide, budget=budget)
 
 
+@numpy_promotion()
 def _form(
     *args: jax.Array, narrow: core.ClosedJaxpr, wide: Callable[..., Arrays], budget: int, platform: str = ""
 ) -> Arrays:
@@ -184,6 +189,7 @@ def _transpose(cotangents: Arrays, *args: jax.Array, **forms: object) -> list[ja
     return [pulled.get(index) for index in range(len(args))]
 
 
+@numpy_promotion()
 def _batch(
     args: Arrays, axes: Sequence[int | None], *, narrow: core.ClosedJaxpr, wide: Callable[..., Arrays], budget: int
 ) -> tuple[Arrays, list[int]]:

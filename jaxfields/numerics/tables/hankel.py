@@ -6,7 +6,6 @@ a peak by about 3% of its frequency. In units of the wavelength every frequency 
 transform for each harmonic of direction. The results fill a table against log frequency.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +17,7 @@ import scipy
 
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, namespace
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.batching import map_rows
 
 # The table's log frequencies, in radians per unit of the function's argument. Power laws continue it.
@@ -48,7 +48,7 @@ def _basis(units: AnyArray) -> AnyArray:
     return xp.stack([x**i * y**j * z ** (degree - i - j) for i, j in powers], axis=1)
 
 
-@functools.cache
+@cached()
 def _rule(ndim: int) -> HankelRule:
     # Even in log radius near the origin, where the covariance may have a cusp, and even in radius further out.
     parameter = np.arange(-24, 23, 0.1)

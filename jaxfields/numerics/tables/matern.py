@@ -5,13 +5,13 @@ log G sums to rounding. That takes hundreds of terms, so it only fills a table: 
 smooth function of log r, and short polynomials interpolate it. Both ρ and 1 − ρ follow without cancellation.
 """
 
-import functools
 import math
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxfields.numerics.arrays import AnyArray, matmul, namespace
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.special import horner
 
 MAX_SMOOTHNESS = 50.0  # the step below resolves the peak of the Gamma law up to here
@@ -22,7 +22,7 @@ _SHIFT = round(2 * _WIDTH / _STEP)  # from one piece to the next, the Gaussians 
 _OFFSETS = np.arange(1 - len(_LOG_MIXING), _SHIFT * (_PIECES - 1) + 1)
 
 
-@functools.cache
+@cached()
 def _gaussians(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A piece's nodes, and ``1 − exp(−r² / 2G)`` and ``exp(−r² / 2G)`` there, for each offset of r² from G."""
     nodes = chebyshev.chebpts1(terms)

@@ -1,12 +1,12 @@
 """Quadrature and interpolation tables, built on the host."""
 
-import functools
-
 import numpy as np
 import scipy
 
+from jaxfields.numerics.cache import cached
 
-@functools.cache
+
+@cached()
 def tanh_sinh(density: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1] that tolerate power-law cusps at both ends.
 
@@ -19,7 +19,7 @@ def tanh_sinh(density: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-@functools.cache
+@cached()
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = scipy.special.roots_legendre(count)

@@ -1,6 +1,7 @@
 """A fan of bands over the support of a topothesy, and the weight that each band carries."""
 
 import math
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -8,19 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxfields.models.afbf import AFBF, known_values
+from jaxfields.models.afbf import AFBF, AngularModel, probed_values
+from jaxfields.models.angles.base import AngleFunction
+from jaxfields.models.angles.fourier import Fourier
+from jaxfields.models.angles.piecewise import Cone
 from jaxfields.models.polar import split_cells, support
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import matmul, nan_unless, to_device
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import gamma_factor, wrap_angle
+from jaxfields.numerics.trees import Pytree, replace
 from jaxfields.samplers.bands.selection import Bands, Cost, cheapest_bands
+from jaxfields.samplers.base import Limits, held
+from jaxfields.samplers.family import Family
 
 Arcs = tuple[tuple[float, float], ...]
 GAPS_IN_SUPPORT = 500  # PyAFBF's default too
 # Bands are chosen for this Hurst index unless the model is rougher, so that a traced index gets the same ones.
 ROUGH = 0.1
 TERMS_AT_ONCE = 2**18  # lags × bands that stay in cache
+_EDGE_ERROR = 3.0  # over the squared number of gaps: the most that cut cells add, which they do at H = 1
 _FEWEST_GAPS = 12  # below this the error at high H, about 1 / (2 gaps²), could pass that at low H
 
 
@@ -32,22 +40,85 @@ def default_precision(arcs: Arcs | None) -> float:
     return width(arcs) / GAPS_IN_SUPPORT
 
 
-def gaps_for(tolerance: float, hurst: float = ROUGH) -> float:
-    """How many gaps between bands a cone needs, whatever its width, for its variogram to be within the tolerance.
+def _cusp_factor(hurst: float) -> float:
+    """With n gaps across a cone, the trapezoid rule misses this times ``(2 / n)^(1 + 2H)`` of its variogram at most.
 
-    The error is largest at a lag that runs across a band, where |x·u|^2H has its cusp. With n gaps the trapezoid
-    rule misses ``|ζ(−2H)| (1 + 2H) (2 / n)^(1 + 2H)`` of the integral there (Navot's extension of Euler–Maclaurin).
+    That is at a lag that runs across a band, where |x·u|^2H has its cusp (Navot's extension of Euler–Maclaurin).
     """
-    power = 1 + 2 * min(hurst, ROUGH)
+    return abs(scipy.special.zeta(-2 * hurst)) * (1 + 2 * hurst)
+
+
+def gaps_for(tolerance: float, hurst: float = ROUGH) -> float:
+    """How many gaps between bands a cone needs, whatever its width, for its variogram to be within the tolerance."""
+    hurst = min(hurst, ROUGH)
     # The 2% is for the next term of the expansion.
-    return max(_FEWEST_GAPS, 1.02 * 2 * (-scipy.special.zeta(1 - power) * power / tolerance) ** (1 / power))
+    return max(_FEWEST_GAPS, 1.02 * 2 * (_cusp_factor(hurst) / tolerance) ** (1 / (1 + 2 * hurst)))
 
 
-def cone_precision(model: AFBF, arcs: Arcs | None, tolerance: float) -> float:
+def gaps_for_any_cone(tolerance: float, least_hurst: float) -> float:
+    """The same for a cone of any angle and any H from this one up, whose edges may cut the bands' cells anywhere."""
+    gaps = float(_FEWEST_GAPS)
+    while 1.02 * _cusp_factor(least_hurst) * (2 / gaps) ** (1 + 2 * least_hurst) + _EDGE_ERROR / gaps**2 > tolerance:
+        gaps *= 1.03
+    return gaps
+
+
+def cone_precision(radians: float, tolerance: float, hurst: float) -> float:
     """The precision that `gaps_for` asks, rounded down to 32nds of an octave so that small changes keep their plan."""
-    hurst = known_values(model.hurst)
-    exact = width(arcs) / gaps_for(tolerance, ROUGH if hurst is None else float(hurst.min()))
-    return 2 ** (math.floor(32 * math.log2(exact)) / 32)
+    return 2 ** (math.floor(32 * math.log2(radians / gaps_for(tolerance, hurst))) / 32)
+
+
+class Support(NamedTuple):
+    """Where a family's topothesies are positive, and what else decides how many bands it needs."""
+
+    arcs: Arcs | None  # that cover every member; None is the whole half turn
+    narrowest: float  # the least width of one member's own arcs
+    least_hurst: float
+    known: bool  # or else the topothesy is traced
+    moves: bool  # whether the members' arcs differ
+
+    @classmethod
+    def of(cls, family: Family[AngularModel]) -> Self:
+        shapes = family.each(lambda member: member.as_afbf().topothesy.unscaled())
+        hursts = family.each(lambda member: probed_values(member.as_afbf().hurst).min())
+        supports = list(dict.fromkeys(map(support, shapes))) or [None]
+        arcs = supports[0] if len(supports) == 1 else _sweep(shapes)
+        least_hurst = float(min(hursts, default=ROUGH))
+        if not family.model.as_afbf().hurst.is_constant:  # only a number can be bounded from below by a range
+            least_hurst = min(least_hurst, ROUGH)
+        return cls(arcs, min(map(width, supports)), least_hurst, bool(shapes), len(supports) > 1)
+
+    def precision(self, tolerance: float | None) -> float:
+        """The default gap between bands. Where the support moves, it is one that serves every cone."""
+        if self.moves and tolerance is not None:
+            return self.narrowest / gaps_for_any_cone(tolerance, self.least_hurst)
+        return self.narrowest / GAPS_IN_SUPPORT
+
+
+def _sweep(shapes: list[AngleFunction]) -> Arcs | None:
+    """The arc that some cones sweep out, and any cone whose angle and width lie between theirs."""
+    cones = [shape for shape in shapes if isinstance(shape, Cone)]
+    if not cones:
+        return None
+    angles = [float(cone.angle) for cone in cones]
+    reach = 1.001 * max(float(cone.half_width) for cone in cones)
+    length = max(angles) - min(angles) + 2 * reach
+    start = float(wrap_angle(min(angles) - reach))
+    return ((start, start + length),) if length < 0.9 * math.pi else None
+
+
+def may_be_peaked(topothesy: AngleFunction) -> bool:
+    """Whether some values of its parameters make it narrow or sharply peaked. A positive series cannot be."""
+    return not (topothesy.is_constant or isinstance(topothesy, Fourier))
+
+
+def topothesy_shape(model: AngularModel) -> Limits:
+    """For `Plan.sensitive`: the parameters that can make the topothesy narrow or peaked."""
+    if not may_be_peaked(model.as_afbf().topothesy):
+        return {}
+    limits = held(model, "topothesy", "angle", "half_width")
+    limits.pop("topothesy.log.mean", None)  # it only scales
+    return limits
 
 
 def choose_bands(arcs: Arcs | None, precision: float, cost: Cost, aspect: float = 1.0) -> list[Bands]:
@@ -58,7 +129,7 @@ def choose_bands(arcs: Arcs | None, precision: float, cost: Cost, aspect: float 
     return [Bands(*map(np.append, inner, (1, 0, math.pi / 2)))]
 
 
-class Fan(eqx.Module):
+class Fan(Pytree):
     """Band angles, each with its cell ``[angle − before, angle + after]``.
 
     The cells at the ends of an arc reach two gaps beyond it, so that a cone's edges can move a little.
@@ -71,6 +142,7 @@ class Fan(eqx.Module):
     gaps: jax.Array  # to the previous and to the next band
     covered: Arcs | None = eqx.field(static=True)
     precision: float = eqx.field(static=True)
+    least_hurst: float = eqx.field(static=True)  # that the precision was chosen for, if that is above `ROUGH`
 
     def __init__(self, angles_by_arc: list[np.ndarray], arcs: Arcs | None, precision: float, rule: str) -> None:
         angles = np.concatenate(angles_by_arc)
@@ -94,17 +166,30 @@ class Fan(eqx.Module):
         self.gaps = to_device(np.minimum(np.stack([np.roll(following, 1), following]), 1.001 * precision))
         self.covered = None if arcs is None else tuple(covered)
         self.precision = precision
+        self.least_hurst = ROUGH
 
-    def check(self, model: AFBF) -> None:
-        known = model.topothesy.with_known_support()
-        if self.covered is None or known is None:
+    def chosen_for(self, support: Support, tolerance: float | None) -> Self:
+        """This fan, marked if `Support.precision` relied on the Hurst index."""
+        relied = support.moves and tolerance is not None and support.least_hurst > ROUGH
+        return replace(self, least_hurst=support.least_hurst) if relied else self
+
+    def sensitive(self, model: AngularModel, tolerance: float | None) -> Limits:
+        """For `Plan.sensitive`."""
+        limits = {} if tolerance is None and self.covered is None else topothesy_shape(model)
+        if self.least_hurst > ROUGH:
+            limits |= {name: (low, np.ones_like(low)) for name, (low, _) in held(model, "hurst").items()}
+        return limits
+
+    def check(self, family: Family[AngularModel]) -> None:
+        if self.covered is None:
             return
-        for start, end in support(known) or ((-math.pi / 2, math.pi / 2),):
+        shapes = family.each(lambda member: member.as_afbf().topothesy.unscaled())
+        for start, end in (arc for shape in shapes for arc in support(shape) or ((-math.pi / 2, math.pi / 2),)):
             if not any((start - low + 1e-9) % math.pi + end - start <= high - low + 2e-9 for low, high in self.covered):
                 covered = ", ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self.covered)
                 raise ValueError(
                     f"the plan does not cover the model's support: it has bands on {covered}, but the topothesy "
-                    f"is positive on [{start:.4g}, {end:.4g}]; build the plan from a model that is at least as wide"
+                    f"is positive on [{start:.4g}, {end:.4g}]; build a plan for this model, or for ranges with vary"
                 )
 
     def weights(self, model: AFBF) -> tuple[jax.Array, jax.Array]:

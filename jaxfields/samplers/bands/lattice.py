@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxfields.domains import Grid
 from jaxfields.numerics.arrays import along_rows, take_rows, to_device
+from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.batching import add_if
+from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan, choose_bands
 from jaxfields.samplers.bands.paths import Chunk, Paths
@@ -21,7 +23,7 @@ _PIXELS_PER_STEP = 64
 _LEAST_SIDES, _LEAST_SIDE = 16, 128
 
 
-class GridBands(eqx.Module):
+class GridBands(Pytree):
     """Bands with rational slopes on a grid: their fan, their paths' layout and their strides."""
 
     fan: Fan
@@ -100,7 +102,7 @@ class GridBands(eqx.Module):
 
         # The branch stops XLA from fusing the gather with the work before it, which would not vectorise.
         operands = paths, order, (first + origin)[:, 0]
-        return jax.lax.cond(chunk.active.any(), gather, lambda *_: jnp.zeros((rows, width)), *operands).ravel()
+        return control.cond(chunk.active.any(), gather, lambda *_: jnp.zeros((rows, width)), *operands).ravel()
 
     def _row_starts(self, chunk: Chunk, size: int) -> jax.Array:
         """``(slots, rows)``: where each row of each band's image begins in a sorted chunk of this size."""

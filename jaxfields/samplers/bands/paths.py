@@ -17,6 +17,8 @@ from jaxfields.numerics import fgn
 from jaxfields.numerics.arrays import along_rows, as_float, take_rows, to_device
 from jaxfields.numerics.fourier import fast_even_size
 from jaxfields.numerics.programs.batching import accumulate, add_if
+from jaxfields.numerics.serialisation import serialisable
+from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.hartley import HalfHartley
 from jaxfields.samplers.base import Declined
@@ -29,6 +31,7 @@ _LEAST_HEIGHT = 8  # of a labelled path, so that both passes of a long one's FFT
 _LANES = 8  # the CPU's FFT vectorises only if this divides its length
 
 
+@serialisable
 class Chunk(NamedTuple):
     """Where the paths lie in a chunk. In `Paths`, each member has a first axis of chunks."""
 
@@ -50,7 +53,7 @@ class Chunk(NamedTuple):
         return accumulate(add_slot, field, (self.active, self.members, *by_slot))
 
 
-class Paths(eqx.Module):
+class Paths(Pytree):
     """The layout of paths that need at least ``steps[i]`` unit steps each.
 
     With ``labels`` ``(paths, 2)``, a path depends only on the key, its label and its own length: it reads the

@@ -5,7 +5,8 @@ step that is far shorter than the distance between neighbours.
 """
 
 import contextlib
-from typing import ClassVar, TypeAlias
+import math
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,24 +18,25 @@ from jaxfields.models.afbf import AngularModel
 from jaxfields.models.afbf3d import AFBF3D
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.fbf import FBF
-from jaxfields.models.polar import support
-from jaxfields.numerics.arrays import as_float, is_concrete, to_device
+from jaxfields.numerics.arrays import as_float, to_device
+from jaxfields.numerics.cache import cached
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands import volume
 from jaxfields.samplers.bands.fan import (
     Arcs,
     Fan,
+    Support,
     choose_bands,
-    default_precision,
     sum_band_variograms,
-    width,
 )
-from jaxfields.samplers.bands.grid import unknown_support
 from jaxfields.samplers.bands.rays import Rays, even_fan
 from jaxfields.samplers.bands.sites import PointsPin, find_lattice, probe_pairs
-from jaxfields.samplers.base import Declined, Request, cached_plan
+from jaxfields.samplers.base import Declined, Limits, Request, held
+from jaxfields.samplers.error_estimate import ApproximatePlan, largest_error
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin, PinnedPlan
-from jaxfields.samplers.probing import ApproximatePlan, largest_error
 
 _STEPS_TO_NEIGHBOUR = 32  # rounding then changes the variogram of neighbours by less than the default tolerance
 _MOST_STEPS = 2**29  # of all the paths together: some seconds for a draw
@@ -58,9 +60,9 @@ class PointsPlan(PinnedPlan, ApproximatePlan):
     def unpinned_pairs(self) -> int:
         return self.rays.paths.pairs
 
-    def check(self, model: BandModel) -> None:
-        if isinstance(self.directions, Fan) and isinstance(model, AngularModel):
-            self.directions.check(model.as_afbf())
+    def check(self, family: Family[Any]) -> None:
+        if isinstance(self.directions, Fan):
+            self.directions.check(family)
 
     def weights(self, model: BandModel) -> tuple[jax.Array, jax.Array]:
         if isinstance(self.directions, Fan):
@@ -69,13 +71,13 @@ class PointsPlan(PinnedPlan, ApproximatePlan):
         assert isinstance(model, FBF | AFBF3D)
         return self.directions.weights(model)
 
-    def error(self, model: Model, tolerance: float) -> float | None:
-        assert isinstance(model, AngularModel | AFBF3D)
-        errors = _errors(model, self)
-        return None if errors is None else max(errors)
+    def error(self, model: Model, tolerance: float) -> float:
+        return max(self.measured(_errors, model))
 
-    def guess(self, model: Model) -> str | None:
-        return unknown_support(model.as_afbf()) if isinstance(model, AngularModel) else None
+    def sensitive(self, model: BandModel) -> Limits:
+        if isinstance(self.directions, Fan) and isinstance(model, AngularModel):
+            return self.directions.sensitive(model, self.tolerance)
+        return held(model, "topothesy.arrays", "topothesy.captured") if self.tolerance else {}
 
     def prepare_unpinned(self, model: BandModel) -> tuple[jax.Array, jax.Array]:
         hurst, weights = self.weights(model)
@@ -97,21 +99,35 @@ class PointsPlan(PinnedPlan, ApproximatePlan):
         return f"{self.rays.offsets.size} bands {self.directions.precision:.3g} apart, {reading}"
 
 
-def build(model: BandModel, domain: Domain, request: Request) -> PointsPlan:
+def build(family: Family[Any], domain: Domain, request: Request) -> PointsPlan:
     """The plan at the precision asked for or the default one, refined until it meets the tolerance."""
     if domain.ndim == 3 and request.rule != "trapezoid":
         raise Declined(f"rule={request.rule!r} is for 2-D; in 3-D the bands have equal shares of the sphere")
-    arcs = support(model.as_afbf().topothesy) if domain.ndim == 2 and isinstance(model, AngularModel) else None
-    precision = request.precision or (default_precision(arcs) if domain.ndim == 2 else volume.DEFAULT_PRECISION)
-    fineness = _STEPS_TO_NEIGHBOUR
+    tolerance = request.tolerance
+    arcs, narrowest, precision = None, math.pi, volume.DEFAULT_PRECISION
+    if domain.ndim == 2:
+        cover = Support.of(family)
+        arcs, narrowest = cover.arcs, cover.narrowest
+        # Half the tolerance is left for rounding.
+        precision = cover.precision(tolerance and tolerance / 2)
+    precision = request.precision or precision
+    # Along the stripes of a narrow cone, a lag projects to a small part of its length on every band.
+    fineness = _STEPS_TO_NEIGHBOUR / min(1, narrowest)
     plan = _plan(domain, arcs, precision, request.rule, fineness)
+    if tolerance is None:
+        return plan
     for _ in range(_MOST_REFINEMENTS):
-        errors = None if request.tolerance is None else _errors(model, plan)
-        if errors is None or request.tolerance is None or max(errors) <= request.tolerance:
-            return plan.promising(request.tolerance)
-        refusal = Declined(f"its variogram error is {max(errors):.2g} with {plan.details()}, above the tolerance")
-        if errors[0] > request.tolerance or errors[0] > 0.8 * errors[1]:
-            if request.precision is not None or errors[0] > 100 * request.tolerance:
+        errors = [plan.measured(_errors, member) for member in family.known]
+        of_bands, rounded = (family.largest(pair[part] for pair in errors) for part in (0, 1))
+        if max(of_bands, rounded) <= tolerance:
+            if isinstance(plan.directions, Fan):
+                return replace(plan, directions=plan.directions.chosen_for(cover, tolerance))
+            return plan
+        refusal = Declined(
+            f"its variogram error is {max(of_bands, rounded):.2g} with {plan.details()}, above the tolerance"
+        )
+        if of_bands > tolerance or of_bands > 0.8 * rounded:
+            if request.precision is not None or of_bands > 100 * tolerance:
                 raise refusal
             precision /= 2 ** (1 / (domain.ndim - 1))
         else:
@@ -122,21 +138,19 @@ def build(model: BandModel, domain: Domain, request: Request) -> PointsPlan:
     raise refusal
 
 
-def _errors(model: BandModel, plan: PointsPlan) -> tuple[float, float] | None:
-    """The largest relative errors at a few thousand pairs, before and after rounding; ``None`` if traced."""
+@cached(most=64)
+def _errors(model: BandModel, plan: PointsPlan) -> tuple[float, float]:
+    """The largest relative errors at a few thousand pairs, before and after rounding."""
     if isinstance(plan.domain, Grid):
         error = largest_error(model, plan)
-        return None if error is None else (error, error)
-    if not is_concrete(model):
-        return None
+        return error, error
     pairs = probe_pairs(plan.domain)[1]
     lags = np.subtract(*plan.domain.points().reshape(-1, plan.domain.ndim)[pairs])
-    with jax.core.eval_context():
-        errors = _pair_errors(model, plan, pairs, as_float(lags))
-    return (float(errors[0]), float(errors[1])) if is_concrete(errors) else None
+    of_bands, rounded = _pair_errors(model, plan, pairs, as_float(lags))
+    return float(of_bands), float(rounded)
 
 
-@jax.jit
+@jit
 def _pair_errors(model: BandModel, plan: PointsPlan, pairs: jax.Array, lags: jax.Array) -> list[jax.Array]:
     (hurst, weights), exact = plan.weights(model), model.variogram_at(lags)
     ends = jnp.stack([values.ravel()[pairs] for values in plan.coordinates], axis=-1)
@@ -147,8 +161,8 @@ def _pair_errors(model: BandModel, plan: PointsPlan, pairs: jax.Array, lags: jax
     return [jnp.max(jnp.abs(values - exact) / jnp.where(exact == 0, 1, exact)) for values in variograms]
 
 
-@cached_plan
-def _plan(domain: Domain, arcs: Arcs | None, precision: float, rule: str, fineness: int) -> PointsPlan:
+@cached(most=6)
+def _plan(domain: Domain, arcs: Arcs | None, precision: float, rule: str, fineness: float) -> PointsPlan:
     if isinstance(domain, Grid):
         return _on_lattice(domain, Pin(domain), arcs, precision, rule)
     pin = PointsPin(domain)
@@ -185,7 +199,7 @@ def _on_lattice(domain: Domain, pin: Pin, arcs: Arcs | None, precision: float, r
     return PointsPlan(domain, pin, directions, rays, list(map(to_device, lattice.indices)), 0.0)
 
 
-def _rounded(domain: Domain, pin: Pin, arcs: Arcs | None, precision: float, rule: str, fineness: int) -> PointsPlan:
+def _rounded(domain: Domain, pin: Pin, arcs: Arcs | None, precision: float, rule: str, fineness: float) -> PointsPlan:
     directions: Directions
     if domain.ndim == 2:
         directions, units = even_fan(arcs, precision, rule)
@@ -196,8 +210,7 @@ def _rounded(domain: Domain, pin: Pin, arcs: Arcs | None, precision: float, rule
     points = points - (points.min(0) + points.max(0)) / 2
     low, high = points.min(0), points.max(0)
     lengths = (high - low) @ np.abs(units)
-    # Along the stripes of a narrow cone, a lag projects to a small part of its length on every band.
-    step = probe_pairs(domain)[0] * min(1, width(arcs)) / fineness
+    step = probe_pairs(domain)[0] / fineness
     step = float(max(step, lengths.max() / _LONGEST_PATH, lengths.sum() / _MOST_STEPS))
     coordinates = [to_device(values.reshape(domain.shape)) for values in points.T]
     return PointsPlan(domain, pin, directions, Rays(units / step, step, low, high), coordinates, step)

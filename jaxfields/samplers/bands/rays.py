@@ -7,7 +7,6 @@ a step, as often up as down, so the field stays as rough as it should be down to
 import math
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, matmul, to_device
 from jaxfields.numerics.programs.batching import map_rows
+from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import TERMS_AT_ONCE, Arcs, Fan
 from jaxfields.samplers.bands.paths import Chunk, Paths
@@ -22,7 +22,7 @@ from jaxfields.samplers.bands.paths import Chunk, Paths
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Rays(eqx.Module):
+class Rays(Pytree):
     """Paths that cover the box from ``low`` to ``high``. Path i is read at step ``⌊x·strides[:, i] + offsets[i]⌋``.
 
     A step of path i is ``step_lengths[i]`` long in physical units. With integer coordinates and strides, nothing

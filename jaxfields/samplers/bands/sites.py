@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from jaxfields.domains import Domain, Grid
-from jaxfields.samplers.base import cached_plan
+from jaxfields.numerics.cache import cached
 from jaxfields.samplers.pinning import Anchors, Pin
 
 MAX_DENOMINATOR = 2**17  # on a finer lattice, exact paths cost more than rounded ones
@@ -26,7 +26,7 @@ class OnLattice(NamedTuple):
         return np.array([values.max() for values in self.indices])
 
 
-@cached_plan
+@cached(most=6)
 def find_lattice(domain: Domain) -> OnLattice | None:
     """The coarsest lattice along the axes that holds every point, if it has at most 2¹⁷ steps on each."""
     if isinstance(domain, Grid):
@@ -57,7 +57,7 @@ def _common_denominator(fractions: np.ndarray) -> int | None:
     return None
 
 
-@cached_plan
+@cached(most=6)
 def probe_pairs(domain: Domain) -> tuple[float, np.ndarray]:
     """The median distance from a point to its nearest neighbour, and pairs ``(2, n)`` of flat indices.
 

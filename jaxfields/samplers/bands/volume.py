@@ -11,6 +11,7 @@ from jaxfields.models.afbf3d import AFBF3D
 from jaxfields.models.fbf import FBF
 from jaxfields.numerics.arrays import as_float, to_device
 from jaxfields.numerics.special import gamma_factor
+from jaxfields.numerics.trees import Pytree
 from jaxfields.samplers.bands.rays import GOLDEN
 from jaxfields.samplers.bands.selection import MAX_BANDS
 from jaxfields.samplers.base import Declined
@@ -20,7 +21,7 @@ DEFAULT_PRECISION = 0.06  # 1,746 bands, which meet the default tolerance from H
 _STRIDE = 6
 
 
-class Spiral(eqx.Module):
+class Spiral(Pytree):
     """The 3-D counterpart of `Fan`."""
 
     units: jax.Array  # (3, bands)

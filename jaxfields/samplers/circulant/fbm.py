@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF, FGN
 from jaxfields.numerics import fgn, safe
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import torus_field
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Plan, Request, cached_plan
+from jaxfields.samplers.base import Declined, Plan, Request
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin, PinnedPlan
 
 
@@ -39,7 +41,8 @@ class NoisePlan(Plan):
     def noise_pairs(self) -> int:
         return fgn.embedding_size(self.domain.size - 1) // 2 + 1
 
-    def check(self, model: FGN) -> None:
+    def check(self, family: Family[FGN]) -> None:
+        model = family.model
         if not math.isclose(self.domain.spacing[0], model.step, rel_tol=1e-6):
             raise Declined(f"the grid's spacing must equal the noise's step, {model.step:g}")
 
@@ -52,16 +55,16 @@ class NoisePlan(Plan):
         return torus_field(prepared, noise, 0, torus)[: self.domain.size]
 
 
-def build_motion(model: FBF, grid: Grid, request: Request) -> MotionPlan:
+def build_motion(family: Family[FBF], grid: Grid, request: Request) -> MotionPlan:
     return _motion_plan(grid)
 
 
-@cached_plan
+@cached(most=6)
 def _motion_plan(grid: Grid) -> MotionPlan:
     return MotionPlan(grid, Pin(grid))
 
 
-def build_noise(model: FGN, grid: Grid, request: Request) -> NoisePlan:
+def build_noise(family: Family[FGN], grid: Grid, request: Request) -> NoisePlan:
     plan = NoisePlan(grid)
-    plan.check(model)
+    plan.check(family)
     return plan

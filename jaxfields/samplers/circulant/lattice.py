@@ -1,6 +1,5 @@
 """The lattice on which a grid's points fall, in the coordinates ``x·θ_k``."""
 
-import functools
 import math
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,11 +8,14 @@ import jax
 import numpy as np
 
 from jaxfields.domains import Grid
+from jaxfields.numerics.cache import cached
+from jaxfields.numerics.serialisation import serialisable
 from jaxfields.samplers.base import Declined
 
 _MAX_DENOMINATOR = 8  # the lattice's side is then already up to 15 times the grid's
 
 
+@serialisable
 class Coordinate(NamedTuple):
     """``x·θ = unit · (strides · index) + constant``, for eigenvector ``number``. It spans ``steps`` units."""
 
@@ -23,7 +25,7 @@ class Coordinate(NamedTuple):
     steps: int
 
 
-@functools.lru_cache(maxsize=32)
+@cached(most=32)
 def coordinates(grid: Grid, eigenvectors: tuple[tuple[float, ...], ...] | None) -> tuple[Coordinate, ...]:
     """The coordinates that vary over the grid, or one that does not if it is a single point."""
     basis = np.eye(grid.ndim) if eigenvectors is None else np.array(eigenvectors)

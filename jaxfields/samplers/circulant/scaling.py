@@ -1,8 +1,6 @@
 """Exact operator-scaling fields, and their isotropic case in the plane. `separable` has the embedding."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
@@ -14,15 +12,19 @@ from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF
 from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete, namespace, nan_unless
+from jaxfields.numerics.arrays import AnyArray, as_float, namespace, nan_unless
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size
+from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise, pair_count
-from jaxfields.samplers.base import Declined, Request, cached_plan
+from jaxfields.samplers.base import Declined, Limits, Request, self_checked
 from jaxfields.samplers.circulant import validity, window
 from jaxfields.samplers.circulant.lattice import Coordinate, coordinates, on_grid
 from jaxfields.samplers.circulant.separable import Circle, Spectrum, is_clearly_valid, spectrum
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin, PinnedPlan
+from jaxfields.samplers.torus import check_torus, describe_torus
 
 Scaling = FBF | OperatorScaling
 Lattice = tuple[Coordinate, ...]
@@ -44,13 +46,20 @@ class ScalingPlan(PinnedPlan):
         return window.noise_pairs(_torus(self.circles)) + pair_count(len(self.circles))
 
     def details(self) -> str:
-        return f"exact, on a {validity.describe(_torus(self.circles))} torus"
+        return f"exact, on a {describe_torus(_torus(self.circles))} torus"
 
-    def check(self, model: Scaling) -> None:
-        if _lattice(model, self.domain) != self.lattice:
+    def check(self, family: Family[Scaling]) -> None:
+        if _lattice(family.model, self.domain) != self.lattice:
             raise ValueError("this plan was built for other eigenvectors; build one for this model")
-        if is_concrete(model) and not _serves(model, self.lattice, self.circles):
-            raise ValueError(f"this plan's torus has negative eigenvalues for {model}; build a plan for that model")
+        for model in family.each(_unscaled):
+            if not _serves(model, self.lattice, self.circles):
+                advice = "build a plan for that model, or for ranges with vary"
+                raise Refusal("needs-plan", f"this plan's torus has negative eigenvalues for {model}", advice)
+
+    def sensitive(self, model: Scaling) -> Limits:
+        if isinstance(model, FBF) and _serves(_SMOOTH, self.lattice, self.circles):
+            return {}
+        return self_checked(model, "hurst", "power", *["scale"] * np.ndim(model.scale))
 
     def prepare_unpinned(self, model: Scaling) -> tuple[jax.Array, jax.Array]:
         found = _spectrum(jax.tree.map(as_float, model), self.lattice, self.circles)
@@ -91,7 +100,7 @@ def _spectrum(model: Scaling, lattice: Lattice, circles: Circles) -> Spectrum:
     return spectrum(*_powers(model, lattice), circles, [coordinate.steps for coordinate in lattice])
 
 
-@validity.cached_by_value
+@cached(most=256)
 def _serves(model: Scaling, lattice: Lattice, circles: Circles) -> bool:
     if is_clearly_valid(*_powers(model, lattice), circles):
         return True
@@ -103,33 +112,35 @@ def _circles(windows: AnyArray, stretch: float) -> Circles:
     return tuple(Circle(int(half / stretch), half) for half in halves)
 
 
-def _enlargements(model: Scaling, lattice: Lattice) -> Iterator[Circles]:
-    """Ever larger tori, up to the limit. Trouble comes from a smooth axis that adds little to the variogram."""
+def _unscaled(model: Scaling) -> Scaling:
+    """One scale for all the axes has no say in the torus, so it may be traced."""
+    return model if np.ndim(model.scale) else replace(model, scale=np.ones(()))
+
+
+@cached(most=256)
+def _least_circles(models: list[Scaling], lattice: Lattice, affordable: float = math.inf) -> Circles | None:
+    """The first of ever larger tori that serves every model. Trouble comes from a smooth axis that adds little."""
     circles = _circles([coordinate.steps for coordinate in lattice], 1.5)
     # On a thin grid an isotropic field needs a square torus, which is sure to work, so it may go further.
-    limit = max(validity.padding_limit(_torus(circles)), 2**26 if isinstance(model, FBF) else 0)
-    log_weights, exponents, _ = _powers(model, lattice)
+    limit = max(validity.padding_limit(_torus(circles)), 2**26 if isinstance(models[0], FBF) else 0)
     windows = np.array([max(coordinate.steps, _LEAST_WINDOW) for coordinate in lattice], float)
-    while math.prod(_torus(circles)) <= limit and windows.max() <= _MAX_STEPS:
-        yield circles
+    while math.prod(_torus(circles)) <= min(limit, affordable) and windows.max() <= _MAX_STEPS:
+        failing = next((model for model in models if not _serves(model, lattice, circles)), None)
+        if failing is None:
+            return circles
         if circles == _circles(windows, 2):
+            log_weights, exponents, _ = _powers(failing, lattice)
             strength = log_weights + exponents * np.log(windows) + 2 * np.log(2.04 - exponents)
             windows[np.argmin(np.where(exponents > 1, strength, np.inf))] *= 1.5
         circles = _circles(windows, 2)
+    return None
 
 
-@validity.cached_by_value
-def _least_circles(model: Scaling, lattice: Lattice, limit: float) -> Circles | None:
-    small = itertools.takewhile(lambda circles: math.prod(_torus(circles)) <= limit, _enlargements(model, lattice))
-    return next((circles for circles in small if _serves(model, lattice, circles)), None)
-
-
-@validity.cached_by_value
+@cached(most=256)
 def _refusal(model: Scaling, lattice: Lattice) -> str:
     def works(**fields: float) -> bool:
         changed = replace(model, **{name: np.float64(value) for name, value in fields.items()})
-        *_, largest = _enlargements(changed, lattice)
-        return _serves(changed, lattice, largest)
+        return _least_circles([changed], lattice) is not None
 
     name, easy = ("hurst", 0.01) if isinstance(model, FBF) else ("power", 1.0)
     text = "every torus up to the size limit has negative eigenvalues"
@@ -139,24 +150,26 @@ def _refusal(model: Scaling, lattice: Lattice) -> str:
     return f"{text}; the nearest that works here is {name}={value:g}"
 
 
-def build(model: Scaling, grid: Grid, request: Request) -> ScalingPlan:
-    lattice = _lattice(model, grid)
+def build(family: Family[Scaling], grid: Grid, request: Request) -> ScalingPlan:
+    lattice = _lattice(family.model, grid)
     steps = [coordinate.steps for coordinate in lattice]
     if max(steps) > _MAX_STEPS:
         raise Declined(f"an axis has {max(steps):,} steps, past the limit of {_MAX_STEPS:,}")
     circles = _circles(steps, 1.5)
-    validity.check_torus(_torus(circles))
-    if isinstance(model, FBF):
-        affordable = max(2**22, 4 * math.prod(_torus(circles))) if is_concrete(model) else math.inf
-        circles = _least_circles(_SMOOTH, lattice, affordable) or circles
-    if is_concrete(model) and not _serves(model, lattice, circles):
-        larger = _least_circles(model, lattice, math.inf)
+    check_torus(_torus(circles))
+    models = family.each(_unscaled)
+    if isinstance(family.model, FBF):
+        affordable = max(2**22, 4 * math.prod(_torus(circles))) if models else math.inf
+        circles = _least_circles([_SMOOTH], lattice, affordable) or circles
+    if not all(_serves(model, lattice, circles) for model in models):
+        larger = _least_circles(models, lattice)
         if larger is None:
-            raise Declined(_refusal(model, lattice))
+            hopeless = next((model for model in models if _least_circles([model], lattice) is None), None)
+            raise Declined("no one torus serves all the ranges" if hopeless is None else _refusal(hopeless, lattice))
         circles = larger
     return _plan(grid, lattice, circles)
 
 
-@cached_plan
+@cached(most=6)
 def _plan(grid: Grid, lattice: Lattice, circles: Circles) -> ScalingPlan:
     return ScalingPlan(grid, Pin(grid), lattice, circles)

@@ -20,9 +20,11 @@ import numpy as np
 import scipy
 
 from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
+from jaxfields.numerics.serialisation import serialisable
 from jaxfields.samplers.circulant import validity
 
 
+@serialisable
 class Circle(NamedTuple):
     """One axis of the torus: lags up to ``window`` are exact, and the period is ``2 · half``."""
 

@@ -12,8 +12,10 @@ from jaxfields.models.fbf import FBF
 from jaxfields.models.sheet import BrownianSheet
 from jaxfields.numerics.white_noise import ArrayNoise, Noise, pair_count
 from jaxfields.samplers.base import Plan, Request
-from jaxfields.samplers.circulant import fbm, validity
+from jaxfields.samplers.circulant import fbm
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin, Regression
+from jaxfields.samplers.torus import check_torus
 
 Path = tuple[jax.Array, Regression | None]  # what a `MotionPlan` prepares
 
@@ -43,8 +45,8 @@ def _path(plan: fbm.MotionPlan, prepared: Path, normals: jax.Array) -> jax.Array
     return plan.draw(prepared, ArrayNoise(normals))
 
 
-def build(model: BrownianSheet, grid: Grid, request: Request) -> SheetPlan:
+def build(family: Family[BrownianSheet], grid: Grid, request: Request) -> SheetPlan:
     lines = (Grid(*axis) for axis in zip(grid.shape, grid.spacing, grid.origin, strict=True))
     paths = tuple(fbm.MotionPlan(line, Pin(line)) for line in lines)
-    validity.check_torus([path.noise_size for path in paths])
+    check_torus([path.noise_size for path in paths])
     return SheetPlan(grid, paths)

@@ -18,17 +18,21 @@ import numpy as np
 import scipy
 
 from jaxfields.domains import Grid
-from jaxfields.models.stationary import RadialModel, StationaryModel
+from jaxfields.models.stationary import Exponential, RadialModel, StationaryModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, closes_over_tracers, is_concrete, known_values, namespace, nan_unless
+from jaxfields.numerics.arrays import AnyArray, namespace, nan_unless
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape
 from jaxfields.numerics.notices import Refusal
+from jaxfields.numerics.tracing import eagerly
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Plan, Request
+from jaxfields.samplers.base import Declined, Limits, Plan, Request, self_checked
 from jaxfields.samplers.circulant import nesting, validity, window
 from jaxfields.samplers.circulant.nesting import Torus
+from jaxfields.samplers.family import Family
+from jaxfields.samplers.torus import check_torus, describe_torus
 
 # Small grids get room that costs nothing, so that one plan serves a wide range of lengths.
 _LEAST_SIDE = {1: 512, 2: 64, 3: 16}
@@ -39,7 +43,6 @@ class StationaryPlan(Plan):
     method: ClassVar[str] = "circulant"
     domain: Grid
     tori: tuple[Torus, ...] = eqx.field(static=True)  # from the least, which the grid alone decides, to the one used
-    guessed: bool = eqx.field(static=True)  # built for traced parameters
 
     @property
     def torus(self) -> Torus:
@@ -50,20 +53,24 @@ class StationaryPlan(Plan):
         return math.prod(half_spectrum_shape(self.tori[0])) + nesting.extra_pairs(self.tori)
 
     def details(self) -> str:
-        return f"exact, on a {validity.describe(self.torus)} torus"
+        return f"exact, on a {describe_torus(self.torus)} torus"
 
-    def check(self, model: StationaryModel) -> None:
-        unscaled = _unscaled(model)
-        if _is_known(unscaled, self.domain) and not _serves(unscaled, self.domain, self.torus):
-            advice = "build a plan for the longest and smoothest covariance that you need"
-            raise Refusal("needs-plan", f"this plan's torus has negative eigenvalues for {model}", advice)
+    def check(self, family: Family[StationaryModel]) -> None:
+        for model in family.each(_unscaled):
+            if not _serves(model, self.domain, self.torus):
+                advice = "build a plan for the longest and smoothest covariance that you need, or for ranges with vary"
+                raise Refusal("needs-plan", f"this plan's torus has negative eigenvalues for {model}", advice)
+
+    def sensitive(self, model: StationaryModel) -> Limits:
+        if isinstance(model, Exponential) and self.domain.ndim == 1:  # a convex covariance embeds in any circle
+            return {}
+        return self_checked(model, "length", "angle", "smoothness", "function")
 
     def prepare(self, model: StationaryModel) -> jax.Array:
         find = functools.partial(_amplitudes, self.domain, self.torus)
         amplitudes, defect = in_float64(find, replace(model, scale=None))
-        return nan_unless(
-            validity.verdict(defect, self.guessed), model.scale * (amplitudes.T if len(self.tori) == 1 else amplitudes)
-        )
+        amplitudes = amplitudes.T if len(self.tori) == 1 else amplitudes
+        return nan_unless(defect <= validity.tolerance(), model.scale * amplitudes)
 
     def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
         # A window takes its half spectrum on the first axis, so it is drawn with the axes reversed.
@@ -77,14 +84,7 @@ class StationaryPlan(Plan):
 
 def _unscaled(model: StationaryModel) -> StationaryModel:
     """The scale has no say in the torus, so it may be traced."""
-    return known_values(replace(model, scale=np.ones(())))
-
-
-def _is_known(model: StationaryModel, grid: Grid) -> bool:
-    """Whether nothing is traced, not even a value that the user's function has closed over."""
-    if model.known_positive_definite or not is_concrete(model):
-        return is_concrete(model)
-    return not closes_over_tracers(lambda: model.correlation_at(list(jnp.ones(grid.ndim))))
+    return replace(model, scale=np.ones(()))
 
 
 def _amplitudes(grid: Grid, torus: Torus, model: StationaryModel) -> tuple[jax.Array, jax.Array]:
@@ -144,11 +144,11 @@ def _spectrum(correlations: AnyArray, grid: Grid, torus: Torus) -> tuple[AnyArra
 
 
 def _host_correlations(model: StationaryModel, lags: list[np.ndarray]) -> np.ndarray:
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with eagerly(), jax.enable_x64(True):
         return np.asarray(model.correlation_at(lags))
 
 
-@validity.cached_by_value
+@cached(most=256)
 def _edges(model: StationaryModel, grid: Grid, torus: Torus) -> np.ndarray:
     """The largest correlation at half a period along each axis."""
     lags, edges = _lags(model, grid, torus), np.zeros(grid.ndim)
@@ -159,7 +159,7 @@ def _edges(model: StationaryModel, grid: Grid, torus: Torus) -> np.ndarray:
     return edges
 
 
-@validity.cached_by_value
+@cached(most=256)
 def _serves(model: StationaryModel, grid: Grid, torus: Torus) -> bool:
     if model.known_positive_definite:
         # If the covariance has died out before it wraps, the eigenvalues are its aliased spectral density.
@@ -181,38 +181,35 @@ def _enlarged(model: StationaryModel, grid: Grid, torus: Torus) -> Torus:
     return tuple(np.where(grow, 2 * np.array(torus), torus).tolist())
 
 
-@validity.cached_by_value
-def _search(model: StationaryModel, grid: Grid) -> tuple[tuple[Torus, ...], bool]:
-    """The tori tried, and whether the last one serves."""
+@cached(most=256)
+def _search(models: list[StationaryModel], grid: Grid) -> tuple[tuple[Torus, ...], StationaryModel | None]:
+    """The tori tried, and a model that the last one does not serve, if there is any."""
     tori = [_least_torus(grid)]
-    while not _serves(model, grid, tori[-1]):
-        larger = _enlarged(model, grid, tori[-1])
-        died_out = not _edges(model, grid, tori[-1]).max() > _DIED_OUT
+    while failing := next((model for model in models if not _serves(model, grid, tori[-1])), None):
+        larger = _enlarged(failing, grid, tori[-1])
+        died_out = not _edges(failing, grid, tori[-1]).max() > _DIED_OUT
         if died_out or math.prod(larger) > validity.padding_limit(_least_torus(grid)):
-            return tuple(tori), False
+            break
         tori.append(larger)
-    return tuple(tori), True
+    return tuple(tori), failing
 
 
-@validity.cached_by_value
+@cached(most=256)
 def _refusal(model: StationaryModel, grid: Grid, torus: Torus) -> str:
-    text = f"the covariance has negative eigenvalues on every torus up to {validity.describe(torus)}"
+    text = f"the covariance has negative eigenvalues on every torus up to {describe_torus(torus)}"
     if not model.known_positive_definite:
         text += " (is function finite, even and positive definite?)"
     for halvings in range(1, 41 if _edges(model, grid, torus).max() > _DIED_OUT else 1):
         length = np.vectorize(lambda value: float(f"{value:.3g}"))(model.length / 2**halvings)
         shorter = replace(model, length=length)
-        if _edges(shorter, grid, torus).max() < 1e-2 and _search(shorter, grid)[1]:
+        if _edges(shorter, grid, torus).max() < 1e-2 and _search([shorter], grid)[1] is None:
             return f"{text}; the nearest that works here, by halving, is length={length.tolist()}"
     return text
 
 
-def build(model: StationaryModel, grid: Grid, request: Request) -> StationaryPlan:
-    validity.check_torus(_least_torus(grid))
-    model = _unscaled(model)
-    if not _is_known(model, grid):
-        return StationaryPlan(grid, (_least_torus(grid),), guessed=True)
-    tori, serves = _search(model, grid)
-    if not serves:
-        raise Declined(_refusal(model, grid, tori[-1]))
-    return StationaryPlan(grid, tori, guessed=False)
+def build(family: Family[StationaryModel], grid: Grid, request: Request) -> StationaryPlan:
+    check_torus(_least_torus(grid))
+    tori, failing = _search(family.each(_unscaled), grid)
+    if failing is not None:
+        raise Declined(_refusal(failing, grid, tori[-1]))
+    return StationaryPlan(grid, tori)

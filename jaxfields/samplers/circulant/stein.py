@@ -16,14 +16,17 @@ import numpy as np
 from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, is_concrete, known_values, nan_unless
+from jaxfields.numerics.arrays import AnyArray, nan_unless
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size
-from jaxfields.numerics.notices import Notice, Refusal, warn
+from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.white_noise import Noise, pair_count
-from jaxfields.samplers.base import Declined, Request, cached_plan
+from jaxfields.samplers.base import Declined, Limits, Request, self_checked
 from jaxfields.samplers.circulant import validity, window
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin, PinnedPlan
+from jaxfields.samplers.torus import MAX_TORUS, describe_torus
 
 # Each radius R, with a Hurst index up to which the covariance is positive definite in 3-D.
 LARGEST_HURST = {1.0: 0.5, 1.25: 0.75, 1.5: 0.875, 1.75: 1.0}
@@ -55,12 +58,17 @@ class SteinPlan(PinnedPlan):
         return window.noise_pairs(_torus(self.domain, self.radius)) + pair_count(self.domain.ndim)
 
     def details(self) -> str:
-        return f"exact, on a {validity.describe(_torus(self.domain, self.radius))} torus"
+        return f"exact, on a {describe_torus(_torus(self.domain, self.radius))} torus"
 
-    def check(self, model: FBF) -> None:
-        if is_concrete(model.hurst) and float(model.hurst) > LARGEST_HURST[self.radius]:
-            cause = f"hurst must be at most {LARGEST_HURST[self.radius]} for this plan; got {float(model.hurst):.6g}"
-            raise Refusal("needs-plan", cause, "build a plan for the largest index that you need")
+    def check(self, family: Family[FBF]) -> None:
+        if (hurst := _largest_hurst(family, 0.0)) > LARGEST_HURST[self.radius]:
+            cause = f"hurst must be at most {LARGEST_HURST[self.radius]} for this plan; got {hurst:.6g}"
+            raise Refusal(
+                "needs-plan", cause, "build a plan for the largest index that you need, or for a range with vary"
+            )
+
+    def sensitive(self, model: FBF) -> Limits:
+        return self_checked(model, "hurst") if _depends_on_hurst(self.domain) else {}
 
     def prepare_unpinned(self, model: FBF) -> tuple[jax.Array, jax.Array]:
         gain = model.scale * safe.power(_diameter(self.domain), model.hurst)
@@ -99,30 +107,30 @@ def _amplitudes(grid: Grid, radius: float, hurst: jax.Array) -> jax.Array:
     return nan_unless(variances.min() > -1e-15 * variances.max(), safe.sqrt(variances))
 
 
-def build(model: FBF, grid: Grid, request: Request) -> SteinPlan:
+def _largest_hurst(family: Family[FBF], if_traced: float) -> float:
+    return float(max(family.each(lambda member: member.hurst), default=if_traced))
+
+
+def _depends_on_hurst(grid: Grid) -> bool:
+    torus = _torus(grid, max(LARGEST_HURST))
+    return not _fits(torus) or math.prod(torus) > _AFFORDABLE
+
+
+def build(family: Family[FBF], grid: Grid, request: Request) -> SteinPlan:
+    hurst = _largest_hurst(family, 1.0) if _depends_on_hurst(grid) else 1.0
+    radius = min(radius for radius, largest in LARGEST_HURST.items() if hurst <= largest)
     fits = [radius for radius in LARGEST_HURST if _fits(_torus(grid, radius))]
-    radius = max(LARGEST_HURST)
-    hurst, varies = known_values(model.hurst), radius not in fits or math.prod(_torus(grid, radius)) > _AFFORDABLE
-    if varies and is_concrete(hurst):
-        radius = min(radius for radius, largest in LARGEST_HURST.items() if float(hurst) <= largest)
     if radius not in fits:
         advice = f"; the nearest that works here is hurst={LARGEST_HURST[max(fits)]}" if fits else ""
-        limits = f"{validity.MAX_TORUS:,} points or {_MAX_SIDE:,} a side"
-        torus = validity.describe(_torus(grid, radius))
-        raise Declined(f"it needs a {torus} torus, past the limit of {limits}{advice}")
-    if varies and not is_concrete(hurst):
-        text = (
-            "on a volume this large the torus depends on hurst, so a traced hurst gives another field than the same "
-            "key gives outside jit and vmap. Build jaxfields.plan(model, grid) for the largest hurst, and pass it in"
-        )
-        warn(Notice("needs-plan", text), stacklevel=4)
+        limits = f"{MAX_TORUS:,} points or {_MAX_SIDE:,} a side"
+        raise Declined(f"it needs a {describe_torus(_torus(grid, radius))} torus, past the limit of {limits}{advice}")
     return _plan(grid, radius)
 
 
 def _fits(torus: tuple[int, ...]) -> bool:
-    return math.prod(torus) <= validity.MAX_TORUS and max(torus) <= _MAX_SIDE
+    return math.prod(torus) <= MAX_TORUS and max(torus) <= _MAX_SIDE
 
 
-@cached_plan
+@cached(most=6)
 def _plan(grid: Grid, radius: float) -> SteinPlan:
     return SteinPlan(grid, Pin(grid), radius)

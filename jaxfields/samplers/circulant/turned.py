@@ -19,24 +19,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.domains import Grid
 from jaxfields.models.base import VariogramModel
 from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Request, cached_plan
+from jaxfields.samplers.base import Declined, Request
 from jaxfields.samplers.circulant import validity
-from jaxfields.samplers.density.periodic import check_on_grid, on_grid
+from jaxfields.samplers.error_estimate import ApproximatePlan, noting_measured
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin, PinnedPlan
-from jaxfields.samplers.probing import ApproximatePlan
+from jaxfields.samplers.torus import MAX_TORUS, check_on_grid, check_torus, describe_torus, grid_steps, torus_variogram
 
-MAX_TORUS = 2**27  # about 3 GB while the eigenvalues are found; a grid of 2300²
 _ROOM = 2.0  # the box's sides over the grid's, at the worst angle; at 1.5 an index near the power errs by 1%
 _FADE = 0.5  # how far past the grid's largest s the curvature of g lasts; of 0.2, 0.5, 1 and 2, this errs least
 _STEPS_TO_PIXEL, _MOST_STEPS = 1024, 2**20  # of a line, which then costs less than the torus
@@ -74,13 +74,14 @@ class TurnedPlan(PinnedPlan, ApproximatePlan):
         return math.prod(half_spectrum_shape(self.torus)) + self._line_pairs + self.steps
 
     def details(self) -> str:
-        return f"a {validity.describe(self.torus)} torus and two lines of {self.steps:,} steps"
+        return f"a {describe_torus(self.torus)} torus and two lines of {self.steps:,} steps"
 
-    def check(self, model: OperatorScaling) -> None:
+    def check(self, family: Family[OperatorScaling]) -> None:
+        model = family.model
         if model.eigenvectors != self.eigenvectors or (model.angle is not None and not self.any_angle):
             raise ValueError("this plan was built for other eigenvectors; build one for this model")
 
-    def check_lags(self, lags: ArrayLike) -> None:
+    def check_lags(self, lags: np.ndarray) -> None:
         check_on_grid(self.domain, lags, wraps=False)
 
     def remedy(self) -> str:
@@ -152,14 +153,13 @@ class TurnedPlan(PinnedPlan, ApproximatePlan):
 
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         """The mean over positions."""
-        pixels, inside = on_grid(self.domain, lags.reshape(-1, 2), wraps=False)
+        pixels, inside = grid_steps(self.domain, lags.reshape(-1, 2), wraps=False)
         values = in_float64(TurnedPlan._variogram, self, model, pixels)
         return jnp.where(inside, values, jnp.nan).reshape(lags.shape[:-1])
 
     def _variogram(self, model: OperatorScaling, pixels: jax.Array) -> jax.Array:
-        parts, index = self._variances(model), pixels.astype(np.int32) % np.array(self.torus)[None]
-        covariance = jnp.fft.irfft2(parts.torus, self.torus) * math.prod(self.torus)
-        total = covariance[0, 0] - covariance[index[:, 0], index[:, 1]]
+        parts = self._variances(model)
+        total = torus_variogram(parts.torus, self.torus, pixels)
         start = (jnp.arange(_PHASES)[:, None] + 0.5) / _PHASES
         for variances, strides in zip(parts.lines, parts.strides, strict=True):
             rises = jnp.fft.irfft(variances)[: self.steps + 1] * (2 * self.steps)
@@ -189,24 +189,23 @@ def _straightened(power: jax.Array) -> Callable[[jax.Array], jax.Array]:
     return g
 
 
-@cached_plan
+@cached(most=6)
 def _plan(grid: Grid, eigenvectors: tuple[tuple[float, ...], ...] | None, any_angle: bool) -> TurnedPlan:
     models = (OperatorScaling((1, 1), 1, 1, eigenvectors, angle) for angle in np.linspace(0, np.pi, 1 + 64 * any_angle))
     bases = np.array([model.basis() for model in models]) * grid.spacing
     ends = np.maximum(np.array(grid.shape) - 1, 1)
     box = (np.abs(np.linalg.inv(bases)) @ np.abs(bases) @ ends).max(0)
     torus = tuple(map(fast_even_size, grid.shape + _ROOM * box))
-    if math.prod(torus) > MAX_TORUS:
-        raise Declined(f"it needs a {validity.describe(torus)} torus, past the limit of {MAX_TORUS:,} points")
+    check_torus(torus, MAX_TORUS // 2)  # all its eigenvalues are found at once, in about 3 GB; a grid of 2300²
     steps = fast_even_size(min(_STEPS_TO_PIXEL * ends.sum(), _MOST_STEPS))
     return TurnedPlan(grid, Pin(grid), torus, steps, eigenvectors, any_angle)
 
 
-def build(model: OperatorScaling, grid: Grid, request: Request) -> TurnedPlan:
-    plan, tolerance = _plan(grid, model.eigenvectors, model.angle is not None), request.tolerance
-    error = None if tolerance is None else plan.error(model, tolerance)
-    if tolerance is None or error is None:
-        return plan.promising(tolerance)
-    if not error <= max(tolerance, _LARGEST_ERROR):
+def build(family: Family[OperatorScaling], grid: Grid, request: Request) -> TurnedPlan:
+    plan = _plan(grid, family.model.eigenvectors, family.model.angle is not None)
+    if request.tolerance is None:
+        return plan
+    error = plan.error_over(family, request.tolerance)
+    if not error <= max(request.tolerance, _LARGEST_ERROR):
         raise Declined(f"its variogram error is {error:.2g}, so pass a larger tolerance to jaxfields.plan")
-    return plan.promising(tolerance, f"largest error measured {error:.1g}")
+    return noting_measured(plan, error)

@@ -4,22 +4,14 @@ Rounding leaves tiny negative eigenvalues in a valid embedding, and a true one m
 judged by what setting them to zero would do to the variogram.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
-from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.special import small_sin
-from jaxfields.samplers.base import Declined
-
-MAX_TORUS = 2**28  # 2 GB of eigenvalues in float64
-Result = TypeVar("Result")
+from jaxfields.samplers.torus import MAX_TORUS
 
 
 def tolerance() -> float:
@@ -30,31 +22,6 @@ def tolerance() -> float:
 def is_exact(defect: float) -> bool:
     """The host's verdict, with a margin so that the device, which rounds differently, agrees."""
     return defect <= tolerance() / 10
-
-
-def verdict(defect: jax.Array, guessed: bool) -> jax.Array:
-    """Whether an embedding is valid. If its torus was ``guessed`` for traced parameters, a failure says what to do."""
-    valid = defect <= tolerance()
-    if not guessed:
-        return valid
-
-    def report(failed: np.ndarray) -> np.ndarray:
-        if np.any(failed):
-            text = (
-                "these traced parameters need a larger torus than could be chosen without their values, so the sample "
-                "is NaN. Outside jit and vmap, build jaxfields.plan(model, grid) for the longest and smoothest "
-                "model that you need, and pass it in place of the grid"
-            )
-            warn(Notice("needs-plan", text))
-        return np.asarray(failed)
-
-    def on_host(failed: jax.Array) -> jax.Array:
-        call = functools.partial(jax.pure_callback, report, jax.typeof(failed), vmap_method="expand_dims")
-        return jax.lax.cond(failed, call, jnp.asarray, failed)
-
-    # A program exported for another platform can call no host.
-    here = {"gpu": "cuda"}.get(jax.devices()[0].platform, jax.devices()[0].platform)
-    return valid & ~jax.lax.platform_dependent(defect > tolerance(), default=jnp.asarray, **{here: on_host})
 
 
 def symbol(size: int, like: AnyArray) -> AnyArray:
@@ -88,18 +55,9 @@ def defect(negative: AnyArray, steps: Sequence[int], variograms: Sequence[AnyArr
     return xp.max(xp.stack(changes))
 
 
-def check_torus(torus: Sequence[int]) -> None:
-    if math.prod(torus) > MAX_TORUS:
-        raise Declined(f"it needs a {describe(torus)} torus, past the limit of {MAX_TORUS:,} points")
-
-
 def padding_limit(least: Sequence[int]) -> int:
     """The most points that a torus may be enlarged to: about a second's work, or each side doubled in 3-D."""
     return min(MAX_TORUS, max(2**24, 8 * math.prod(least)))
-
-
-def describe(torus: Sequence[int]) -> str:
-    return "×".join(map(str, torus))
 
 
 def nearest(works: Callable[[float], bool], bad: float, good: float) -> float:
@@ -108,20 +66,3 @@ def nearest(works: Callable[[float], bool], bad: float, good: float) -> float:
         middle = float(f"{(bad + good) / 2:.3g}")
         bad, good = (bad, middle) if works(middle) else (middle, good)
     return good
-
-
-def cached_by_value(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Remember ``function(model, *static)``. It gets the concrete model with float64 NumPy leaves."""
-
-    @functools.lru_cache(maxsize=256)
-    def lookup(dtype: np.dtype, structure: jax.tree_util.PyTreeDef, leaves: tuple, *static: object) -> Result:
-        arrays = [np.frombuffer(data).reshape(shape) for data, shape in leaves]
-        return function(jax.tree.unflatten(structure, arrays), *static)
-
-    @functools.wraps(function)
-    def cached(model: object, *static: object) -> Result:
-        leaves, structure = jax.tree.flatten(model)
-        values = tuple((np.asarray(leaf, np.float64).tobytes(), np.shape(leaf)) for leaf in leaves)
-        return lookup(float_dtype(), structure, values, *static)
-
-    return cached

@@ -13,18 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
-from jaxfields.models.base import Model
 from jaxfields.models.local.anisotropic import LAFBF, Directional
 from jaxfields.models.local.harmonisable import Harmonisable, Sites
 from jaxfields.models.local.windows import Direction
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, nan_unless
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.batching import accumulate
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.bands.lattice import GridBands
-from jaxfields.samplers.base import Request, cached_plan
-from jaxfields.samplers.local import ties
-from jaxfields.samplers.local.levels import Layers, LevelsPlan, level_count, refuse_strict_tolerance
+from jaxfields.samplers.base import Limits, Request, held
+from jaxfields.samplers.error_estimate import refined
+from jaxfields.samplers.family import Family
+from jaxfields.samplers.local import level_correlation
+from jaxfields.samplers.local.levels import Layers, LevelsPlan, extremes_over, level_count, refuse_strict_tolerance
 from jaxfields.samplers.local.origin import BandOrigin, Regression, distance_to_origin
 
 _DEFAULT_PRECISION = math.pi / 350  # a half-width of 0.15 then meets the default tolerance from H = 0.3 up
@@ -47,19 +49,22 @@ class DirectionalPlan(LevelsPlan[Level]):
     def slope_count(self) -> int:
         return len(self.lattice.p)
 
-    def check(self, model: Harmonisable) -> None:
-        super().check(model)
-        assert isinstance(model, Directional)
-        narrowest, precision = model.placed_on(self.domain).least_half_width(self.domain), self.lattice.fan.precision
-        if narrowest is not None and narrowest < precision:
+    def check(self, family: Family[Directional]) -> None:
+        narrowest = _least_half_width(family, self.domain)
+        precision = self.lattice.fan.precision
+        if narrowest < precision:
             raise ValueError(
                 f"half_width must be at least the gap between this plan's bands, {precision:.3g}; "
                 f"got {narrowest:.3g}. Plan with a finer precision"
             )
 
-    def guess(self, model: Model) -> str | None:
-        traced = isinstance(model, LAFBF) and model.placed_on(self.domain).least_half_width(self.domain) is None
-        return "the cone's width is traced" if traced else None
+    def sensitive(self, model: Directional) -> Limits:
+        if self.tolerance is None:
+            return {}
+        limits = held(model, "half_width")
+        if "half_width" in limits:  # a number or a map, which the plan serves from its least value up
+            limits["half_width"] = np.min(limits["half_width"][0]), np.array(np.inf)
+        return limits
 
     def remedy(self) -> str:
         return f"give jaxfields.plan a precision finer than {self.lattice.fan.precision:.2g}, {super().remedy()}"
@@ -114,28 +119,34 @@ class DirectionalPlan(LevelsPlan[Level]):
             for steps in (x, y, matmul(a["pixels"] - b["pixels"], strides))
         )
         distances = matmul(as_float(distance_to_origin(grid)), lattice.fan.units)
-        excess = jnp.where(x * y == 0, 0, ties.excess(*hursts, 1, lattice.step_lengths, distances))
-        return matmul(products * (ties.correlation(*hursts, 1) * (x + y - lag) / 2 + excess), 2 * directions.half)
+        excess = jnp.where(x * y == 0, 0, level_correlation.excess(*hursts, 1, lattice.step_lengths, distances))
+        return matmul(
+            products * (level_correlation.correlation(*hursts, 1) * (x + y - lag) / 2 + excess), 2 * directions.half
+        )
 
     def details(self) -> str:
         bands = f"{len(self.lattice.p)} bands at most {self.lattice.fan.precision:.3g} apart"
         return f"{bands}, and {self.count} levels if H varies"
 
 
-def build(model: Directional, grid: Grid, request: Request) -> DirectionalPlan:
-    model = model.placed_on(grid)
-    model.check_at(grid)
+def _least_half_width(family: Family[Directional], grid: Grid) -> float:
+    """The finest feature in angle; π if none is known."""
+    extremes = extremes_over(family, "half_width", grid) if isinstance(family.model, LAFBF) else None
+    return math.pi if extremes is None else extremes[0]
+
+
+def build(family: Family[Directional], grid: Grid, request: Request) -> DirectionalPlan:
     refuse_strict_tolerance(request)
-    precision = request.precision
-    if precision is None:
-        precision, narrowest = _DEFAULT_PRECISION, model.least_half_width(grid) or math.pi
-        precision /= 2 ** max(0, math.ceil(math.log2(_GAPS_IN_HALF_WIDTH * precision / narrowest)))
+    needed = _GAPS_IN_HALF_WIDTH * _DEFAULT_PRECISION / _least_half_width(family, grid)
+    precision = request.precision or _DEFAULT_PRECISION / 2 ** max(0, math.ceil(math.log2(needed)))
     plan = _plan(grid, precision, request.rule)
-    plan.check(model)
-    return plan.promising(request.tolerance)
+    plan.check(family)
+    if not family.varies or request.precision:
+        return plan
+    return refined(plan, lambda factor: _plan(grid, precision / factor, request.rule), family, request.tolerance)
 
 
-@cached_plan
+@cached(most=6)
 def _plan(grid: Grid, precision: float, rule: str) -> DirectionalPlan:
     lattice = GridBands(grid, None, precision, rule)
     return DirectionalPlan(grid, level_count(grid, _LEVEL_ERROR), lattice, BandOrigin(grid, lattice))

@@ -17,7 +17,8 @@ from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands import grid as bands
 from jaxfields.samplers.base import Plan, Request
 from jaxfields.samplers.circulant import fbm
-from jaxfields.samplers.local import ties
+from jaxfields.samplers.family import Family
+from jaxfields.samplers.local import level_correlation
 from jaxfields.samplers.local.levels import Layers, LevelsPlan, level_count, refuse_strict_tolerance
 from jaxfields.samplers.local.origin import distance_to_origin
 from jaxfields.samplers.spectral import choice as spectral
@@ -34,12 +35,11 @@ class IsotropicPlan(LevelsPlan[object]):
     build_fbf: ClassVar[Callable[..., Plan]]
 
     @classmethod
-    def build(cls, model: MBF, grid: Grid, request: Request) -> "IsotropicPlan":
-        model.placed_on(grid).check_at(grid)
+    def build(cls, family: Family[MBF], grid: Grid, request: Request) -> "IsotropicPlan":
         refuse_strict_tolerance(request)
-        fbf = cls.build_fbf(FBF(0.5), grid, request)
+        fbf = cls.build_fbf(Family.of(FBF(0.5)), grid, request)
         count = max(level_count(grid, _LEVEL_ERROR), _FEWEST_ON_A_LINE if grid.ndim == 1 else 0)
-        return cls(grid, count, fbf).promising(request.tolerance, fbf.reason)
+        return cls(grid, count, fbf, reason=fbf.reason)
 
     @property
     def level_pairs(self) -> int:
@@ -51,14 +51,16 @@ class IsotropicPlan(LevelsPlan[object]):
             return len(self.fbf.lattice.p)
         return len(self.fbf.waves.theta) if isinstance(self.fbf, SpectralPlan) else 1
 
-    def error(self, model: Model, tolerance: float) -> float | None:
+    def error(self, model: Model, tolerance: float) -> float:
         assert isinstance(model, MBF)
-        return None if is_constant(model.hurst) else super().error(model, tolerance)
+        return 0.0 if is_constant(model.hurst) else super().error(model, tolerance)
 
     def drawn_covariance(self, model: Harmonisable, a: Sites, b: Sites, exact: jax.Array) -> jax.Array:
         grid = self.domain
         step, distance = math.prod(grid.spacing) ** (1 / grid.ndim), distance_to_origin(grid)
-        excess = ties.excess(a["hurst"][:, None], b["hurst"][:, None], grid.ndim, step, math.hypot(*distance))
+        excess = level_correlation.excess(
+            a["hurst"][:, None], b["hurst"][:, None], grid.ndim, step, math.hypot(*distance)
+        )
         return exact + jnp.where(exact == 0, 0, excess[:, 0])  # the origin itself is exactly 0
 
     def prepare_level(self, hurst: jax.Array) -> object:
@@ -71,9 +73,9 @@ class IsotropicPlan(LevelsPlan[object]):
         return f"{self.count} levels of H, each {self.fbf.details()}"
 
 
-def _build_long_motion(model: FBF, grid: Grid, request: Request) -> Plan:
+def _build_long_motion(family: Family[FBF], grid: Grid, request: Request) -> Plan:
     length = grid.size * max(1, min(_LENGTHENING, _LONG_ENOUGH // grid.size))
-    return fbm.build_motion(model, Grid(length, grid.spacing, grid.origin), request)
+    return fbm.build_motion(family, Grid(length, grid.spacing, grid.origin), request)
 
 
 class CirculantLevels(IsotropicPlan):

@@ -5,22 +5,23 @@ accurate than `levels`, and is kept as the published method.
 """
 
 import itertools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
-from jaxfields.models.local.anisotropic import Directional
 from jaxfields.models.local.harmonisable import Harmonisable, Sites, flatten, take
 from jaxfields.models.local.multifractional import MBF
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.programs.batching import map_rows
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Plan, Remark, Request
+from jaxfields.samplers.base import Declined, Plan, Request
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.local import bands, isotropic
 from jaxfields.samplers.local.levels import Layers, LevelsPlan
 
@@ -44,14 +45,16 @@ class KrigedPlan(Plan):
     def noise_pairs(self) -> int:
         return self.base.noise_pairs
 
-    def check(self, model: Harmonisable) -> None:
+    def check(self, family: Family[Harmonisable]) -> None:
+        model = family.model
         if isinstance(model, MBF) != isinstance(self.base, isotropic.IsotropicPlan):
             raise TypeError(f"this plan was built for another kind of model than {type(model).__name__}: {self}")
-        self.base.check(model)
+        self.base.check(family)
 
     def prediction_variance(self, model: Harmonisable) -> jax.Array:
         """The variance of the kriging error at each pixel, ``σ² − c₀ᵀ Σ⁻¹ c₀``, under the model's covariance."""
-        self.check(model)
+        model.check_on(self.domain)
+        self.check(Family.of(model.placed_on(self.domain)))
         return _prediction_variance(self, model)
 
     def _even_levels(self, low: jax.Array, high: jax.Array) -> jax.Array:
@@ -98,20 +101,20 @@ def _regress_last(model: Harmonisable, members: Sites) -> tuple[jax.Array, jax.A
     return weights, safe.sqrt(variance[-1] - matmul(weights, covariance[-1, :-1])) ** 2
 
 
-@jax.jit
+@jit
 def _prediction_variance(plan: KrigedPlan, model: Harmonisable) -> jax.Array:
     prepared = plan.prepare(model)
     return prepared.levels.gain**2 * prepared.variance.reshape(plan.domain.shape)
 
 
-def build(model: MBF | Directional, grid: Grid, request: Request) -> KrigedPlan:
+def build(family: Family[Any], grid: Grid, request: Request) -> KrigedPlan:
     if request.tolerance is not None:
         raise Declined("it cannot promise a tolerance, so it serves only when named")
     if grid.size > MAX_PIXELS:
         raise Declined(f"it solves a system for each of {grid.size:,} pixels, past its limit of {MAX_PIXELS:,}")
     isotropic_plan = isotropic.CirculantLevels if grid.ndim == 1 else isotropic.SpectralLevels
-    base = isotropic_plan.build(model, grid, request) if isinstance(model, MBF) else bands.build(model, grid, request)
+    base = (isotropic_plan.build if isinstance(family.model, MBF) else bands.build)(family, grid, request)
     moves = np.array(list(itertools.product((-1, 0, 1), repeat=grid.ndim))).T
     indices = np.indices(grid.shape).reshape(grid.ndim, -1, 1) + moves[:, None]
     neighbours = to_device(np.ravel_multi_index(tuple(indices), grid.shape, mode="clip"))
-    return KrigedPlan(grid, base, neighbours, remark=Remark(base.reason))
+    return KrigedPlan(grid, base, neighbours, reason=base.reason)

@@ -7,6 +7,7 @@ Chebyshev levels converges geometrically, and its error is relative at every sca
 import abc
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -17,17 +18,20 @@ import numpy as np
 
 from jaxfields.domains import Grid, corners, typical_step
 from jaxfields.models.base import Model
-from jaxfields.models.local import maps
 from jaxfields.models.local.harmonisable import Harmonisable, Sites, take
 from jaxfields.models.local.maps import is_constant
 from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, nan_unless
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.notices import Notice
-from jaxfields.numerics.programs.stages import Stage
+from jaxfields.numerics.programs import control
+from jaxfields.numerics.programs.compiling import JittedFunction
+from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Request
-from jaxfields.samplers.local import ties
-from jaxfields.samplers.probing import ApproximatePlan, probe_pixels
+from jaxfields.samplers.error_estimate import ApproximatePlan, probe_pixels
+from jaxfields.samplers.family import Family
+from jaxfields.samplers.local import level_correlation
 
 _WIDEST = 0.45  # half the range of H that the number of levels allows for
 _LEAST_TOLERANCE = 5e-3  # the default of "auto"
@@ -99,28 +103,24 @@ class LevelsPlan(ApproximatePlan, Generic[Level]):
 
     @property
     def noise_pairs(self) -> int:
-        return self.level_pairs + ties.extra_pairs(self.slope_count)
+        return self.level_pairs + level_correlation.extra_pairs(self.slope_count)
 
     def draw_level(self, hurst: jax.Array, level: Level, prepared: Layers, noise: Noise) -> jax.Array:
-        return self.draw_unit(level, prepared, ties.LevelNoise(noise, self.level_pairs, self.slope_count, hurst))
+        return self.draw_unit(
+            level, prepared, level_correlation.LevelNoise(noise, self.level_pairs, self.slope_count, hurst)
+        )
 
-    def error(self, model: Model, tolerance: float) -> float | None:
-        assert isinstance(model, Harmonisable)
-        error = maps.known(_largest_error, model.placed_on(self.domain), self, probe_pixels(self.domain))
-        return None if error is None else float(error)
+    def error(self, model: Model, tolerance: float) -> float:
+        return self.measured(_measure, model.placed_on(self.domain))
 
-    def doubts(self, model: Model, given: bool) -> list[Notice]:
-        assert isinstance(model, Harmonisable)
-        return _lost_digits(model.placed_on(self.domain), self.domain) + super().doubts(model, given)
+    def accuracy_warnings(self, family: Family[Harmonisable]) -> list[Notice]:
+        return _lost_digits(family, self.domain) + super().accuracy_warnings(family)
 
     def remedy(self) -> str:
         return (
             'let H change more slowly and keep the origin on the grid, or use method="cholesky" on up to 5,000 points. '
             "To accept the error, give jaxfields.plan a larger tolerance"
         )
-
-    def check(self, model: Harmonisable) -> None:
-        model.placed_on(self.domain).check_at(self.domain)
 
     def prepare(self, model: Harmonisable) -> Layers:
         return self.prepare_at(model, self._chebyshev_levels)
@@ -165,11 +165,16 @@ class LevelsPlan(ApproximatePlan, Generic[Level]):
         if self._levels_share_work:
             return gain * jax.vmap(part)(*items).sum(0)
         return (
-            gain * jax.lax.scan(lambda field, item: (field + part(*item), None), jnp.zeros(self.domain.shape), items)[0]
+            gain * control.scan(lambda field, item: (field + part(*item), None), jnp.zeros(self.domain.shape), items)[0]
         )
 
 
-@functools.partial(Stage, light=True)
+@cached(most=64)
+def _measure(model: Harmonisable, plan: LevelsPlan) -> float:
+    return float(_largest_error(model, plan, probe_pixels(plan.domain)))
+
+
+@functools.partial(JittedFunction, light=True)
 def _largest_error(model: Harmonisable, plan: LevelsPlan, pixels: jax.Array) -> jax.Array:
     """The largest relative error in the variance of the difference between pairs of ``pixels`` ``(2, n, d)``."""
 
@@ -192,14 +197,23 @@ def _largest_error(model: Harmonisable, plan: LevelsPlan, pixels: jax.Array) -> 
     return in_float64(largest, model, plan, pixels)
 
 
-def _lost_digits(model: Harmonisable, grid: Grid) -> list[Notice]:
+def extremes_over(family: Family[Harmonisable], name: str, grid: Grid) -> tuple[float, float] | None:
+    """The least and the greatest value of a local parameter, over the grid and the family; ``None`` if it is traced."""
+    found = [
+        replace(family.model, **{name: each}).extremes(name, grid) for each in family.each(operator.attrgetter(name))
+    ]
+    return (float(np.min(found)), float(np.max(found))) if found else None  # type: ignore[arg-type]
+
+
+def _lost_digits(family: Family[Harmonisable], grid: Grid) -> list[Notice]:
     """A notice if the grid is too far from the origin for float32."""
     distance, step = np.abs(np.clip(0, *corners(grid))).max(), typical_step(grid)
     if float_dtype() == np.float64 or not 0 < _LARGEST_LEVEL * step < distance:
         return []
     advice = "Move the grid to the origin, or turn on jax_enable_x64"
-    rounding, hursts = np.spacing(np.float32(distance)), model.extremes("hurst", grid)
-    if model.has_callable() and rounding > _COARSEST_ROUNDING * step:
+    rounding = np.spacing(np.float32(distance))
+    hursts = extremes_over(family, "hurst", grid)
+    if family.model.has_callable() and rounding > _COARSEST_ROUNDING * step:
         cause = f"float32 rounds the points that this model's functions are given to steps of {rounding:.2g}"
     elif hursts is not None and (ratio := (distance / step) ** hursts[1]) > _LARGEST_LEVEL:
         cause = f"this field's level is about {ratio:.0e} times the step between neighbours, which float32 cannot hold"

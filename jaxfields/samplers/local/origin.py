@@ -13,6 +13,7 @@ from jaxfields.domains import Grid
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import matmul, to_device
 from jaxfields.numerics.decompositions import solve
+from jaxfields.numerics.trees import Pytree
 from jaxfields.samplers.bands.lattice import GridBands
 
 Regression = tuple[jax.Array, jax.Array] | None
@@ -24,7 +25,7 @@ def distance_to_origin(grid: Grid) -> np.ndarray:
     return np.round(origin - np.clip(np.round(origin), 0, np.array(grid.shape) - 1), 9) * grid.spacing
 
 
-class BandOrigin(eqx.Module):
+class BandOrigin(Pytree):
     """The pixel nearest to the origin, and anchors along the axes from it unless it is the origin."""
 
     nearest: tuple[int, ...] = eqx.field(static=True)

@@ -6,7 +6,7 @@ the warp may be traced.
 """
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,21 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
+from jaxfields.models.afbf import AngularModel
 from jaxfields.models.base import Model, VariogramModel
-from jaxfields.models.local import maps
 from jaxfields.models.local.warped import Distortion, Warped
-from jaxfields.models.polar import support
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless, to_device
-from jaxfields.numerics.programs.stages import Stage
+from jaxfields.numerics.cache import cached
+from jaxfields.numerics.programs.compiling import JittedFunction
+from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.bands.fan import Arcs, Fan, default_precision, gaps_for, width
-from jaxfields.samplers.bands.grid import NARROW, unknown_support
+from jaxfields.samplers.bands.fan import Arcs, Fan, Support, gaps_for
+from jaxfields.samplers.bands.grid import NARROW
 from jaxfields.samplers.bands.rays import Rays, even_fan
-from jaxfields.samplers.base import Declined, Request, cached_plan
+from jaxfields.samplers.base import Declined, Limits, Request, held, nested
+from jaxfields.samplers.error_estimate import ApproximatePlan, probe_pixels, refined
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.local.levels import refuse_strict_tolerance
-from jaxfields.samplers.probing import ApproximatePlan, probe_pixels
 
 # Steps of a path to the most compressed pixel: what a plan is built for, and the fewest that it will serve.
 _STEPS, _LEAST_STEPS = 12, 4
@@ -39,6 +41,7 @@ _MOST_RESOLUTION = 2**19  # beyond it, float32 coordinates are too coarse to tel
 _TRACED_DISTORTION = 2.5  # of the warped grid's span to its smallest pixel, as in a conformal turn by a radian
 
 
+@serialisable
 class Box(NamedTuple):
     """The square that the paths cover, in the warped plane."""
 
@@ -80,10 +83,9 @@ class WarpedPlan(ApproximatePlan):
     def noise_pairs(self) -> int:
         return self.rays.paths.pairs
 
-    def check(self, model: Warped) -> None:
-        self.fan.check(model.field.as_afbf())
-        distortion = model.known_distortion(self.domain)
-        if distortion is not None and not self._resolves(Box.around(distortion), distortion):
+    def check(self, family: Family[Warped]) -> None:
+        self.fan.check(_fields(family))
+        if not all(self._resolves(Box.around(each), each) for each in _distortions(family, self.domain)):
             raise ValueError("warp distorts the grid more than this plan's paths resolve; plan from this model")
 
     def _resolves(self, box: Box, distortion: Distortion) -> AnyArray:
@@ -123,18 +125,12 @@ class WarpedPlan(ApproximatePlan):
         hurst, weights = self.fan.weights(model.field.as_afbf())
         return self.rays.mean_variogram(hurst, weights * safe.power(radius, 2 * hurst), matmul(lags, matrix.T) / radius)
 
-    def error(self, model: Model, tolerance: float) -> float | None:
-        assert isinstance(model, Warped)
-        distortion, grid = model.known_distortion(self.domain), self.domain
-        if distortion is None:
-            return None
-        error = maps.known(_largest_error, model, self, distortion, probe_pixels(grid) * grid.spacing + grid.origin)
-        return None if error is None else float(error)
+    def error(self, model: Model, tolerance: float) -> float:
+        return self.measured(_measure, model)
 
-    def guess(self, model: Model) -> str | None:
-        assert isinstance(model, Warped)
-        traced = model.known_distortion(self.domain) is None
-        return "the warp is traced" if traced else unknown_support(model.field.as_afbf())
+    def sensitive(self, model: Warped) -> Limits:
+        limits = nested("field", self.fan.sensitive(_fields(Family((model,))).model, self.tolerance))
+        return limits | (held(model, "warp") if self.tolerance else {})
 
     def remedy(self) -> str:
         return (
@@ -146,7 +142,24 @@ class WarpedPlan(ApproximatePlan):
         return f"{len(self.fan.angles)} bands of about {2 * self.resolution:,} steps"
 
 
-@Stage
+def _fields(family: Family[Warped]) -> Family[AngularModel]:
+    return family.map(lambda member: member.field if isinstance(member.field, AngularModel) else member.field.as_afbf())
+
+
+def _distortions(family: Family[Warped], grid: Grid) -> list[Distortion]:
+    """What each member's warp does to the grid; none if the warp is traced."""
+    warps = family.each(lambda member: member.warp)
+    return [cast(Distortion, replace(family.model, warp=warp).known_distortion(grid)) for warp in warps]
+
+
+@cached(most=64)
+def _measure(model: Warped, plan: WarpedPlan) -> float:
+    grid = plan.domain
+    points = probe_pixels(grid) * grid.spacing + grid.origin
+    return float(_largest_error(model, plan, _distortions(Family((model,)), grid)[0], points))
+
+
+@JittedFunction
 def _largest_error(model: Warped, plan: WarpedPlan, distortion: Distortion, points: jax.Array) -> jax.Array:
     """The largest relative error in the variance of the difference between pairs of ``points`` ``(2, n, 2)``."""
     box, field = plan._box(distortion), model.field.as_afbf()
@@ -164,35 +177,45 @@ def _shifts(moves: jax.Array, jacobians: jax.Array) -> tuple[jax.Array, jax.Arra
     return (d * moves[..., 0] - b * moves[..., 1]) / determinant, (a * moves[..., 1] - c * moves[..., 0]) / determinant
 
 
-def build(model: Warped, grid: Grid, request: Request) -> WarpedPlan:
-    distortion = model.known_distortion(grid)
+def build(family: Family[Warped], grid: Grid, request: Request) -> WarpedPlan:
     refuse_strict_tolerance(request)
     if min(grid.shape) < 2:
         raise Declined("it needs at least 2 points along each axis")
-    if distortion is None:
-        span = max(np.ptp(np.append(axis, 0)) for axis in grid.axes())
-        # No warped grid fits in a box whose radius is NaN.
-        pixels, home = _TRACED_DISTORTION * span / min(grid.spacing) / 2, Box(np.nan, np.zeros(2))
-    else:
-        home = Box.around(distortion)
-        pixels = float(home.pixels(distortion, grid))
+    home, pixels = _home(_distortions(family, grid), grid)
     resolution = max(_LEAST_RESOLUTION, math.ceil(2 ** (math.ceil(2 * math.log2(_STEPS * pixels)) / 2)))
     if resolution > _MOST_RESOLUTION:
         raise Declined(
             f"the warped grid and the origin span {2 * pixels:,.0f} of its smallest pixels, "
             f"past the limit of {2 * _MOST_RESOLUTION // _STEPS:,}; move the grid, or the warp's image, to the origin"
         )
-    arcs = support(model.field.as_afbf().topothesy)
-    precision = request.precision or default_precision(arcs)
-    if request.tolerance is not None and request.precision is None and width(arcs) < NARROW:
-        # Half the tolerance is left for rounding. The half gap keeps the count from depending on the last digit.
-        precision = width(arcs) / (math.ceil(gaps_for(request.tolerance / 2)) - 0.5)
-        resolution = min(_MOST_FINER * resolution, _MOST_RESOLUTION)
-    plan = _plan(grid, arcs, precision, request.rule, resolution)
-    return replace(plan, home=Box(*map(to_device, home))).promising(request.tolerance)
+    cover = Support.of(_fields(family))
+    half = request.tolerance and request.tolerance / 2  # the other half is left for rounding
+    precision = request.precision or cover.precision(half)
+    if half and request.precision is None and cover.narrowest < NARROW:
+        resolution *= _MOST_FINER
+        if not cover.moves:  # the half gap keeps the count from depending on the last digit
+            precision = cover.narrowest / (math.ceil(gaps_for(half)) - 0.5)
+
+    def finer(factor: int) -> WarpedPlan:
+        plan = _plan(grid, cover.arcs, precision, request.rule, min(factor * resolution, _MOST_RESOLUTION))
+        return replace(plan, home=Box(*map(to_device, home)), fan=plan.fan.chosen_for(cover, half))
+
+    return refined(finer(1), finer, family, request.tolerance) if family.varies else finer(1)
 
 
-@cached_plan
+def _home(distortions: list[Distortion], grid: Grid) -> tuple[Box, float]:
+    """The box that holds all these warped grids, and its radius in the most compressed of their pixels."""
+    if not distortions:
+        span = max(np.ptp(np.append(axis, 0)) for axis in grid.axes())
+        # No warped grid fits in a box whose radius is NaN.
+        return Box(np.array(np.nan), np.zeros(2)), _TRACED_DISTORTION * span / min(grid.spacing) / 2
+    low, high, determinants, stretches = map(np.array, zip(*distortions, strict=True))
+    whole = Distortion(low.min(0), high.max(0), determinants[0], stretches.min())
+    home = Box.around(whole)
+    return home, float(home.pixels(whole, grid))
+
+
+@cached(most=6)
 def _plan(grid: Grid, arcs: Arcs | None, precision: float, rule: str, resolution: int) -> WarpedPlan:
     fan, units = even_fan(arcs, precision, rule)
     rays = Rays(units * resolution, 1 / resolution, -np.ones(2), np.ones(2))

@@ -5,7 +5,6 @@ wrap round it, one by one. Waves too long to bend along the line become a slope,
 steps become white noise.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from jaxfields.models.base import DensityModel
 from jaxfields.models.transform import beyond, ray_masses, rays
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import torus_field
 from jaxfields.numerics.special import cos_sin_twice, versine
 from jaxfields.numerics.white_noise import Noise
@@ -75,7 +75,7 @@ def _circle_share(frequencies: np.ndarray) -> np.ndarray:
     return scipy.special.erfc((_HANDOVER - frequencies) / _WIDTH) / 2
 
 
-@functools.cache
+@cached()
 def _wave_frequencies() -> np.ndarray:
     return _LOWEST * np.exp(_STEP * (np.arange(_WAVES) + 0.5))
 
@@ -91,7 +91,7 @@ def wave_pairs(count: int) -> int:
 def spectra(model: DensityModel, ndim: int, count: int, length: float, steps: int) -> Spectra:
     """The spectra of ``count`` lines that have this ``length`` and so many ``steps``."""
     units, share = rays(ndim, count)
-    if isotropic := model.outline().isotropic:
+    if isotropic := model.quadrature_hints().isotropic:
         units = units[:1]
 
     def masses(start: float, step: float, cells: int, power: int = 0) -> jax.Array:

@@ -18,16 +18,18 @@ from jaxfields.domains import Domain, Grid, corners, typical_step
 from jaxfields.models.base import DensityModel, Model, VariogramModel
 from jaxfields.models.transform import rays
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, is_concrete, matmul, to_device
+from jaxfields.numerics.arrays import as_float, matmul, to_device
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.programs.batching import accumulate
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.sites import PointsPin
-from jaxfields.samplers.base import Declined, Request, cached_plan
-from jaxfields.samplers.circulant.validity import cached_by_value
+from jaxfields.samplers.base import Declined, Limits, Request, held
+from jaxfields.samplers.error_estimate import ApproximatePlan, noting_measured, relative_errors
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin, Regression
-from jaxfields.samplers.probing import ApproximatePlan, relative_errors
+from jaxfields.samplers.ranges import parameter_names
 from jaxfields.samplers.scattered import lines
 
 # By dimension, the first count to try and the most. The first serves lengths that differ up to about fourfold.
@@ -84,8 +86,8 @@ class LinesPlan(ApproximatePlan):
         step = self.length / self.steps
         return f"{len(self.units)} lines with steps of {step:.3g}, for lags from {self.resolution:.3g}"
 
-    def check(self, model: DensityModel) -> None:
-        if self.pin is None and not model.is_stationary():
+    def check(self, family: Family[DensityModel]) -> None:
+        if self.pin is None and not family.model.is_stationary():
             raise Refusal("needs-plan", "this plan was built for a stationary model", "build one for this model")
 
     def _spectra(self, model: DensityModel) -> lines.Spectra:
@@ -144,24 +146,22 @@ class LinesPlan(ApproximatePlan):
         total = accumulate(add, jnp.zeros(lags.shape[:-1]), (self.units, spectra, lines.wave_variograms(spectra)))
         return jnp.where(safe.norm(steps) <= self.steps, total, jnp.nan)
 
-    def worst(self, model: Model) -> Worst | None:
-        if not is_concrete(model):
-            return None
+    def worst(self, model: Model) -> Worst:
         geometry = tuple(np.ptp(corners(self.domain), axis=0)), self.resolution, self.length, self.steps
         return _worst(model, len(self.units), *geometry)
 
-    def error(self, model: Model, tolerance: float) -> float | None:
-        worst = self.worst(model)
-        return None if worst is None else worst.error
+    def error(self, model: Model, tolerance: float) -> float:
+        return self.worst(model).error
 
-    def guess(self, model: Model) -> str | None:
-        return None if is_concrete(model) else "this model's parameters are traced"
+    def sensitive(self, model: DensityModel) -> Limits:
+        names = [name for name in parameter_names(model) if name not in ("scale", "topothesy")]
+        return held(model, *names) if self.tolerance else {}
 
 
-@cached_by_value
+@cached(most=256)
 def _worst(
     model: DensityModel, count: int, sides: tuple[float, ...], resolution: float, length: float, steps: int
-) -> Worst | None:
+) -> Worst:
     """The largest relative error at lags within a box: half spread evenly, and half evenly in their log."""
     random = np.random.default_rng(0)
     lags = random.uniform(-1, 1, (_PROBES, len(sides))) * sides
@@ -173,10 +173,7 @@ def _worst(
     bare = LinesPlan(
         Grid((1,) * len(sides)), [], to_device(np.zeros(0, np.int32)), units, None, length, steps, resolution
     )
-    with jax.core.eval_context():
-        errors = relative_errors(model, bare, as_float(lags))
-    if not is_concrete(errors):  # a callable has closed over a traced value
-        return None
+    errors = relative_errors(model, bare, as_float(lags))
     index = np.argmax(np.asarray(errors))
     return Worst(float(np.asarray(errors)[index]), float(np.linalg.norm(lags[index])))
 
@@ -199,7 +196,7 @@ def _cell_order(points: np.ndarray) -> np.ndarray:
     return np.argsort(cells.astype(np.uint16), kind="stable")
 
 
-@cached_plan
+@cached(most=6)
 def _plan(domain: Domain, count: int, fineness: int, pinned: bool) -> LinesPlan:
     box = corners(domain)
     # A little longer than the diagonal, so that no rounding reads past a line's end.
@@ -216,21 +213,24 @@ def _plan(domain: Domain, count: int, fineness: int, pinned: bool) -> LinesPlan:
     return LinesPlan(domain, *places, to_device(rays(domain.ndim, count)[0]), pin, length, steps, resolution)
 
 
-def build(model: DensityModel, domain: Domain, request: Request) -> LinesPlan:
+def build(family: Family[DensityModel], domain: Domain, request: Request) -> LinesPlan:
     """Add lines, or shorten the steps if the error is at a short lag, until the tolerance is met."""
-    tolerance, (count, most) = request.tolerance, LINES[domain.ndim]
-    fineness, pinned = _STEPS_TO_NEIGHBOUR, not model.is_stationary()
-    if domain.ndim == 2 and model.outline().isotropic:
+    tolerance = request.tolerance
+    count, most = LINES[domain.ndim]
+    fineness = _STEPS_TO_NEIGHBOUR
+    pinned = not family.model.is_stationary()
+    if domain.ndim == 2 and family.model.quadrature_hints().isotropic:
         count = _ISOTROPIC_LINES
     while True:
         plan = _plan(domain, count, fineness, pinned)
-        worst = None if tolerance is None else plan.worst(model)
-        if tolerance is None or worst is None:
-            return plan.promising(tolerance)
+        if tolerance is None or not family.known:
+            return plan
+        found = [plan.worst(member) for member in family.known]
+        worst = max(found)._replace(error=family.largest(each.error for each in found))
         finer = worst.lag < _SHORT * plan.resolution and fineness < _FINEST
         last = not finer and count >= most
         if worst.error <= tolerance * (1 if last else _MARGIN):
-            return plan.promising(tolerance, f"largest error measured {worst.error:.1g}")
+            return noting_measured(plan, worst.error)
         if last or not worst.error < _HOPELESS:
             raise Declined(f"its variogram error is {worst.error:.2g}, so pass a larger tolerance to jaxfields.plan")
         # Every trial is compiled, so go straight to what the error's rate of fall calls for.

@@ -8,27 +8,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.typing import ArrayLike
 
 from jaxfields.domains import Grid
-from jaxfields.models.afbf import AFBF, AngularModel, known_values
+from jaxfields.models.afbf import AFBF, AngularModel, probed_values
 from jaxfields.models.angles.base import Constant
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, is_concrete
+from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size, torus_field
+from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.bands.grid import unknown_support
-from jaxfields.samplers.base import Declined, cached_plan
+from jaxfields.samplers.bands.fan import topothesy_shape
+from jaxfields.samplers.base import Limits
+from jaxfields.samplers.error_estimate import ApproximatePlan
 from jaxfields.samplers.pinning import Pin, PinnedPlan
-from jaxfields.samplers.probing import ApproximatePlan
-from jaxfields.samplers.spectral.torus import Torus
+from jaxfields.samplers.spectral.middle import Torus
 from jaxfields.samplers.spectral.waves import Pair, Waves, deviations
+from jaxfields.samplers.torus import MAX_TORUS, check_on_grid, check_torus, grid_steps
 
-MAX_TORUS = 2**27  # some gigabytes of tables
 
-
+@serialisable
 class Sizes(NamedTuple):
     """The sizes that trade time for accuracy."""
 
@@ -61,8 +62,10 @@ def tunings_for(field: AFBF, grid: Grid) -> list[Sizes]:
 
 def _is_gentle(field: AFBF, grid: Grid) -> bool:
     """A short series cannot be peaked while it stays in range, unless the spacing spreads it by more than e⁴."""
-    hurst, log_spacing = known_values(field.hurst) if _harmonics(field) <= 2 else None, _log_spacing(field, grid)
-    return hurst is not None and bool(np.ptp(hurst) * max(2 * log_spacing, -log_spacing) < 4)
+    if _harmonics(field) > 2:
+        return False
+    log_spacing = _log_spacing(field, grid)
+    return bool(np.ptp(probed_values(field.hurst)) * max(2 * log_spacing, -log_spacing) < 4)
 
 
 class SpectralPlan(PinnedPlan, ApproximatePlan):
@@ -105,30 +108,24 @@ class SpectralPlan(PinnedPlan, ApproximatePlan):
         field = periodic[:rows, :columns] + self.waves.draw(low, noise, amplitudes.size)
         return jax.lax.slice(field, (0, 0), field.shape, _refinement(self.domain))
 
-    def check_lags(self, lags: ArrayLike) -> None:
-        if is_concrete(lags) and not self._on_grid(np.asarray(lags) / self.domain.spacing).all():
-            raise ValueError(f"lags must be differences of points of the spectral plan's {self.domain!r}")
-
-    def _on_grid(self, pixels: AnyArray) -> AnyArray:
-        whole = abs(pixels - pixels.round()) <= 1e-3 + 1e-6 * abs(pixels)
-        return (whole & (abs(pixels.round()) < np.array(self.domain.shape))).all(axis=-1)
+    def check_lags(self, lags: np.ndarray) -> None:
+        check_on_grid(self.domain, lags, wraps=False)
 
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         assert isinstance(model, AngularModel)
         low, spectrum = self._variances(model)
-        pixels = lags.reshape(-1, 2) / np.array(self.domain.spacing)
-        whole = jnp.round(jnp.where(pixels[:, 1:] < 0, -pixels, pixels)) * np.array(_refinement(self.domain))
+        pixels, on_grid = grid_steps(self.domain, lags.reshape(-1, 2), wraps=False)
+        whole = jnp.where(pixels[:, 1:] < 0, -pixels, pixels) * np.array(_refinement(self.domain))
         total = self.waves.variogram(low, whole) + self.torus.variogram(spectrum, whole.astype(int))
-        return jnp.where(self._on_grid(pixels), total, jnp.nan).reshape(lags.shape[:-1])
+        return jnp.where(on_grid, total, jnp.nan).reshape(lags.shape[:-1])
 
-    def error(self, model: Model, tolerance: float) -> float | None:
+    def error(self, model: Model, tolerance: float) -> float:
         assert isinstance(model, AngularModel)
         sure = self.tuning.error <= tolerance and self.tuning in tunings_for(model.as_afbf(), self.domain)
-        return None if sure and _is_gentle(model.as_afbf(), self.domain) else super().error(model, tolerance)
+        return 0.0 if sure and _is_gentle(model.as_afbf(), self.domain) else super().error(model, tolerance)
 
-    def guess(self, model: Model) -> str | None:
-        assert isinstance(model, AngularModel)
-        return unknown_support(model.as_afbf())
+    def sensitive(self, model: AngularModel) -> Limits:
+        return {} if self.tolerance is None else topothesy_shape(model)
 
     def details(self) -> str:
         return "a {}×{} torus and {:,} waves".format(*self.torus.shape, self.waves.lag_tables.sine0.shape[1])
@@ -139,13 +136,11 @@ def _refinement(grid: Grid) -> list[int]:
     return [round(step / min(grid.spacing)) for step in grid.spacing]
 
 
-@cached_plan
+@cached(most=6)
 def tuned_plan(grid: Grid, tuning: Sizes, jumps: bool, largest_torus: int = MAX_TORUS) -> SpectralPlan:
     shape = [(size - 1) * factor + 1 for size, factor in zip(grid.shape, _refinement(grid), strict=True)]
     padding = tuning.padding * max(shape) + 2.4 * tuning.short_lag
-    least = math.prod(size + padding for size in shape)
-    if least > largest_torus:
-        raise Declined(f"its torus would have {least:,.0f} points, past the limit of {largest_torus:,}")
+    check_torus([size + padding for size in shape], largest_torus)
     lattice = Grid(shape, np.divide(grid.spacing, _refinement(grid)).tolist())
     rows, columns = (fast_even_size(size + padding) for size in shape)
     top = tuning.cycles / min(rows - shape[0], columns - shape[1])

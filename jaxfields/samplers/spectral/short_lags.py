@@ -4,15 +4,15 @@ They are matrix products, which are cheaper than an FFT for so few lags, and whi
 ``1 − cos(a + b) = (1 − cos a) + cos a·(1 − cos b) + sin a·sin b``.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import matmul, to_device
+from jaxfields.numerics.trees import Pytree
 
 
-class LagTables(eqx.Module):
+class LagTables(Pytree):
     """``1 − cos``, ``cos`` and ``sin`` of lag × frequency, for lags from 0 to the reach along each axis."""
 
     versine0: jax.Array

@@ -2,7 +2,6 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,14 +15,15 @@ from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import horner, versine
 from jaxfields.numerics.tables.quadrature import chebyshev_interpolation, gauss_legendre
+from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.spectral.short_lags import LagTables
-from jaxfields.samplers.spectral.windows import low_window
+from jaxfields.samplers.torus import low_window
 
 Pair = tuple[jax.Array, jax.Array]
 
 
-class Waves(eqx.Module):
+class Waves(Pytree):
     """Waves at the lattice frequencies ``radii[r] · units[:, a]``, and a random slope along each direction.
 
     The density's pole at 0 defeats the radial rule, but only in its second moment. The slopes make that up
@@ -59,7 +59,7 @@ class Waves(eqx.Module):
         self.shortfall = to_device(shortfall)
         radii = top * fractions
         self.units, self.radii = to_device(units), to_device(radii)
-        self.radial_weights = to_device(weights / fractions * low_window(radii, top))
+        self.radial_weights = to_device(weights / fractions * low_window(radii, top)[0])
         frequencies = (units[:, :, None] * radii).reshape(2, -1)
         tables = [_axis_tables(size, top, along) for size, along in zip(grid.shape, frequencies, strict=True)]
         (first, second), self.nodes, self.interpolation = zip(*tables, strict=True)

@@ -14,14 +14,17 @@ from jaxfields.models.textures.texture import Scattering, Texture
 from jaxfields.numerics.arrays import AnyArray
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.fourier import fast_even_size, torus_field
+from jaxfields.numerics.programs import control
 from jaxfields.numerics.scattering.covariances import frequencies, scattering, wavelets
 from jaxfields.numerics.scattering.increments import increment_statistics
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request
-from jaxfields.samplers.density import periodic
-from jaxfields.samplers.density.periodic import PeriodicPlan
+from jaxfields.samplers.family import Family
+from jaxfields.samplers.spectral import periodic
+from jaxfields.samplers.spectral.periodic import PeriodicPlan
 from jaxfields.samplers.textures.ranks import Histogram, with_histogram
 from jaxfields.samplers.textures.trends import plane, rises_of
+from jaxfields.samplers.torus import describe_torus
 
 if TYPE_CHECKING:
     import optax
@@ -60,6 +63,7 @@ class Search(NamedTuple):
 class DescentPlan(Plan):
     method: ClassVar[str] = "descent"
     gaussian: ClassVar[bool] = False
+    has_many_loops: ClassVar[bool] = True
     domain: Grid
     inner: PeriodicPlan
     filters: list[jax.Array]
@@ -78,14 +82,18 @@ class DescentPlan(Plan):
         return self.inner.noise_pairs
 
     def details(self) -> str:
-        return f"{STEPS} steps over {self.octaves} octaves, on a {'×'.join(map(str, self._torus))} torus"
+        return f"{STEPS} steps over {self.octaves} octaves, on a {describe_torus(self._torus)} torus"
 
-    def check(self, model: Texture) -> None:
+    @property
+    def is_periodic(self) -> bool:
+        return self.periodic
+
+    def check(self, family: Family[Texture]) -> None:
+        model = family.model
         _check_spacing(model, self.domain)
         if model.statistics.octaves < self.octaves:
             raise ValueError(f"this plan is for {self.octaves} octaves; got {model.statistics.octaves}")
-        model.check()
-        self.inner.check(model.field)
+        self.inner.check(family.map(lambda member: member.field))
 
     def prepare(self, model: Texture) -> Goal:
         histogram, size = Histogram.of(model.distribution, self.domain.size), math.prod(self._torus)
@@ -118,9 +126,9 @@ class DescentPlan(Plan):
                 downhill = jnp.where((direction * gradient).sum() > 0, -direction, direction)
                 return Search(search.start, place, misfit, downhill, memory)
 
-            return jax.lax.cond(misfit < _SLACK * search.misfit, accept, lambda: search._replace(step=search.step / 4))
+            return control.cond(misfit < _SLACK * search.misfit, accept, lambda: search._replace(step=search.step / 4))
 
-        return jax.lax.fori_loop(0, steps, attempt, search)
+        return control.fori_loop(steps, attempt, search)
 
     def finish(self, goal: Goal, search: Search) -> jax.Array:
         image = self._image(self._spectrum(search.place, search.start, goal), goal)
@@ -164,7 +172,8 @@ def _check_spacing(model: Texture, grid: Grid) -> None:
         raise Declined(f"a texture is drawn at the spacing of its data, {model.statistics.spacing}; got {grid.spacing}")
 
 
-def build(model: Texture, grid: Grid, request: Request) -> DescentPlan:
+def build(family: Family[Texture], grid: Grid, request: Request) -> DescentPlan:
+    model = family.model
     _check_spacing(model, grid)
     check_size("the size of a texture", grid.size, MAX_POINTS, "draw a smaller one with periodic=True, and tile it")
     octaves = min(model.statistics.octaves, (min(grid.shape) // 8).bit_length() - 1)
@@ -172,5 +181,5 @@ def build(model: Texture, grid: Grid, request: Request) -> DescentPlan:
         raise Declined("each side of a texture needs at least 16 points")
     # A margin of the longest wavelength's half keeps opposite edges from continuing each other.
     torus = grid.shape if request.periodic else [fast_even_size(size + 2**octaves) for size in grid.shape]
-    inner = periodic.build(model.field, Grid(torus, grid.spacing), request)
+    inner = periodic.build(family.map(lambda member: member.field), Grid(torus, grid.spacing), request)
     return DescentPlan(grid, inner, wavelets(inner.domain.shape, octaves), request.periodic)

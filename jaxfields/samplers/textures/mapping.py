@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -13,8 +12,10 @@ from jaxfields.models.textures.distributions import Distribution
 from jaxfields.models.textures.mapped import Mapped
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.programs import control
 from jaxfields.numerics.white_noise import Noise, pair_count
-from jaxfields.samplers.base import Declined, Plan, Request, check_plan
+from jaxfields.samplers.base import Declined, Limits, Plan, Request, check_plan, nested
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.textures.ranks import Histogram, with_histogram
 from jaxfields.samplers.textures.trends import long_waves, plane, rises_of, with_variance
 
@@ -41,7 +42,10 @@ class MappedPlan(Plan):
     gaussian: ClassVar[bool] = False
     domain: Grid
     inner: Plan
-    periodic: bool = eqx.field(static=True)
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.inner.is_periodic
 
     @property
     def noise_pairs(self) -> int:
@@ -50,16 +54,18 @@ class MappedPlan(Plan):
     def details(self) -> str:
         return f"{_ROUNDS[self.domain.ndim]} rounds on a {self.inner.method} draw ({self.inner.details()})"
 
-    def check(self, model: Mapped) -> None:
-        model.distribution.check()
-        check_plan(model.field, self.inner)
+    def check(self, family: Family[Mapped]) -> None:
+        check_plan(family.map(lambda member: member.field), self.inner)
+
+    def sensitive(self, model: Mapped) -> Limits:
+        return nested("field", self.inner.sensitive(model.field))
 
     def prepare(self, model: Mapped) -> Ingredients:
         grid, distribution, waves = self.domain, model.distribution, None
         if model.longest is not None and distribution.has_units:
             cycles = [size * step / model.longest for size, step in zip(grid.shape, grid.spacing, strict=True)]
-            waves = long_waves(grid.shape, cycles, self.periodic)
-        histogram, tilt = Histogram.of(distribution, grid.size), None if self.periodic else model.tilt
+            waves = long_waves(grid.shape, cycles, self.is_periodic)
+        histogram, tilt = Histogram.of(distribution, grid.size), None if self.is_periodic else model.tilt
         return Ingredients(self.inner.prepare(model.field), distribution, histogram, model.nugget, tilt, waves)
 
     def _start(self, prepared: Ingredients, noise: Noise) -> tuple[jax.Array, jax.Array]:
@@ -91,14 +97,14 @@ class MappedPlan(Plan):
             spectrum = self._spectrum(mapped, axes)
             return mapped + jnp.fft.irfftn(spectrum * (held * (wanted / _modulus(spectrum) - 1)), shape), None
 
-        field = jax.lax.scan(alternate, start, length=_ROUNDS[len(shape)])[0]
+        field = control.scan(alternate, start, length=_ROUNDS[len(shape)])[0]
         values = prepared.distribution.finish(with_histogram(field, histogram.quantiles))
         return values if prepared.distribution.has_units else values * (unit / histogram.deviation)
 
     def _spectrum(self, field: jax.Array, axes: list[jax.Array]) -> jax.Array:
         """The FFT, less that of the smooth field which explains the jumps between opposite edges (Moisan, 2011)."""
         spectrum = jnp.fft.rfftn(field)
-        if self.periodic:
+        if self.is_periodic:
             return spectrum
         jumps = jnp.zeros(())
         for axis, along in enumerate(axes):
@@ -113,8 +119,8 @@ def _modulus(spectrum: jax.Array) -> jax.Array:
     return jnp.sqrt(spectrum.real**2 + spectrum.imag**2 + 1e-16)
 
 
-def build(model: Mapped, grid: Grid, request: Request) -> MappedPlan:
+def build(family: Family[Mapped], grid: Grid, request: Request) -> MappedPlan:
     if grid.size < _LEAST_POINTS:
         raise Declined(f"a draw needs at least {_LEAST_POINTS} points to have a histogram")
-    start = request._replace(tolerance=request.tolerance or _LOOSE).plan(model.field, grid)
-    return MappedPlan(grid, start, request.periodic)
+    start = request._replace(tolerance=request.tolerance or _LOOSE).plan(family.map(lambda member: member.field), grid)
+    return MappedPlan(grid, start)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import AnyArray, as_float
+from jaxfields.numerics.programs import control
 
 # How fast the short waves follow the long ones, in logs. With 0, weak long waves would swell without limit.
 _FOLLOWING = 0.03
@@ -57,6 +58,6 @@ def with_variance(values: jax.Array, variance: jax.Array, bases: list[jax.Array]
         terms = logs + 2 * rates * gain
         return gain - jax.nn.logsumexp(terms) / (2 * (rates * jax.nn.softmax(terms)).sum()), None
 
-    gain = jax.lax.scan(newton, jnp.zeros((), logs.dtype), length=6)[0]  # the function is nearly two straight lines
+    gain = control.scan(newton, jnp.zeros((), logs.dtype), length=6)[0]  # the function is nearly two straight lines
     gain = jnp.clip(gain, -math.log(1e3), math.log(1e3))
     return jnp.exp(gain) * long + jnp.exp(_FOLLOWING * gain) * short

@@ -10,7 +10,7 @@ from jaxfields.analysis.data import plane_slope
 from jaxfields.analysis.variograms.isotropy import IsotropyTest
 from jaxfields.io.atomic import Path
 from jaxfields.io.models import Json, document, write_document
-from jaxfields.io.read import Measurement
+from jaxfields.io.readers.measurement import Measurement
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.contracts import hook

@@ -2,9 +2,7 @@
 
 import dataclasses
 import os
-import warnings as python_warnings
 
-import jax
 import numpy as np
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, host_data
@@ -14,11 +12,13 @@ from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
 from jaxfields.analysis.variograms.gridded import empirical_variogram
 from jaxfields.analysis.variograms.isotropy import isotropy_test
 from jaxfields.domains import per_axis
-from jaxfields.io.read import Measurement, read
+from jaxfields.io.read import read
+from jaxfields.io.readers.measurement import Measurement
 from jaxfields.models.afbf import PolarModel
 from jaxfields.numerics.checks import POSITIVE, as_number, check_choice
 from jaxfields.numerics.missing import as_host_values, unwrap
-from jaxfields.numerics.notices import FieldWarning, Notice, Refusal
+from jaxfields.numerics.notices import Notice, Refusal, collecting
+from jaxfields.numerics.tracing import eagerly
 from jaxfields.workflows.analyzing import by_variogram
 from jaxfields.workflows.analyzing.analysis import Analysed, Analysis
 from jaxfields.workflows.analyzing.by_spectrum import by_spectrum
@@ -71,8 +71,7 @@ def analyze(
     """
     check_options(model, kind)
     # The data are concrete, so this is host work even inside jit. The report lists the warnings itself.
-    with jax.core.eval_context(), python_warnings.catch_warnings():
-        python_warnings.simplefilter("ignore", FieldWarning)
+    with eagerly(), collecting():
         source = _source(data, spacing, nodata)
         measured = source.measurement
         if measured.points is not None:

@@ -16,10 +16,12 @@ from jaxfields.analysis.labels import own_spacing
 from jaxfields.domains import per_axis
 from jaxfields.models.base import Model, check_model, has_variogram
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, is_concrete, namespace, nan_unless
+from jaxfields.numerics.arrays import as_float, namespace, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, Bounds, as_number, as_parameter, check_size
 from jaxfields.numerics.missing import unwrap
 from jaxfields.numerics.programs.batching import map_rows
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import is_concrete
 
 Lengths = float | Sequence[float] | np.ndarray
 
@@ -188,7 +190,7 @@ def _texture_variance(
     return _by_covariance(model, as_float(points), as_float(weights[used]))
 
 
-@jax.jit
+@jit
 def _by_variogram(model: Model, lags: jax.Array, shared: jax.Array, at_zero: jax.Array) -> jax.Array:
     assert has_variogram(model)
     values = model.variogram(lags)
@@ -197,7 +199,7 @@ def _by_variogram(model: Model, lags: jax.Array, shared: jax.Array, at_zero: jax
     return level * at_zero - 2 * jnp.sum(shared * (values - level))
 
 
-@jax.jit
+@jit
 def _by_covariance(model: Model, points: jax.Array, weights: jax.Array) -> jax.Array:
     def against_all(rows: jax.Array) -> jax.Array:
         covariance = model.covariance(rows[:, None], points)

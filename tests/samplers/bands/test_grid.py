@@ -4,7 +4,6 @@ import pytest
 
 import jaxfields as jf
 from jaxfields.numerics.special import wrap_angle
-from jaxfields.samplers import readiness
 from tests.laws import (
     assert_gradient_matches_differences,
     cone_variogram,
@@ -141,10 +140,6 @@ def test_a_narrow_cone_has_one_field_for_a_key_and_nearby_cones_have_nearby_fiel
 
 
 def test_a_derivative_outside_jit_plans_as_the_plain_call_does():
-    methods = []
-    jax.jvp(
-        lambda model: methods.append(readiness._with_values(model)),
-        (jf.Elementary(0.5, 0.6, 0.1),),
-        (jf.Elementary(0.5, 0.6, 0.1),),
-    )
-    assert jf.plan(methods[0], jf.Grid((24, 24))).is_labelled
+    plans, cone = [], jf.Elementary(0.5, 0.6, 0.1)
+    jax.jvp(lambda model: plans.append(jf.plan(model, jf.Grid((24, 24)))), (cone,), (cone,))
+    assert plans[0].is_labelled

@@ -12,8 +12,7 @@ from jaxfields.analysis.orientation.tensor import estimate_orientation, local_or
 from jaxfields.analysis.roughness.local_hurst import local_hurst
 from jaxfields.numerics.notices import FieldWarning
 from jaxfields.numerics.white_noise import ArrayNoise
-from jaxfields.samplers.base import Request
-from jaxfields.samplers.local import exact, ties
+from jaxfields.samplers.local import level_correlation
 from tests.laws import (
     assert_gradient_matches_differences,
     cone_variogram,
@@ -78,10 +77,12 @@ def test_multifractional_motion_has_nearly_the_models_law_and_says_how_nearly():
 
 def test_the_slopes_of_two_levels_are_tied_as_in_the_model():
     def slope(hurst, normals):
-        return ties.LevelNoise(ArrayNoise(normals[1:]), 0, 1, hurst).slopes(normals[0], 0)
+        return level_correlation.LevelNoise(ArrayNoise(normals[1:]), 0, 1, hurst).slopes(normals[0], 0)
 
     hursts = np.array([0.2, 0.5, 0.75, 0.9], np.float32)
-    rows = jax.jit(jax.vmap(jax.grad(slope, 1), (0, None)))(hursts, np.zeros(1 + 2 * ties.extra_pairs(1), np.float32))
+    rows = jax.jit(jax.vmap(jax.grad(slope, 1), (0, None)))(
+        hursts, np.zeros(1 + 2 * level_correlation.extra_pairs(1), np.float32)
+    )
     # ∫₀¹ ξ^(1 − H − H′) dξ
     covariance = 1 / (2 - hursts[:, None] - hursts)
     deviations = np.sqrt(np.diag(covariance))
@@ -155,7 +156,7 @@ def test_samples_are_differentiable_in_every_map(window, float64):
 
 def test_cholesky_takes_arrays_to_lie_on_its_grid():
     model = jf.MBF(RAMP)
-    plan = exact.build(model, LINE, Request())
+    plan = jf.plan(model, LINE, method="cholesky")
     assert_law(model, plan, 1e-4, model_covariance(jf.MBF(RAMP, grid=LINE), plan))
 
 

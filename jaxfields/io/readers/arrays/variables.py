@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfields.io.extras import MAPS, installed
-from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.notices import Notice, ignoring
 
 from ..header import Header
 from ..maps import ground
@@ -147,7 +146,7 @@ def _unpacked(variable: Variable, index: tuple[int, ...] = ()) -> Floats:
         key: np.asarray(packing[key], np.float64)[()] for key in ("scale_factor", "add_offset") if key in packing
     }
     dataset = xarray.Dataset({"values": xarray.Variable([f"d{axis}" for axis in range(stored.ndim)], stored, packing)})
-    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):  # of two markers at once
+    with ignoring(xarray.SerializationWarning):  # of two markers at once
         values = as_floats(xarray.decode_cf(dataset)["values"].to_numpy())
     # xarray leaves these two conventions to its caller.
     limits = np.ravel(np.asarray(attributes.get("valid_range", (-np.inf, np.inf))))

@@ -1,6 +1,5 @@
 """Instruments' own formats, through SurfaceTopography."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxfields.io.extras import require
-from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.notices import Notice, ignoring
 
 from ..arrays.containers import datasets_in, open_hdf5
 from ..compressed import check_archive
@@ -62,7 +61,7 @@ def read_scan(request: ReadRequest, code: str) -> Measurement:
     if code in _SIZE_CHECKS:
         _SIZE_CHECKS[code](request.path)
     # The library is handed an open file and the format, so it neither interprets a path nor guesses.
-    with warnings.catch_warnings(action="ignore"), request.path.open("rb") as file:
+    with ignoring(), request.path.open("rb") as file:
         channels = open_topography(file, format=code).channels
         if not channels:
             raise Unreadable("no-values", "it holds no channel of heights")

@@ -1,7 +1,6 @@
 """Rasters through rasterio, which is shown only the file itself and a few kinds of file beside it."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxfields.io.extras import MAPS, install_command, installed
 from jaxfields.io.georeference import Georeference
+from jaxfields.numerics.notices import ignoring
 
 from ..images.colour import LOSSY_NOTICE
 from ..measurement import UNSCALED, Floats, Measurement, Scale, as_floats, is_nodata, on_grid
@@ -128,7 +128,7 @@ def _opened(request: ReadRequest, driver: str) -> Iterator["DatasetReader"]:
             return files[Path(path).name]
 
     with (
-        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        ignoring(NotGeoreferencedWarning),
         rasterio.Env(GTIFF_REPORT_COMPD_CS=True),  # for the unit of the heights
         rasterio.open(f"folder/{next(iter(files))}", driver=driver, opener=Folder()) as dataset,
     ):

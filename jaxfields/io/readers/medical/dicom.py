@@ -1,6 +1,5 @@
 """DICOM images, through pydicom."""
 
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfields.io.extras import require
-from jaxfields.numerics.notices import Notice
+from jaxfields.numerics.notices import Notice, ignoring
 
 from ..images.colour import INVERTED_NOTICE, LOSSY_NOTICE, flatten
 from ..measurement import UNSCALED, Floats, Measurement, Scale, holes, on_grid
@@ -62,8 +61,7 @@ def read_dicom(request: ReadRequest) -> Measurement:
 @contextmanager
 def lenient() -> Iterator[None]:
     """Most scanners bend the standard somewhere, in fields that we never use."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pydicom")
+    with ignoring(module="pydicom"):
         yield
 
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxfields.models.textures.texture import Texture
 from jaxfields.numerics.checks import check_size
-from jaxfields.numerics.programs.stages import Stage
+from jaxfields.numerics.programs.compiling import JittedFunction
 from jaxfields.numerics.white_noise import KeyNoise, check_key, key_words
-from jaxfields.samplers.base import check_plan
-from jaxfields.samplers.readiness import prepare
+from jaxfields.samplers.plan_cache import checked_plan, prepare
 from jaxfields.samplers.sampling import MAX_VALUES, batch_indices
 from jaxfields.samplers.textures.descent import STEPS, DescentPlan, Goal, Search
 
@@ -18,12 +17,12 @@ Progress = Callable[[int, int], None]
 _AT_ONCE = 5  # steps between reports
 
 
-def draw_in_stages(
+def draw_in_steps(
     key: jax.Array, model: Texture, plan: DescentPlan, n: int | None = None, progress: Progress | None = None
 ) -> np.ndarray:
     """What `sample` draws, but for rounding. Every ``n`` shares one compiled program."""
     check_key(key)
-    check_plan(model, plan)
+    checked_plan(model, plan)
     indices = batch_indices(n)
     check_size("n × points", indices.size * plan.domain.size, MAX_VALUES, "draw fewer at a time")
     goal, _ = prepare(model, plan)
@@ -42,4 +41,8 @@ def _begin(plan: DescentPlan, goal: Goal, key: jax.Array, index: jax.Array) -> S
     return plan.begin(goal, KeyNoise(key_words(key), index))
 
 
-_BEGIN, _ADVANCE, _FINISH = Stage(_begin), Stage(DescentPlan.advance), Stage(DescentPlan.finish)
+_BEGIN, _ADVANCE, _FINISH = (
+    JittedFunction(_begin),
+    JittedFunction(DescentPlan.advance),
+    JittedFunction(DescentPlan.finish),
+)

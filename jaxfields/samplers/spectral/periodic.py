@@ -10,7 +10,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.domains import Grid
 from jaxfields.models.base import DensityModel, VariogramModel
@@ -18,11 +17,13 @@ from jaxfields.models.fbf import FGN
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
 from jaxfields.models.stationary import Stationary
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, is_concrete
-from jaxfields.numerics.double import in_float64
+from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.fourier import half_spectrum_shape, torus_field
+from jaxfields.numerics.programs import control
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request
+from jaxfields.samplers.family import Family
+from jaxfields.samplers.torus import check_on_grid, exact_torus_variogram, grid_steps
 
 _IMAGES = 3  # tiles on each side over which a user's covariance is summed
 
@@ -34,32 +35,6 @@ def log_step_variance(model: DensityModel, folding: Folding) -> jax.Array:
     logs = model.log_density_at(probes) + as_float(ndim * np.log(4.0 ** -np.arange(1, 8)))[None]
     level = jax.lax.stop_gradient(logs.max()) - ndim * folding.log_unit
     return jnp.where(jnp.isfinite(level), level, 0)
-
-
-def on_grid(grid: Grid, lags: ArrayLike, wraps: bool) -> tuple[jax.Array, jax.Array]:
-    """Lags in whole steps, and whether each is one that the grid has."""
-    steps = as_float(lags) / as_float(grid.spacing)
-    whole = jnp.round(steps)
-    inside = wraps | (jnp.abs(whole) < np.array(grid.shape))
-    return whole, ((jnp.abs(steps - whole) <= 1e-3 + 1e-6 * jnp.abs(steps)) & inside).all(-1)
-
-
-def check_on_grid(grid: Grid, lags: ArrayLike, wraps: bool) -> None:
-    with jax.core.eval_context():
-        if is_concrete(lags) and not on_grid(grid, lags, wraps)[1].all():
-            raise ValueError(f"lags must be differences of points of the plan's {grid!r}")
-
-
-def torus_variogram(variances: jax.Array, torus: tuple[int, ...], steps: jax.Array) -> jax.Array:
-    """The variogram of `torus_field` at whole ``steps`` ``(..., d)``."""
-
-    def table(variances: jax.Array) -> jax.Array:
-        covariance = jnp.fft.irfftn(variances, torus) * math.prod(torus)
-        return covariance[(0,) * len(torus)] - covariance
-
-    # At short lags the difference is far below float32's rounding of the covariance.
-    indices = (steps[..., axis].astype(np.int32) % size for axis, size in enumerate(torus))
-    return in_float64(table, variances)[tuple(indices)]
 
 
 class PeriodicPlan(Plan):
@@ -74,7 +49,12 @@ class PeriodicPlan(Plan):
     def details(self) -> str:
         return "one FFT"
 
-    def check(self, model: DensityModel) -> None:
+    @property
+    def is_periodic(self) -> bool:
+        return True
+
+    def check(self, family: Family[DensityModel]) -> None:
+        model = family.model
         if isinstance(model, FGN) and not math.isclose(steps := model.step / self.domain.spacing[0], round(steps)):
             raise Declined(f"the noise's step, {model.step:g}, must be a multiple of the grid's spacing")
 
@@ -96,13 +76,13 @@ class PeriodicPlan(Plan):
     def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
         return torus_field(prepared, noise, 0, self.domain.shape)
 
-    def check_lags(self, lags: ArrayLike) -> None:
+    def check_lags(self, lags: np.ndarray) -> None:
         check_on_grid(self.domain, lags, wraps=True)
 
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         assert isinstance(model, DensityModel)
-        (variances, log_unit), (steps, whole) = self._variances(model), on_grid(self.domain, lags, wraps=True)
-        return jnp.where(whole, torus_variogram(variances, self.domain.shape, steps) * jnp.exp(log_unit), jnp.nan)
+        (variances, log_unit), (steps, whole) = self._variances(model), grid_steps(self.domain, lags, wraps=True)
+        return jnp.where(whole, exact_torus_variogram(variances, self.domain.shape, steps) * jnp.exp(log_unit), jnp.nan)
 
 
 def _summed_covariance(model: Stationary, grid: Grid) -> jax.Array:
@@ -113,11 +93,11 @@ def _summed_covariance(model: Stationary, grid: Grid) -> jax.Array:
     def add(total: jax.Array, shift: jax.Array) -> tuple[jax.Array, None]:
         return total + model.covariance_at(lags + shift, jnp.zeros(grid.ndim)), None
 
-    total, _ = jax.lax.scan(add, jnp.zeros(grid.shape), as_float(tiles * grid.shape * grid.spacing))
+    total, _ = control.scan(add, jnp.zeros(grid.shape), as_float(tiles * grid.shape * grid.spacing))
     return jnp.maximum(jnp.fft.rfftn(total).real, 0) / grid.size
 
 
-def build(model: DensityModel, grid: Grid, request: Request) -> PeriodicPlan:
-    plan = PeriodicPlan(grid, folding_for(grid.spacing, model.outline().smooth))
-    plan.check(model)
+def build(family: Family[DensityModel], grid: Grid, request: Request) -> PeriodicPlan:
+    plan = PeriodicPlan(grid, folding_for(grid.spacing, family.model.quadrature_hints().smooth))
+    plan.check(family)
     return plan

@@ -1,20 +1,29 @@
 """The middle frequencies, sampled on the frequency lattice of a torus larger than the grid."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from jaxfields.models.afbf import AFBF
 from jaxfields.models.polar import split_cells
 from jaxfields.numerics.arrays import float_dtype, to_device
+from jaxfields.numerics.trees import Pytree
 from jaxfields.samplers.spectral.short_lags import LagTables
-from jaxfields.samplers.spectral.windows import middle_window
+from jaxfields.samplers.torus import low_window, torus_variogram
 
 
-class Torus(eqx.Module):
+def middle_window(radius: np.ndarray, top: float) -> np.ndarray:
+    """What the low window leaves, fading to 0 at the Nyquist frequency so that nothing aliases. It is per pixel."""
+    window = scipy.special.erfc((radius - 0.55 * np.pi) / (0.15 * np.pi)) / 2
+    window[radius >= np.pi] = 0
+    low = radius < 1.5 * top
+    window[low] *= 1 - low_window(radius[low], top)[0]
+    return window
+
+
+class Torus(Pytree):
     """Tables on half the frequency lattice, laid out as for ``rfft2``."""
 
     theta: jax.Array
@@ -65,8 +74,7 @@ class Torus(eqx.Module):
 
     def variogram(self, variances: jax.Array, lags: jax.Array) -> jax.Array:
         """At integer lags ``(n, 2)`` whose second component is not negative."""
-        covariance = jnp.fft.irfft2(variances, self.shape) * math.prod(self.shape)
-        far = covariance[0, 0] - covariance[lags[:, 0], lags[:, 1]]
+        far = torus_variogram(variances, self.shape, lags)
         reach = self.lag_tables.reach
         near = self.short_variogram(variances)[lags[:, 0] + reach, lags[:, 1]]
         return jnp.where(jnp.abs(lags).max(axis=1) <= reach, near, far)

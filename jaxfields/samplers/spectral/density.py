@@ -7,23 +7,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.domains import Grid
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.spectra.base import SpectrumModel
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
+from jaxfields.models.spectra.self_affine import SelfAffine
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Request, cached_plan
-from jaxfields.samplers.density.long_waves import LongWaves, Variances, deviations, low_window
-from jaxfields.samplers.density.periodic import check_on_grid, log_step_variance, on_grid, torus_variogram
+from jaxfields.samplers.bands.fan import may_be_peaked
+from jaxfields.samplers.base import Declined, Limits, Request, held
+from jaxfields.samplers.error_estimate import ApproximatePlan, noting_measured
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin
-from jaxfields.samplers.probing import ApproximatePlan
-
-MAX_TORUS = 2**28
+from jaxfields.samplers.spectral.long_waves import LongWaves, Variances, deviations
+from jaxfields.samplers.spectral.periodic import log_step_variance
+from jaxfields.samplers.torus import (
+    check_on_grid,
+    check_torus,
+    describe_torus,
+    exact_torus_variogram,
+    grid_steps,
+    low_window,
+)
 
 
 class Padding(NamedTuple):
@@ -69,17 +78,23 @@ class DensityPlan(ApproximatePlan):
         return self._torus_pairs + self.waves.pairs + 1
 
     def details(self) -> str:
-        return f"a {'×'.join(map(str, self.torus))} torus and {self.waves.pairs:,} waves"
+        return f"a {describe_torus(self.torus)} torus and {self.waves.pairs:,} waves"
 
-    def check(self, model: SpectrumModel) -> None:
-        if model.outline().ridge_length > self.ridge_length:
+    def check(self, family: Family[SpectrumModel]) -> None:
+        if family.model.quadrature_hints().ridge_length > self.ridge_length:
             raise ValueError(f"this plan has room for grooves of length {self.ridge_length:g} only; build another")
 
-    def error(self, model: Model, tolerance: float) -> float | None:
+    def error(self, model: Model, tolerance: float) -> float:
         assert isinstance(model, SpectrumModel)
-        outline = model.outline()
-        surely_small = outline.smooth and outline.isotropic and tolerance >= _SMOOTH_ERROR
-        return None if surely_small else super().error(model, tolerance)
+        hints = model.quadrature_hints()
+        surely_small = hints.smooth and hints.isotropic and tolerance >= _SMOOTH_ERROR
+        return 0.0 if surely_small else super().error(model, tolerance)
+
+    def sensitive(self, model: SpectrumModel) -> Limits:
+        if self.tolerance is None:
+            return {}
+        peaked = isinstance(model, SelfAffine) and may_be_peaked(model.topothesy)
+        return held(model, "density", *["topothesy"] * peaked)
 
     def _variances(self, model: SpectrumModel) -> tuple[jax.Array, Variances, jax.Array]:
         """On the torus, of the long waves, and the log of their unit."""
@@ -109,18 +124,20 @@ class DensityPlan(ApproximatePlan):
         pinned = self.pin.apply(field, prepared.regression, noise.pairs(self.noise_pairs - 1, ()).real)
         return jnp.where(prepared.pinned > 0, pinned, field)
 
-    def check_lags(self, lags: ArrayLike) -> None:
+    def check_lags(self, lags: np.ndarray) -> None:
         check_on_grid(self.domain, lags, wraps=False)
 
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         assert isinstance(model, SpectrumModel)
         on_torus, waves, log_unit = self._variances(model)
-        steps, inside = on_grid(self.domain, lags.reshape(-1, self.domain.ndim), wraps=False)
-        total = torus_variogram(on_torus, self.torus, steps) + self.waves.variogram(waves, steps * self.folding.ratios)
+        steps, inside = grid_steps(self.domain, lags.reshape(-1, self.domain.ndim), wraps=False)
+        total = exact_torus_variogram(on_torus, self.torus, steps) + self.waves.variogram(
+            waves, steps * self.folding.ratios
+        )
         return jnp.where(inside, total * jnp.exp(log_unit), jnp.nan).reshape(lags.shape[:-1])
 
 
-@cached_plan
+@cached(most=6)
 def _tuned(grid: Grid, tuning: Padding, smooth: bool, ridge_length: float) -> DensityPlan:
     steps = np.array(grid.spacing) / min(grid.spacing)
     sides = steps * grid.shape
@@ -128,22 +145,20 @@ def _tuned(grid: Grid, tuning: Padding, smooth: bool, ridge_length: float) -> De
     side = max(sides.prod() ** (1 / grid.ndim), sides.max() / 8)
     padding = max(tuning.padding * side, tuning.cycles * steps.max() / 3)
     periods = sides + max(padding, _RIDGE_LENGTHS * ridge_length / min(grid.spacing))
-    if (size := (periods / steps).prod()) > MAX_TORUS:
-        raise Declined(f"its torus would have {size:,.0f} points, past the limit of {MAX_TORUS:,}")
+    check_torus((periods / steps).tolist())
     torus = tuple(fast_even_size(period / step) for period, step in zip(periods, steps, strict=True))
     waves = LongWaves(grid, periods, tuning.cycles / padding, tuning.growth)
     return DensityPlan(grid, torus, folding_for(grid.spacing, smooth), waves, Pin(grid), ridge_length)
 
 
-def build(model: SpectrumModel, grid: Grid, request: Request) -> DensityPlan:
+def build(family: Family[SpectrumModel], grid: Grid, request: Request) -> DensityPlan:
     """The first choice follows the model's structure, so one key gives one field with and without ``jit``."""
-    outline, tolerance = model.outline(), request.tolerance
-    error = None
-    for tuning in _TUNINGS[grid.ndim][0 if outline.smooth else 1 :]:
-        plan = _tuned(grid, tuning, outline.smooth, outline.ridge_length)
-        error = None if tolerance is None else plan.error(model, tolerance)
-        if tolerance is None or error is None:
-            return plan.promising(tolerance)
-        if error <= tolerance:
-            return plan.promising(tolerance, f"largest error measured {error:.1g}")
+    hints = family.model.quadrature_hints()
+    for tuning in _TUNINGS[grid.ndim][0 if hints.smooth else 1 :]:
+        plan = _tuned(grid, tuning, hints.smooth, hints.ridge_length)
+        if request.tolerance is None:
+            return plan
+        error = plan.error_over(family, request.tolerance)
+        if error <= request.tolerance:
+            return noting_measured(plan, error)
     raise Declined(f"its variogram error is {error:.2g}, so pass a larger tolerance to jaxfields.plan")

@@ -1,4 +1,4 @@
-"""Drawing each field's own parameters."""
+"""Parameters by name: their ranges, draws from those, and a few values that span them."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -12,8 +12,11 @@ from jax.typing import ArrayLike
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.checks import REAL, as_parameter
+from jaxfields.numerics.functions import UserFunction
 from jaxfields.numerics.notices import Refusal
-from jaxfields.numerics.trees import PytreeFunction, leaf_names
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import eagerly, is_concrete, numpy_promotion
+from jaxfields.numerics.trees import Pytree, leaf_names
 
 Parameters = Mapping[str, ArrayLike]
 Prior = Callable[[jax.Array], Parameters]
@@ -23,7 +26,9 @@ Vary = Ranges | Prior | None
 _INSET = 1e-4  # the share of a range that is left out at an end that the model forbids, such as H = 0
 _MOST_CORNERS = 64  # all those of six numbers; with more numbers, a random choice
 _TRIAL_DRAWS = 256  # of a user's function, to learn its reach
-_MOST_PROBES = 16  # models at which a plan is measured, each at about the cost of a draw
+# A plan is measured at some corners and at some other points, each at about the cost of a draw.
+_PROBED_CORNERS = 16
+_PROBES_FOR_A_NUMBER, _MOST_PROBES = 6, 24
 
 
 def parameter_names(model: Model) -> list[str]:
@@ -49,9 +54,13 @@ def _index(model: Model, name: str) -> int:
     return names.index(name.removesuffix(".values"))
 
 
-@jax.jit
+@jit
 def is_valid(model: Model) -> jax.Array:
     return model.is_valid()
+
+
+def _is_invalid(model: Model) -> bool:
+    return is_concrete(model) and not is_valid(model)
 
 
 def spell(parameters: Parameters) -> str:
@@ -60,7 +69,7 @@ def spell(parameters: Parameters) -> str:
         return ", ".join(f"{name} = {np.array2string(np.asarray(value))}" for name, value in parameters.items())
 
 
-class Uniform(eqx.Module):
+class Uniform(Pytree):
     """Independent uniform draws of whole leaves."""
 
     ranges: dict[str, tuple[np.ndarray, np.ndarray]]
@@ -75,6 +84,8 @@ class Uniform(eqx.Module):
             if not hasattr(ends, "__len__") or len(ends) != 2 or any(np.shape(end) not in ((), shape) for end in ends):
                 ends_are = f"numbers or arrays of shape {shape}" if shape else "numbers"
                 raise ValueError(f"the range of {name} must be two {ends_are}, (low, high); got {ends!r}")
+            if not is_concrete(ends):
+                raise TypeError(f"the range of {name} chooses the plan, so it cannot be traced")
             low, high = (np.asarray(as_parameter(name, end, ndim=None)) + np.zeros(shape) for end in ends)
             REAL.check(f"the range of {name}", [low, high])
             if (low > high).any():
@@ -82,7 +93,7 @@ class Uniform(eqx.Module):
             self.ranges[name] = low, high
         # The models' conditions are convex, or nearly so. So a box whose corners are valid is valid throughout.
         for inset in (0.0, _INSET):
-            invalid = [corner for corner in self.corners(inset) if not is_valid(with_parameters(model, corner))]
+            invalid = [corner for corner in self.corners(inset) if _is_invalid(with_parameters(model, corner))]
             if not invalid:
                 self.inset = inset
                 return
@@ -98,6 +109,15 @@ class Uniform(eqx.Module):
             mixed = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS - 2, count))
         corners = np.concatenate([np.ones((1, count)), np.zeros((1, count)), mixed])
         return [self.at(shares) for shares in np.clip(corners, inset, 1 - inset)]
+
+    def between_corners(self) -> list[Parameters]:
+        """Points of the box and of its faces. The corners of a range of angles may all lie along the grid's axes."""
+        count = sum(low.size for low, _ in self.ranges.values())
+        size = min(_PROBES_FOR_A_NUMBER * count, _MOST_PROBES)
+        # A Latin hypercube, stretched so that a third of each number's values lie at an end of its range.
+        strata = np.random.default_rng(0).permuted(np.tile(np.arange(size), (count, 1)), axis=1).T
+        shares = 1.5 * (strata + 0.38) / size - 0.25
+        return [self.at(row) for row in np.clip(shares, self.inset, 1 - self.inset)]
 
     def at(self, shares: np.ndarray | float) -> Parameters:
         """The parameters that lie these shares of the way along their ranges, one share for each number."""
@@ -117,31 +137,32 @@ class Uniform(eqx.Module):
 def probes(model: Model, prior: Prior) -> list[Parameters]:
     """Valid parameters that span a prior. They do not depend on the ensemble's key, so neither does its plan."""
     if isinstance(prior, Uniform):
-        # The middle too: the corners of a range of angles may all lie along the grid's axes.
-        chosen = [*prior.corners(prior.inset)[: _MOST_PROBES - 2], prior.at(0.5), prior.at(0.19)]
+        chosen = [*prior.corners(prior.inset)[:_PROBED_CORNERS], *prior.between_corners()]
     else:
         drawn = jax.tree.map(np.asarray, _trial_draws(prior))
         columns = np.concatenate([part.reshape(_TRIAL_DRAWS, -1) for part in drawn.values()], axis=1)
         extreme = np.stack([columns.argmax(axis=0), columns.argmin(axis=0)], axis=1).ravel()
-        rows = list(dict.fromkeys([*extreme[: _MOST_PROBES - 2], 0, 1]))
+        rows = list(dict.fromkeys([*extreme[:_PROBED_CORNERS], *range(_PROBES_FOR_A_NUMBER)]))
         chosen = [{name: part[row] for name, part in drawn.items()} for row in rows]
-    return [parameters for parameters in chosen if is_valid(with_parameters(model, parameters))]
+    return [parameters for parameters in chosen if not _is_invalid(with_parameters(model, parameters))]
 
 
-@jax.jit
+@jit
 def _trial_draws(prior: Prior) -> Parameters:
     # One at a time, since a user's function may call back to the host, which `vmap` refuses.
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _TRIAL_DRAWS)
     return jax.lax.map(lambda key: {name: as_float(value) for name, value in prior(key).items()}, keys)
 
 
+@numpy_promotion()
 def as_prior(model: Model, vary: Vary) -> Prior | None:
     """A pytree function from a key to new parameter values, or ``None`` if nothing varies."""
     if vary is None or isinstance(vary, Mapping):
-        return Uniform(model, vary) if vary else None
+        with eagerly():
+            return Uniform(model, vary) if vary else None
     if not callable(vary):
         raise TypeError(f"vary must map names to ranges, or be a function of a key; got {type(vary).__name__}")
-    prior = PytreeFunction(vary)
+    prior = UserFunction(vary, [(None,)])
     returned = jax.eval_shape(lambda key: prior(key), jax.random.key(0))
     if not isinstance(returned, Mapping):
         raise TypeError("the function in vary must return a dict from parameter names to values")

@@ -1,4 +1,4 @@
-"""The handover from the spectral sampler to turning bands, as a cone narrows.
+"""The blended sampler, which passes from the spectral one to turning bands as a cone narrows.
 
 The two give unrelated fields for one key. So between two widths both are drawn, and mixed with weights cos α and
 sin α, which keeps the law and leaves no jump. A traced cone gets this plan too, and runs only the part that it needs.
@@ -15,14 +15,16 @@ from jaxfields.models.afbf import AngularModel
 from jaxfields.models.angles.piecewise import Cone
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.programs import control
 from jaxfields.numerics.white_noise import Noise, ShiftedNoise
 from jaxfields.samplers.bands.grid import NARROW, BandsPlan
+from jaxfields.samplers.family import Family
 from jaxfields.samplers.spectral.plan import SpectralPlan
 
 BANDS_ALONE = 0.8  # radians of support. From here to `NARROW`, a 2% change of width turns α by under 0.25.
 
 
-class HandoverPlan(SpectralPlan):
+class BlendedPlan(SpectralPlan):
     method: ClassVar[str] = "bands"
     bands: BandsPlan
 
@@ -46,8 +48,8 @@ class HandoverPlan(SpectralPlan):
     def _rest(self, noise: Noise) -> Noise:
         return ShiftedNoise(noise, super().noise_pairs)
 
-    def check(self, model: AngularModel) -> None:
-        self.bands.check(model)
+    def check(self, family: Family[AngularModel]) -> None:
+        self.bands.check(family)
 
     def prepare(self, model: AngularModel) -> tuple[jax.Array, object, object]:
         return _mixing_angle(model), super().prepare(model), self.bands.prepare(model)
@@ -79,5 +81,5 @@ def _mixing_angle(model: AngularModel) -> jax.Array:
 def _mixed(angle: jax.Array, power: int, wide: Callable[[], jax.Array], narrow: Callable[[], jax.Array]) -> jax.Array:
     """``cos^power α · wide() + sin^power α · narrow()``. A part with no weight is not computed."""
     zeros = jnp.zeros_like(jax.eval_shape(wide))
-    first = jax.lax.cond(angle < math.pi / 2, wide, lambda: zeros)
-    return jnp.cos(angle) ** power * first + jnp.sin(angle) ** power * jax.lax.cond(angle > 0, narrow, lambda: zeros)
+    first = control.cond(angle < math.pi / 2, wide, lambda: zeros)
+    return jnp.cos(angle) ** power * first + jnp.sin(angle) ** power * control.cond(angle > 0, narrow, lambda: zeros)

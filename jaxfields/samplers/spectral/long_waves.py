@@ -8,7 +8,6 @@ far longer than the grid look like a plane, so they are drawn as a random level 
 import functools
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,21 +20,15 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul, to_device
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import versine
+from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import Noise
+from jaxfields.samplers.torus import LOW_REACH, low_window
 
 _FLAT = 0.06  # frequency × the grid's diagonal, below which a wave is a plane to within 3e-4 of its variogram
 _STEP, _SPAN = 0.125, 8  # of the plane's rule in log frequency, and its steps in one e-fold
 _LONGEST_TABLE = 4096  # a longer axis is folded in two, so that its table stays small
 
 Variances = tuple[jax.Array, jax.Array, jax.Array]  # of the waves, of the slope along each ray, and of the level
-
-
-def low_window(radii: jax.Array, top: jax.Array | float) -> tuple[jax.Array, jax.Array]:
-    """The waves' share of each frequency, which is 6e-6 at ``top``, and the rest, which vanishes as radius⁸."""
-    s = jnp.minimum(4.4 * radii / top, 10) ** 2
-    low = jnp.exp(-s) * (1 + s * (1 + s / 2 * (1 + s / 3)))
-    series = jnp.exp(-s) * s**4 / 24 * (1 + s / 5 * (1 + s / 6 * (1 + s / 7 * (1 + s / 8 * (1 + s / 9)))))
-    return low, jnp.where(s < 1, series, 1 - low)
 
 
 def _axis_rule(top: float, widest: float, narrowest: float, growth: float) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +42,7 @@ def _axis_rule(top: float, widest: float, narrowest: float, growth: float) -> tu
     return frequencies, widest * ratio * np.cosh(capped) / np.hypot(1, ratio * np.sinh(capped))
 
 
-class LongWaves(eqx.Module):
+class LongWaves(Pytree):
     """Lengths are in units of the grid's finest spacing. The last axis holds only positive frequencies."""
 
     frequencies: list[jax.Array]
@@ -102,7 +95,7 @@ class LongWaves(eqx.Module):
         log_volumes = functools.reduce(jnp.add, map(jnp.log, widths))
         cells = mass(jnp.stack(lattice, -1), log_volumes, functools.reduce(jnp.maximum, widths))
         # Each wave stands for its opposite too.
-        waves = 2 * cells * low_window(radii, self.top)[0] * low_window(radii, 4.4 * self.flat)[1]
+        waves = 2 * cells * low_window(radii, self.top)[0] * low_window(radii, LOW_REACH * self.flat)[1]
 
         below = np.arange(1.625, -16, -_STEP)
         log_radii = jnp.log(self.flat) + as_float(below)

@@ -1,1 +1,0 @@
-"""Samplers for any model that is given by its density, and periodic fields."""
