@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_count, as_parameter, check_size
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.serialisation import serialisable

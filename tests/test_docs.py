@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import jaxfields as jf
-from jaxfields.numerics.contracts import STORABLE
+from jaxfields.numerics.storable import STORABLE
 from jaxfields.samplers import table
 
 ROOT = pathlib.Path(__file__).parents[1]

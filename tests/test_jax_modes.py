@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import jaxfields as jf
 from jaxfields.models.base import DensityModel
+from jaxfields.numerics.white_noise import KeyNoise
 from jaxfields.samplers.table import SAMPLERS
 
 pytestmark = [pytest.mark.modes, pytest.mark.filterwarnings("ignore:.*(jit or vmap traces|above the tolerance)")]
@@ -72,6 +74,21 @@ def test_the_table_has_every_model_and_every_sampler():
     built = [build(name) for name in CASES]
     assert models == {type(model) for model, _ in built}
     assert {row.plan for row in SAMPLERS} <= {type(plan) for _, plan in built}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_kernels_never_ask_whether_a_value_is_traced(name, monkeypatch):
+    model, plan = build(name)
+    # These two pass a closure's tracers on as arguments, and decide nothing by them.
+    plumbing = {"jaxfields.numerics.double", "jaxfields.numerics.functions"}
+    for module in [each for key, each in sys.modules.items() if key.startswith("jaxfields.") and key not in plumbing]:
+        for question in {"is_concrete", "is_staged_out", "host_values"} & vars(module).keys():
+            monkeypatch.setattr(module, question, lambda *args, at=module: pytest.fail(f"{at.__name__} asked"))
+
+    def kernel(model, plan):
+        return plan.draw(plan.prepare(model), KeyNoise(jnp.zeros(2, np.uint32), jnp.zeros((), np.uint32)))
+
+    assert jax.eval_shape(kernel, model, plan).shape == plan.domain.shape
 
 
 def draws(key, model, plan):

@@ -1,9 +1,11 @@
 """What is exported is documented. `tests/promises` checks that it stays."""
 
+import inspect
 import pathlib
 import re
 import subprocess
 import sys
+import typing
 
 import jaxfields as jf
 from jaxfields import plot
@@ -21,6 +23,15 @@ def test_every_public_name_has_an_example():
     assert [
         value for value in values + [getattr(plot, name) for name in plot.__all__] if ">>>" not in value.__doc__
     ] == []
+
+
+def test_help_shows_short_signatures_and_no_hooks():
+    values = [getattr(jf, name) for name in jf.__all__ if name not in {"plot", *RECEIVED}]
+    assert [value for value in values if len(str(inspect.signature(value))) > 620] == []
+    model = jf.AFBF(0.5)
+    assert {"variogram", "covariance"} <= set(dir(model))
+    assert not {"variogram_at", "is_valid", "as_afbf"} & {*dir(model), *dir(jf.AFBF)}
+    assert str(typing.get_type_hints(jf.sample)["return"]).startswith("<class 'jaxtyping.Float")
 
 
 def test_importing_has_no_side_effects():

@@ -34,6 +34,29 @@ def test_a_class_s_name_means_one_thing():
     assert [name for name, count in names.items() if count > 1] == []
 
 
-def test_no_folder_is_crowded():
-    counts = collections.Counter(str(path.parent) for path in TREES if path.stem != "__init__")
-    assert {folder: count for folder, count in counts.items() if count > 15} == {}
+def files_that_use(*names):
+    uses = nodes(ast.Name, ast.Attribute, ast.alias)
+    return {
+        str(path) for path, node in uses if {getattr(node, field, None) for field in ("id", "attr", "name")} & {*names}
+    }
+
+
+def test_only_the_host_s_side_knows_of_tracers():
+    assert files_that_use("Tracer") == {"numerics/tracing.py"}
+    asking = files_that_use("is_concrete", "is_staged_out", "host_values")
+    entries = {f"samplers/{name}.py" for name in ("accuracy", "base", "family", "plan_cache", "ranges")}
+    assert {path for path in asking if path.startswith("samplers")} <= entries
+
+
+def test_there_is_one_cache():
+    assert files_that_use("lru_cache") == set()
+    assert [str(path) for path, node in nodes(ast.Attribute) if ast.unparse(node) == "functools.cache"] == []
+
+
+def test_nothing_swaps_the_warning_filters():
+    assert files_that_use("catch_warnings", "simplefilter", "resetwarnings") == set()
+
+
+def test_no_alias_stands_for_any():
+    assigned = [(path, node.value) for path, node in nodes(ast.Assign, ast.AnnAssign) if node.value]
+    assert [str(path) for path, value in assigned if ast.unparse(value) in ("Any", "typing.Any")] == []

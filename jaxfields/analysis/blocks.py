@@ -7,11 +7,11 @@ see how the members of a stack differ, so their sums are kept too. All of it run
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, matmul, namespace
+from jaxfields.numerics.arrays import Array, ArrayT, matmul, namespace
 
 BLOCKS_PER_AXIS = {1: 128, 2: 16, 3: 8}  # each gives about 60 degrees of freedom
 _FEWEST_PER_AXIS = 6  # two windows that do not overlap
@@ -25,7 +25,7 @@ def block_sides(shape: tuple[int, ...], span: int) -> tuple[int, ...]:
     return tuple(max(math.ceil(size / most), min(span // 2, math.ceil(size / _FEWEST_PER_AXIS))) for size in shape)
 
 
-def sum_blocks(terms: AnyArray, sides: tuple[int, ...]) -> AnyArray:
+def sum_blocks(terms: ArrayT, sides: tuple[int, ...]) -> ArrayT:
     """Sums over blocks of the last axes."""
     first = terms.ndim - len(sides)
     padding = [(0, -size % side) for size, side in zip(terms.shape[first:], sides, strict=True)]
@@ -38,7 +38,7 @@ def sum_blocks(terms: AnyArray, sides: tuple[int, ...]) -> AnyArray:
     return terms
 
 
-def product(left: AnyArray, right: AnyArray) -> AnyArray:
+def product(left: Array, right: Array) -> Array:
     """A matrix product in full precision, on the host or on the device."""
     return left @ right if namespace(left, right) is np else matmul(left, right)
 
@@ -46,12 +46,12 @@ def product(left: AnyArray, right: AnyArray) -> AnyArray:
 class Blocks(NamedTuple):
     """Sums of terms, and how many there are, as ``(statistics, *lattice of blocks)``."""
 
-    sums: AnyArray
-    counts: AnyArray
-    members: AnyArray | None = None  # of a stack: (statistics, 2, members), each one's sum and count
+    sums: Array
+    counts: Array
+    members: Array | None = None  # of a stack: (statistics, 2, members), each one's sum and count
 
     @classmethod
-    def pooled(cls, sums: AnyArray, counts: AnyArray) -> "Blocks":
+    def pooled(cls, sums: Array, counts: Array) -> "Blocks":
         """From ``(statistics, members, *lattice of blocks)``."""
         xp = namespace(sums)
         both = xp.stack([sums, counts], axis=1).astype(np.float64 if xp is np else sums.dtype)
@@ -62,7 +62,7 @@ class Blocks(NamedTuple):
     def joined(cls, parts: Sequence["Blocks"]) -> "Blocks":
         """The statistics of all the parts, in order."""
         join = namespace(parts[0]).concatenate
-        return Blocks(*(None if arrays[0] is None else join(arrays) for arrays in zip(*parts, strict=True)))
+        return Blocks._make(None if arrays[0] is None else join(arrays) for arrays in zip(*parts, strict=True))
 
     def relative(self) -> "Blocks":
         """Each statistic over its mean, on the largest lattice: what uses it then compiles once for all shapes."""
@@ -73,21 +73,21 @@ class Blocks(NamedTuple):
         sums = self.sums / unit.reshape(-1, *(1,) * len(lattice))
         return Blocks(xp.pad(sums, padding), xp.pad(self.counts, padding), members)
 
-    def totals(self) -> tuple[AnyArray, AnyArray]:
+    def totals(self) -> tuple[Array, Array]:
         """Each statistic's mean term (NaN if it has none), and its number of terms."""
         sums, counts = (part.reshape(len(part), -1) for part in (self.sums, self.counts))
         counts = counts.astype(int).sum(1)
         return namespace(sums).where(counts > 0, sums.sum(1) / (counts + (counts == 0)), np.nan), counts
 
-    def deviations(self) -> AnyArray:
+    def deviations(self) -> Array:
         """A matrix D, ``(statistics, pieces)``, for which ``D Dᵀ`` estimates the covariance of the means."""
         return self._scatter(None)[0]
 
-    def degrees_of_freedom(self) -> AnyArray:
+    def degrees_of_freedom(self) -> Array:
         """About how many independent pieces `deviations` amounts to, by Satterthwaite's rule."""
         return self._scatter(None)[1]
 
-    def error(self, weights: AnyArray, sizes: AnyArray | None = None) -> tuple[AnyArray, AnyArray]:
+    def error(self, weights: Array, sizes: Array | None = None) -> tuple[Array, Array]:
         """The standard error of a weighted sum of the means, and its degrees of freedom.
 
         ``sizes`` is how much each member of a stack counts. It is needed if the terms are not squares.
@@ -95,7 +95,7 @@ class Blocks(NamedTuple):
         deviations, dof = self._scatter(weights[None], sizes)
         return namespace(deviations).linalg.norm(deviations), dof
 
-    def _scatter(self, weights: AnyArray | None, sizes: AnyArray | None = None) -> tuple[AnyArray, AnyArray]:
+    def _scatter(self, weights: Array | None, sizes: Array | None = None) -> tuple[Array, Array]:
         """The deviations and their degrees of freedom, of each mean or of rows of weights on them."""
         xp, ndim = namespace(self), self.sums.ndim - 1
         means, counts = (xp.nan_to_num(total).reshape(-1, *(1,) * ndim) for total in self.totals())
@@ -124,7 +124,7 @@ class Blocks(NamedTuple):
         both = xp.concatenate([xp.sqrt(1 - share) * within, xp.sqrt(share) * between], axis=1)
         return both, 1 / ((1 - share) ** 2 / within_dof + share**2 / dof)
 
-    def _moments(self) -> tuple[AnyArray, AnyArray]:
+    def _moments(self) -> tuple[Array, Array]:
         """The estimate's mean, and half its variance, if the blocks are independent and the truth is 1."""
         shares = self.counts.sum(0) / self.counts.sum().clip(1)
         inner = (slice(2, -2),) * shares.ndim
@@ -134,16 +134,16 @@ class Blocks(NamedTuple):
         return (1 - lost).clip(0.05), square.clip(1e-6)
 
 
-def widening(dof: AnyArray) -> AnyArray:
+def widening(dof: Array) -> Array:
     """The factor on a standard error that makes ±1.96 of it a 95% interval, as Student's t would."""
     return 1 + 1.25 / dof
 
 
-def _convolve(array: AnyArray, kernel: Sequence[float] | np.ndarray, ndim: int) -> AnyArray:
+def _convolve(array: Array, kernel: Sequence[float] | np.ndarray, ndim: int) -> Array:
     """The full convolution with the kernel, along each of the last axes."""
     for _ in range(ndim):
         array = namespace(array).moveaxis(array, -ndim, -1)
         size = array.shape[-1]
         band = sum(weight * np.eye(size, size + len(kernel) - 1, shift) for shift, weight in enumerate(kernel))
-        array = product(array, band)
+        array = product(array, cast(Array, band))
     return array

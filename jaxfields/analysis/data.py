@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxfields.analysis.labels import descending_axes, own_spacing
 from jaxfields.domains import MAX_POINTS, per_axis
-from jaxfields.numerics.arrays import as_float, float_dtype, namespace, to_device
+from jaxfields.numerics.arrays import ArrayLike, as_float, float_dtype, namespace, to_device
 from jaxfields.numerics.checks import POSITIVE, check_size
 from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.numerics.tracing import is_concrete
@@ -24,8 +24,8 @@ class HasValues(Protocol):
     def values(self) -> ArrayLike: ...
 
 
-DataLike: TypeAlias = ArrayLike | HasValues
-Spacing: TypeAlias = float | Sequence[float] | np.ndarray
+DataLike = TypeAliasType("DataLike", ArrayLike | HasValues)
+Spacing = TypeAliasType("Spacing", float | Sequence[float] | np.ndarray)
 Values = TypeVar("Values", bound=np.ndarray | jax.Array)
 
 

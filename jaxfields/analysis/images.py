@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, check_not_planar, host_or_traced
 from jaxfields.analysis.stacks import warn_if_stack
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, matmul, namespace
+from jaxfields.numerics.arrays import Array, as_float, float_dtype, matmul, namespace
 from jaxfields.numerics.checks import Bounds, as_number
 from jaxfields.numerics.missing import unwrap
 from jaxfields.numerics.tracing import is_concrete
@@ -58,14 +58,14 @@ def window_in_pixels(window: float | None, data: Data, default: float) -> tuple[
     return tuple(window / step for step in data.spacing)
 
 
-def _laplacian(values: AnyArray) -> AnyArray:
+def _laplacian(values: Array) -> Array:
     """Over the neighbours that lie inside the image."""
     xp = namespace(values)
     down, across = xp.pad(xp.diff(values, axis=0), ((1, 1), (0, 0))), xp.pad(xp.diff(values), ((0, 0), (1, 1)))
     return xp.diff(down, axis=0) + xp.diff(across)
 
 
-def _without_tilt(values: AnyArray, holes: bool) -> AnyArray:
+def _without_tilt(values: Array, holes: bool) -> Array:
     """Less the plane that has the mean slope along each axis."""
     xp = namespace(values)
     for axis, steps in enumerate([xp.diff(values, axis=0)[:, 1:], xp.diff(values)[1:]]):
@@ -75,7 +75,7 @@ def _without_tilt(values: AnyArray, holes: bool) -> AnyArray:
     return values
 
 
-def _filled(values: AnyArray) -> AnyArray:
+def _filled(values: Array) -> Array:
     """Holes spanned by a membrane. It converges from the rim inward, and only the rim is ever weighed."""
     xp = namespace(values)
     missing = xp.isnan(values)
@@ -104,12 +104,12 @@ def _membrane(missing: np.ndarray, dtype: np.dtype) -> "scipy.sparse.csr_array":
     return scipy.sparse.csr_array((entries[near >= 0], near[near >= 0], starts), (count, count))
 
 
-def half_spectrum(values: AnyArray) -> AnyArray:
+def half_spectrum(values: Array) -> Array:
     """``rfft2``, on the host or on the device."""
     return scipy.fft.rfft2(values, workers=-1) if namespace(values) is np else jnp.fft.rfft2(values)
 
 
-def periodic_spectrum(values: AnyArray, layout: Layout) -> AnyArray:
+def periodic_spectrum(values: Array, layout: Layout) -> Array:
     """The ``rfft2`` of the image with its holes filled; unless it is periodic, of its periodic component.
 
     An FFT sees the jumps between opposite edges as strong features along the axes. The periodic component

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy
 
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array, Numbers
 from jaxfields.numerics.notices import Notice
 
 
-def p_value(statistic: AnyArray, dof: AnyArray, error_dof: AnyArray) -> np.ndarray:
+def p_value(statistic: Numbers, dof: Numbers, error_dof: Array) -> np.ndarray:
     """Of a Wald statistic: χ² if its covariance is exact, Hotelling's T² if that has ``error_dof`` degrees of freedom.
 
     It is NaN where there is nothing to test, or too little data to test with.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxfields.analysis.data import Data, Spacing
+from jaxfields.numerics.differences import second_differences
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.tracing import is_concrete
 
@@ -54,7 +55,7 @@ def _is_stack(values: np.ndarray) -> bool:
     if not abs(along) > 0.05 + 4 / math.sqrt(terms):
         return False  # white noise is the same, as a stack or as one field
     for lag in (1, min(_LONG_LAG, lines.shape[2] // 6)):
-        bends = lines[..., 2 * lag :] - 2 * lines[..., lag:-lag] + lines[..., : -2 * lag]
+        bends = second_differences(lines, [lag])
         across, terms = _correlation(bends[1:], bends[:-1])
         # Bends at this lag are about 2·lag to an independent term.
         if not abs(across) < min(abs(along) / 3, 0.02 + 3 * math.sqrt(2 * lag / terms)):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Real
 
 from jaxfields.conditioning.observations import Observations, observe, placed
 from jaxfields.conditioning.system import Prediction, System, build_system
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model
-from jaxfields.numerics.arrays import as_float, nan_unless, to_device
+from jaxfields.numerics.arrays import ArrayLike, as_float, nan_unless, to_device
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.notices import Notice, Refusal, warn
 from jaxfields.numerics.programs.compiling import jit
@@ -70,10 +70,10 @@ def _predict(with_variance: bool, conditions: Conditions, model: Model, less: ja
 @numpy_promotion()
 def krige(
     model: Model,
-    where: Domain | Plan | ArrayLike,
+    where: 'Domain | Plan | Real[ArrayLike, "*shape d"]',
     values: object,
     *,
-    points: ArrayLike | None = None,
+    points: 'Real[ArrayLike, "n d"] | None' = None,
     nugget: ArrayLike = 0.0,
     mean: ArrayLike | None = None,
 ) -> Kriging:

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from jaxfields.domains import Domain, Grid, Points
 from jaxfields.models.base import Model, check_model
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, as_float, float_dtype, namespace
 from jaxfields.numerics.checks import NON_NEGATIVE, REAL, as_parameter, check_size
 from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.numerics.notices import Notice, warn
@@ -24,9 +23,9 @@ class Observations(NamedTuple):
 
     points: np.ndarray  # (m, d)
     nodes: np.ndarray  # the flat index of each in the domain, or −1
-    values: AnyArray
-    nugget: AnyArray
-    mean: AnyArray | None
+    values: Array
+    nugget: Array
+    mean: Array | None
     is_image: bool
 
     @property
@@ -89,11 +88,11 @@ def _as_points(points: ArrayLike, ndim: int) -> Points:
     return checked
 
 
-def _parameter(name: str, value: ArrayLike, ndim: int | None) -> AnyArray:
+def _parameter(name: str, value: ArrayLike, ndim: int | None) -> Array:
     return as_parameter(name, np.asarray(value) if is_concrete(value) else value, ndim)
 
 
-def _check_precision(values: AnyArray) -> None:
+def _check_precision(values: Array) -> None:
     """Warn if the result's rounding is over a thousandth of the values' spread."""
     if is_concrete(values) and 0 < np.ptp(values) < 1e3 * np.finfo(float_dtype()).eps * np.abs(values).max():
         text = (
@@ -103,7 +102,7 @@ def _check_precision(values: AnyArray) -> None:
         warn(Notice("precision", text))
 
 
-def _check_repeats(sites: np.ndarray, values: AnyArray, noise: AnyArray) -> None:
+def _check_repeats(sites: np.ndarray, values: Array, noise: Array) -> None:
     if not is_concrete(values, noise):
         return
     sites, values = sites[noise == 0], values[noise == 0]

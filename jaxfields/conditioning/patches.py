@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array
 from jaxfields.samplers.dense import MAX_DENSE
 
 # These keep the mean within 0.03 standard deviations of the dense solution, and the variance within 1e-3, at a
@@ -42,8 +42,8 @@ class Units(NamedTuple):
 class Patches(NamedTuple):
     """A row for each patch. Short rows of targets repeat their last entry."""
 
-    data: AnyArray
-    targets: AnyArray
+    data: Array
+    targets: Array
 
 
 def mean_patches(shape: tuple[int, ...], known: np.ndarray, wanted: np.ndarray) -> Patches:

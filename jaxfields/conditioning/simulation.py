@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Float, Key, Real
 
 from jaxfields.conditioning.extension import Extension
 from jaxfields.conditioning.kriging import Conditions, check_solved
@@ -13,7 +13,7 @@ from jaxfields.conditioning.observations import Observations, observe, placed
 from jaxfields.domains import Domain, Points, as_domain, at_origin
 from jaxfields.models.base import Model
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import to_device
+from jaxfields.numerics.arrays import ArrayLike, to_device
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.notices import warn
 from jaxfields.numerics.programs.compiling import jit
@@ -87,16 +87,16 @@ def _without_level(plan: Plan) -> Plan:
 
 @numpy_promotion()
 def sample_conditional(
-    key: jax.Array,
+    key: Key[jax.Array, ""],
     model: Model,
-    where: Domain | Plan | ArrayLike,
+    where: 'Domain | Plan | Real[ArrayLike, "*shape d"]',
     values: object,
     *,
-    points: ArrayLike | None = None,
+    points: 'Real[ArrayLike, "n d"] | None' = None,
     nugget: ArrayLike = 0.0,
     mean: ArrayLike | None = None,
     n: int | None = None,
-) -> jax.Array:
+) -> Float[jax.Array, "*n_and_shape"]:
     """Draw a Gaussian field given measurements of it: one sample, or ``n`` along a new first axis.
 
     The arguments are those of `krige`, whose mean and variance the samples have. They pass through noiseless

@@ -17,7 +17,7 @@ from jaxfields.conditioning.observations import Observations, coordinates
 from jaxfields.conditioning.patches import Patches, mean_patches, variance_patches
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import Model, has_variogram
-from jaxfields.numerics.arrays import as_float, matmul, to_device
+from jaxfields.numerics.arrays import Array, as_float, matmul, to_device
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.decompositions import solve_lower
 from jaxfields.numerics.double import Wide
@@ -167,7 +167,7 @@ def build_system(domain: Domain, observed: Observations, with_variance: bool) ->
     sites = observed.points[used], coordinates(domain, wanted)
     smaller = variance_patches(*sites) if with_variance and len(data) == 1 else None
 
-    def numbered(data: np.ndarray, targets: np.ndarray) -> Patches:
+    def numbered(data: Array, targets: Array) -> Patches:
         return Patches(to_device(data.astype(np.int32)), to_device((len(used) + targets).astype(np.int32)))
 
     system = System(

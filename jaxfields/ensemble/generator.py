@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from numpy.typing import ArrayLike
+from jaxtyping import Key, Real
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, check_model
-from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.arrays import ArrayLike, as_float
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.notices import Refusal, warn
 from jaxfields.numerics.programs.compiling import jit
@@ -114,9 +114,9 @@ def _sharded(generator: Generator, starts: jax.Array, mesh: Mesh, count: int) ->
 
 
 def batches(
-    key: jax.Array,
+    key: Key[jax.Array, ""],
     model: Model,
-    where: Plan | Domain | ArrayLike,
+    where: 'Plan | Domain | Real[ArrayLike, "*shape d"]',
     batch_size: int,
     *,
     n: int | None = None,

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jaxtyping import Key
 
 from jaxfields.analysis.variograms.gaussian_errors import GridLayout
 from jaxfields.analysis.variograms.gridded import empirical_variogram
@@ -15,6 +15,7 @@ from jaxfields.fitting.result import FitResult
 from jaxfields.fitting.variograms.passes import Settings, fit_with_settings
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics import safe
+from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.white_noise import check_key
@@ -25,7 +26,9 @@ from jaxfields.samplers.sampling import sample_indices
 MAX_REPLICATES = 10_000  # each keeps its variogram with its blocks, about 200 kB for an image
 
 
-def bootstrap(key: jax.Array, result: FitResult, n: int = 100, *, missing: ArrayLike | None = None) -> FitResult:
+def bootstrap(
+    key: Key[jax.Array, ""], result: FitResult, n: int = 100, *, missing: ArrayLike | None = None
+) -> FitResult:
     """Refit ``n`` fields drawn from a fitted model, with the same grid, noise, lags and settings.
 
     It returns the ``n`` fits as one `FitResult`, whose arrays have a new first axis. Their scatter shows the

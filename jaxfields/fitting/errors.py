@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxfields.numerics.arrays import Array
 from jaxfields.numerics.decompositions import thin_svd
 from jaxfields.numerics.serialisation import serialisable
 
@@ -15,12 +16,12 @@ class FitTest(NamedTuple):
 
     statistic: jax.Array
     dof: jax.Array
-    error_dof: jax.Array  # infinite for χ²
+    error_dof: Array  # infinite for χ²
 
 
 class Errors(NamedTuple):
     factor: jax.Array  # F, of shape (p, any): F Fᵀ is the covariance of the free vector
-    error_dof: jax.Array  # of that covariance's own estimate; infinite if it is exact
+    error_dof: Array  # of that covariance's own estimate; infinite if it is exact
     test: FitTest
 
 

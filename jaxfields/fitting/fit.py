@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from jax.typing import ArrayLike
-
 from jaxfields.analysis.spectra.power import PowerSpectrum
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.fitting.minimise import choose_optimiser
@@ -13,6 +11,7 @@ from jaxfields.fitting.result import FitResult
 from jaxfields.fitting.spectra.fit import fit_spectrum
 from jaxfields.fitting.variograms.passes import fit_variogram
 from jaxfields.models.base import VariogramModel, check_model
+from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.tracing import numpy_promotion
 

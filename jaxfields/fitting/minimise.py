@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxfields.fitting.searches import ENOUGH, Foothold, Linearised, levenberg_marquardt, optax_rounds
+from jaxfields.fitting.searches import ENOUGH, Linearised, SolverState, levenberg_marquardt, optax_rounds
 from jaxfields.numerics.arrays import matmul
 from jaxfields.numerics.checks import as_count
 from jaxfields.numerics.decompositions import solve
@@ -97,7 +97,7 @@ def minimise(
     return Solution(*_implicit(model, misfit, found.at), converged, steps)
 
 
-def _on_plateau(found: Foothold, start: jax.Array) -> jax.Array:
+def _on_plateau(found: SolverState, start: jax.Array) -> jax.Array:
     """Whether the search stopped only because a parameter has no effect where it started.
 
     That is harmless if the others moved and the model now fits, as for the angle of an isotropic field.

@@ -38,7 +38,7 @@ def free_leaves(model: VariogramModel, fixed: Sequence[str]) -> tuple[bool, ...]
     return tuple(name not in held and _STRUCTURAL.isdisjoint(name.split(".")) for name in names)
 
 
-def as_nugget(nugget: bool | ArrayLike) -> jax.Array | None:
+def as_nugget(nugget: object) -> jax.Array | None:
     """The known variance of the noise, or ``None`` if it is to be fitted."""
     if isinstance(nugget, bool | np.bool_):
         return None if nugget else to_device(0.0)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.typing import ArrayLike
+from jaxtyping import Real
 
 from jaxfields.analysis.significance import p_value
 from jaxfields.fitting.diagnosis import diagnose
@@ -19,10 +19,10 @@ from jaxfields.fitting.parametrisation import Parametrisation
 from jaxfields.fitting.propagation import gram, propagate, standard_errors, without_derivative
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.base import VariogramModel
-from jaxfields.numerics.arrays import AnyArray, as_float, to_host
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, as_float, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice, check_single
-from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.tracing import is_concrete
@@ -32,7 +32,7 @@ from jaxfields.numerics.trees import leaf_names
 class Statistic(Protocol):
     """All that a result asks of what was fitted, which is a pytree."""
 
-    def unit_length(self) -> jax.Array:
+    def unit_length(self) -> Numbers:
         """The distance between neighbouring data."""
 
     def describe_fit(self, optimal: bool) -> str:
@@ -70,9 +70,10 @@ class FitResult(Printable):
     optimal: jax.Array
     observed: Statistic
     fitted: jax.Array
-    # Independent one-sigma moves of (model, nugget), on a last axis. Their squares could underflow in tiny units.
-    _moves: tuple[VariogramModel, jax.Array]
-    _error_dof: jax.Array
+    # The covariance factor of (model, nugget), with its columns on a last axis. Variances could underflow in tiny
+    # units.
+    _factor: tuple[VariogramModel, jax.Array]
+    _error_dof: Array
     _test: FitTest
     _free_leaves: tuple[bool, ...] = eqx.field(static=True)
     _fits_nugget: bool = eqx.field(static=True)
@@ -85,17 +86,17 @@ class FitResult(Printable):
         A function of angle holds the errors of its coefficients, and called on angles it gives those of its values.
         Once ``jit`` or `jax.tree.map` has changed it, it knows only the coefficients, and a call warns.
         """
-        return standard_errors(self.model, without_derivative(self.model, self._moves[0]))
+        return standard_errors(self.model, without_derivative(self.model, self._factor[0]))
 
     @property
     def nugget_stderr(self) -> jax.Array:
-        return standard_errors(self.nugget, without_derivative(self.nugget, self._moves[1]))
+        return standard_errors(self.nugget, without_derivative(self.nugget, self._factor[1]))
 
     @property
     def names(self) -> list[str]:
         """The free parameters, in the order of `covariance`."""
         shapes = [np.shape(leaf)[self.converged.ndim :] for leaf in self._free(self.model, self.nugget)]
-        names = self._free(leaf_names(self.model), "nugget")
+        names = map(str, self._free(leaf_names(self.model), "nugget"))
         return [
             name.removesuffix(".values") + "".join(f"[{i}]" for i in index)
             for name, shape in zip(names, shapes, strict=True)
@@ -103,13 +104,13 @@ class FitResult(Printable):
         ]
 
     @property
-    def covariance(self) -> AnyArray:
+    def covariance(self) -> Array:
         """The covariance matrix of the free parameters. It allows for the correlation between lags.
 
         In units where float32 cannot hold a variance, it is a float64 NumPy array.
         """
         batch = self.converged.shape
-        parts = self._free(*without_derivative((self.model, self.nugget), self._moves))
+        parts = self._free(*without_derivative((self.model, self.nugget), self._factor))
         return gram([leaf.reshape(*batch, -1, leaf.shape[-1]) for leaf in parts])
 
     @property
@@ -130,11 +131,11 @@ class FitResult(Printable):
         the members of a stack, are allowed for by Student's t.
         """
         check_single(self)
-        value, stderr = map(np.asarray, propagate(quantity, self.model, self._moves[0]))
+        value, stderr = map(np.asarray, propagate(quantity, self.model, self._factor[0]))
         half = stderr * scipy.special.stdtrit(float(self._error_dof), (1 + as_number("level", level, UNIT)) / 2)
         return Interval(value, stderr, value - half, value + half)
 
-    def band(self, name: str, theta: ArrayLike, level: float = 0.95) -> Interval:
+    def band(self, name: str, theta: 'Real[ArrayLike, "*batch"]', level: float = 0.95) -> Interval:
         """A pointwise confidence band for ``"hurst"`` or ``"topothesy"`` at the angles ``theta``.
 
         The topothesy's band is symmetric on a log scale, so it stays positive.
@@ -163,7 +164,7 @@ class FitResult(Printable):
         """What it takes to repeat the fit: the settings given to `about`, and the nugget unless that was fitted."""
         return self._settings, None if self._fits_nugget else self.nugget
 
-    def _free(self, model: object, nugget: object) -> list[AnyArray]:
+    def _free(self, model: object, nugget: object) -> list[Array]:
         pairs = zip(jax.tree.leaves(model), self._free_leaves, strict=True)
         return [leaf for leaf, free in pairs if free] + [nugget] * self._fits_nugget
 
@@ -171,8 +172,8 @@ class FitResult(Printable):
     def rows(self) -> list[tuple[str, float, float]]:
         """The name, value and standard error of each free parameter."""
         values = np.concatenate([np.ravel(leaf) for leaf in to_host(self._free(self.model, self.nugget))])
-        moves = np.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in to_host(self._free(*self._moves))])
-        return list(zip(self.names, values.tolist(), np.linalg.norm(moves, axis=1).tolist(), strict=True))
+        factor = np.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in to_host(self._free(*self._factor))])
+        return list(zip(self.names, values.tolist(), np.linalg.norm(factor, axis=1).tolist(), strict=True))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.converged.ndim:
@@ -204,8 +205,8 @@ def conclude(
 ) -> FitResult:
     """Gather a solution and its errors, in the user's units. ``observed`` may be left for `FitResult.about`."""
     errors = jax.lax.stop_gradient(errors)
-    push = jax.vmap(lambda move: jax.jvp(parametrisation.decode, (solution.vector,), (move,)), 1, (None, -1))
-    (model, nugget), moves = push(control.varying_with(errors.factor, solution.vector))
+    push = jax.vmap(lambda column: jax.jvp(parametrisation.decode, (solution.vector,), (column,)), 1, (None, -1))
+    (model, nugget), factor = push(control.varying_with(errors.factor, solution.vector))
     return FitResult(
         model=model,
         nugget=as_float(nugget),
@@ -214,7 +215,7 @@ def conclude(
         optimal=jnp.asarray(optimal),
         observed=observed,  # type: ignore[arg-type]
         fitted=fitted,
-        _moves=jax.lax.stop_gradient(moves),
+        _factor=jax.lax.stop_gradient(factor),
         _error_dof=errors.error_dof,
         _test=errors.test,
         _free_leaves=parametrisation.free,

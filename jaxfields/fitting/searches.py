@@ -31,7 +31,7 @@ class Linearised(NamedTuple):
     predicted: jax.Array
 
 
-class Foothold(NamedTuple):
+class SolverState(NamedTuple):
     """A point of the search, with the loss's Gauss–Newton model there."""
 
     at: Linearised
@@ -43,7 +43,7 @@ class Foothold(NamedTuple):
     distance: jax.Array  # to the minimum, in standard errors
 
 
-def _foothold(at: Linearised) -> Foothold:
+def _solver_state(at: Linearised) -> SolverState:
     loss = jnp.sum(at.residuals**2)
     _, singular, axes = thin_svd(at.jacobian)
     slopes = matmul(axes, matmul(at.residuals, at.jacobian))
@@ -51,10 +51,10 @@ def _foothold(at: Linearised) -> Foothold:
     unit = jnp.maximum(1, loss / len(at.residuals))
     # Adding the unit caps a standard error at 1, so that a parameter at the end of its range counts as settled.
     distance = jnp.sqrt(jnp.sum(slopes**2 / (singular**2 + unit)) / unit)
-    return Foothold(at, loss, axes, singular**2, slopes, unit, distance)
+    return SolverState(at, loss, axes, singular**2, slopes, unit, distance)
 
 
-def _nowhere(evaluate: Callable[[jax.Array], Foothold], start: jax.Array) -> Foothold:
+def _nowhere(evaluate: Callable[[jax.Array], SolverState], start: jax.Array) -> SolverState:
     """What a loop starts from. Its first turn evaluates the start, so the model is compiled only once."""
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
     infinity = jnp.full_like(blank.loss, jnp.inf)
@@ -63,10 +63,10 @@ def _nowhere(evaluate: Callable[[jax.Array], Foothold], start: jax.Array) -> Foo
 
 def levenberg_marquardt(
     linearised: Callable[[jax.Array], Linearised], start: jax.Array, max_steps: int, aim: float
-) -> tuple[Foothold, jax.Array]:
+) -> tuple[SolverState, jax.Array]:
     """The best point found, and the number of steps tried."""
-    evaluate = jax.jit(lambda vector: _foothold(linearised(vector)))  # traced once, for its shapes and for the loop
-    Carry = tuple[Foothold, jax.Array, jax.Array, jax.Array]
+    evaluate = jax.jit(lambda vector: _solver_state(linearised(vector)))  # traced once, for its shapes and for the loop
+    Carry = tuple[SolverState, jax.Array, jax.Array, jax.Array]
 
     def going(carry: Carry) -> jax.Array:
         best, _, failures, steps = carry
@@ -110,7 +110,7 @@ def optax_rounds(
     transformation: "optax.GradientTransformation",
     max_steps: int,
     aim: float,
-) -> tuple[Foothold, jax.Array]:
+) -> tuple[SolverState, jax.Array]:
     """The last point reached, and the number of steps.
 
     The optimiser works in rounds. Each starts by rescaling the parameters with the damped Gauss–Newton matrix, so
@@ -119,9 +119,9 @@ def optax_rounds(
     import optax
 
     optimiser = optax.with_extra_args_support(transformation)
-    evaluate = jax.jit(lambda vector: _foothold(linearised(vector)))
+    evaluate = jax.jit(lambda vector: _solver_state(linearised(vector)))
     zero = jnp.zeros_like(start)
-    Carry = tuple[Foothold, _Round, jax.Array, jax.Array]
+    Carry = tuple[SolverState, _Round, jax.Array, jax.Array]
 
     def step(carry: Carry) -> Carry:
         _, current, steps, _ = carry

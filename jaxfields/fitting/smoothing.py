@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfields.analysis.blocks import sum_blocks
+from jaxfields.numerics.differences import stencil
 
 # A window with fewer increments says nothing that its neighbours do not say better.
 _FEWEST = 8
@@ -32,10 +33,8 @@ def _gaussians(nodes: list[np.ndarray], points: list[np.ndarray], widths: np.nda
 
 def _summed_squares(values: np.ndarray, offset: np.ndarray, sides: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Half the squared third-order increments that are centred in each cell, and their number."""
-    rows, columns = inner = values.shape - 3 * np.abs(offset)
-    corners = np.maximum(-3 * offset, 0) + np.arange(4)[:, None] * offset
-    a, b, c, d = (values[i : i + rows, j : j + columns] for i, j in corners)
-    margins = [(spare // 2, spare - spare // 2) for spare in values.shape - inner]
+    a, b, c, d = stencil(values, offset, order=3)
+    margins = [(spare // 2, spare - spare // 2) for spare in 3 * np.abs(offset)]
     squares = np.pad((d - a + 3 * (b - c)) ** 2 / 2, margins, constant_values=np.nan)
     known = ~np.isnan(squares)
     return sum_blocks(np.where(known, squares, 0), sides), sum_blocks(known * 1.0, sides)

@@ -20,7 +20,7 @@ from jaxfields.numerics.trees import replace
 # For a model in the user's units: the least loss that any multiple of that field has, and the log of that multiple.
 Score = Callable[[VariogramModel], tuple[jax.Array, jax.Array]]
 # A start is also read with its lengths in units of 1, 4 and 16 of the data's steps.
-_LADDER = np.log([1.0, 4.0, 16.0])
+_LOG_UNITS = np.log([1.0, 4.0, 16.0])
 
 
 def unit_free_family(model: VariogramModel, fixed: Sequence[str]) -> VariogramModel:
@@ -77,11 +77,11 @@ def candidates(parametrisation: Parametrisation, longest: jax.typing.ArrayLike) 
         )
 
     # One batch holds the readings, and a last row that shows how the vector moves with the gain.
-    log_lengths = jnp.concatenate([-parametrisation.log_length[None], as_float(np.append(_LADDER, 0))])
-    log_gains = as_float(np.append(np.zeros(len(_LADDER)), 1))
+    log_lengths = jnp.concatenate([-parametrisation.log_length[None], as_float(np.append(_LOG_UNITS, 0))])
+    log_gains = as_float(np.append(np.zeros(len(_LOG_UNITS)), 1))
     table = jax.vmap(vectors)(log_lengths, jnp.concatenate([-parametrisation.log_gain[None], log_gains]))
     louder = table[-1, 0] - table[1, 0]
-    is_length = jnp.abs(table[2] - table[1] - _LADDER[1]) < 1e-3
+    is_length = jnp.abs(table[2] - table[1] - _LOG_UNITS[1]) < 1e-3
     table = jnp.where(is_length, jnp.clip(table, np.log(0.25), jnp.log(longest)), table)
     table = table[:-1].reshape(-1, table.shape[-1])
     # The user's scale may be in any unit, so every candidate first moves to where its own is about 1.

@@ -18,7 +18,7 @@ from jaxfields.io.atomic import Path, atomic_file
 from jaxfields.models.angles.base import Constant
 from jaxfields.models.base import Model, check_model
 from jaxfields.numerics.cache import cached
-from jaxfields.numerics.contracts import STORABLE
+from jaxfields.numerics.storable import STORABLE
 from jaxfields.numerics.tracing import is_concrete
 
 FORMAT, VERSION = "jaxfields-model", 1

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.models.angles.base import AngleFunction, AngleLike, as_angle_function
+from jaxfields.models.angles.base import AngleFunction, AngleLike, Constant, as_angle_function
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Cone
 from jaxfields.models.base import DensityModel, IntrinsicModel, safe_log
 from jaxfields.models.polar import integrate_variogram, probe, smooth_pieces
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, namespace, to_host
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, namespace, to_host
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds, as_parameter
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.tracing import eagerly, is_concrete
@@ -79,11 +79,11 @@ class AFBF(AngularModel):
     def ndim(self) -> int:
         return 2
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         theta = jnp.arctan2(frequencies[..., 1], frequencies[..., 0])
         return self.topothesy(theta) / safe.power(safe.norm(frequencies), 2 * self.hurst(theta) + 2)
 
-    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         theta = jnp.arctan2(frequencies[..., 1], frequencies[..., 0])
         return safe_log(self.topothesy(theta)) - (2 * self.hurst(theta) + 2) * jnp.log(safe.norm(frequencies))
 
@@ -100,14 +100,14 @@ class AFBF(AngularModel):
         theta = probe(self.hurst, self.topothesy)
         return jnp.where(self.topothesy(theta) > 0, self.hurst(theta), 1).min()
 
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Truth:
         return stays_within(self.hurst, UNIT) & stays_within(self.topothesy, NON_NEGATIVE)
 
     def transformed(self, to_real: bool) -> Self:
         hurst = self.hurst.transformed(_SERIES_RANGE if isinstance(self.hurst, Fourier) else UNIT, to_real)
         return replace(self, hurst=hurst, topothesy=self.topothesy.transformed(POSITIVE, to_real))
 
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         scaled = self.topothesy.times_exp(lambda theta: 2 * (log_gain - self.hurst.evaluate(theta) * log_length))
         return replace(self, topothesy=scaled)
 
@@ -127,7 +127,7 @@ def check_function(name: str, function: AngleFunction, bounds: Bounds) -> None:
             raise ValueError(f"{name} must be positive at some angle; it is zero everywhere")
 
 
-def stays_within(function: AngleFunction, bounds: Bounds) -> AnyArray:
+def stays_within(function: AngleFunction, bounds: Bounds) -> Truth:
     """`check_function` for traced parameters."""
     values = function.evaluate(probe(function))
     return bounds.contains(_without_rounding(values)) & values.any()
@@ -138,7 +138,7 @@ def _is_peaked(hurst: AngleFunction, values: np.ndarray) -> bool:
     return not len(hurst.knots()) and gap < 0.004 and np.ptp(values) > 10 * gap
 
 
-def _without_rounding(values: AnyArray) -> AnyArray:
+def _without_rounding(values: Array) -> Array:
     """A series that touches zero, such as 1 + cos 2θ, may round to just below it."""
     return namespace(values).where((values < 0) & (values > -1e-6 * values.max()), 0, values)
 
@@ -162,10 +162,10 @@ class Elementary(AngularModel):
     20
     """
 
-    hurst: AnyArray
-    angle: AnyArray
-    half_width: AnyArray
-    scale: AnyArray
+    hurst: Array
+    angle: Array
+    half_width: Array
+    scale: Array
     bounds: ClassVar[Mapping[str, Bounds]] = {
         "hurst": UNIT,
         "angle": REAL,
@@ -173,7 +173,7 @@ class Elementary(AngularModel):
         "scale": POSITIVE,
     }
 
-    def __init__(self, hurst: AnyArray, angle: AnyArray, half_width: AnyArray, scale: AnyArray = 1.0) -> None:
+    def __init__(self, hurst: ArrayLike, angle: ArrayLike, half_width: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst)
         self.angle = as_parameter("angle", angle)
         self.half_width = as_parameter("half_width", half_width)
@@ -183,22 +183,22 @@ class Elementary(AngularModel):
     def ndim(self) -> int:
         return 2
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         return self.as_afbf().density_at(frequencies)
 
-    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         return self.as_afbf().log_density_at(frequencies)
 
     def as_afbf(self) -> AFBF:
         cone = Cone(self.angle, self.half_width, self.scale**2)
-        return unchecked_afbf(as_angle_function("hurst", self.hurst), cone)
+        return unchecked_afbf(Constant(self.hurst), cone)
 
     def variogram_at(self, lags: jax.Array) -> jax.Array:
         field = self.as_afbf()
         cone = jnp.reshape(self.angle, 1), jnp.reshape(self.half_width, 1)
         return integrate_variogram(field.hurst, field.topothesy, cone, lags)
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return self.hurst
 
     def transformed(self, to_real: bool) -> Self:

@@ -7,15 +7,14 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.models.base import DensityModel, IntrinsicModel, safe_log
 from jaxfields.models.sphere import cosine_transform, sphere_nodes
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, as_float
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter
-from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.functions import VECTORS, UserFunction
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.special import gamma_factor
 from jaxfields.numerics.tracing import eagerly, is_concrete
 from jaxfields.numerics.trees import replace
@@ -37,13 +36,13 @@ class AFBF3D(IntrinsicModel, DensityModel):
     2.00
     """
 
-    hurst: AnyArray
-    topothesy: AnyArray | UserFunction
-    scale: AnyArray
+    hurst: Array
+    topothesy: Array | UserFunction
+    scale: Array
     bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
 
     def __init__(
-        self, hurst: AnyArray, topothesy: ArrayLike | Callable[[jax.Array], jax.Array] = 1.0, scale: AnyArray = 1.0
+        self, hurst: ArrayLike, topothesy: ArrayLike | Callable[[jax.Array], jax.Array] = 1.0, scale: ArrayLike = 1.0
     ) -> None:
         self.hurst = as_parameter("hurst", hurst)
         self.scale = as_parameter("scale", scale)
@@ -62,11 +61,11 @@ class AFBF3D(IntrinsicModel, DensityModel):
     def ndim(self) -> int:
         return 3
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         size, level = self._size_and_level(frequencies)
         return level / safe.power(size, 2 * self.hurst + 3)
 
-    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         size, level = self._size_and_level(frequencies)
         return safe_log(level) - (2 * self.hurst + 3) * jnp.log(size)
 
@@ -74,7 +73,7 @@ class AFBF3D(IntrinsicModel, DensityModel):
         size = safe.norm(frequencies)
         return size, self.level_at((frequencies / size[..., None]).reshape(-1, 3)).reshape(size.shape)
 
-    def _values(self, units: AnyArray) -> AnyArray:
+    def _values(self, units: Array) -> Array:
         if not callable(self.topothesy):
             return self.topothesy * np.ones(len(units))
         values = as_float(self.topothesy(as_float(units)))
@@ -83,7 +82,7 @@ class AFBF3D(IntrinsicModel, DensityModel):
         return values
 
     @hook
-    def level_at(self, units: AnyArray) -> jax.Array:
+    def level_at(self, units: Array) -> jax.Array:
         """``scale² c`` at unit vectors ``(n, 3)``."""
         return self.scale**2 * (self._values(units) + self._values(-units)) / 2
 
@@ -95,10 +94,10 @@ class AFBF3D(IntrinsicModel, DensityModel):
             integral = self.topothesy * 2 * math.pi / (exponent + 1) * safe.power(safe.norm(lags), exponent)
         return self.scale**2 * gamma_factor(as_float(self.hurst)) / 2 * integral
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return self.hurst
 
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Truth:
         values = jnp.asarray(self._values(sphere_nodes()))
         return super().is_valid() & NON_NEGATIVE.contains(values) & values.any()
 

@@ -10,13 +10,15 @@ from typing import ClassVar, NamedTuple, Self, TypeGuard
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxfields.domains import Domain
-from jaxfields.numerics.arrays import AnyArray, nan_unless
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, nan_unless
 from jaxfields.numerics.checks import Bounds, as_count, as_vectors, check_single
-from jaxfields.numerics.contracts import Storable, hook
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.storable import Storable
 from jaxfields.numerics.tracing import eagerly, is_concrete
 from jaxfields.numerics.trees import replace
 
@@ -36,7 +38,9 @@ class Model(Storable):
         """The dimension of the space that the field lives on, or ``None`` if it may be any."""
         return None
 
-    def covariance(self, x: AnyArray, y: AnyArray) -> jax.Array:
+    def covariance(
+        self, x: 'Real[ArrayLike, "*batch d"]', y: 'Real[ArrayLike, "*batch d"]'
+    ) -> Float[jax.Array, "*batch"]:
         """``Cov(X(x), X(y))``, for points ``(..., d)`` that broadcast against each other.
 
         >>> from jaxfields import FBF
@@ -108,7 +112,7 @@ class Model(Storable):
         return np.ndim(getattr(self, "scale", 0)) > 0
 
     @hook
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Truth:
         """Whether the parameters are in range. Traced ones pass the constructor unchecked."""
         checks = [bounds.contains(getattr(self, name)) for name, bounds in self.bounds.items()]
         return jnp.all(jnp.asarray(checks, bool))
@@ -117,7 +121,7 @@ class Model(Storable):
 class VariogramModel(Model):
     """A model with stationary increments, which `fit` can adjust to an empirical variogram."""
 
-    def variogram(self, lags: AnyArray) -> jax.Array:
+    def variogram(self, lags: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """``½ E[(X(x + lag) − X(x))²]``, shape ``(...)``, for ``lags`` of shape ``(..., d)`` in physical units.
 
         >>> from jaxfields import FBF
@@ -140,15 +144,15 @@ class VariogramModel(Model):
 
     @hook
     @abc.abstractmethod
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         """The formula behind `holder_exponent`."""
 
-    def holder_exponent(self) -> jax.Array:
+    def holder_exponent(self) -> Float[jax.Array, ""]:
         """The critical Hölder exponent of the sample paths: the Hurst index of the roughest direction."""
         check_single(self)
         return nan_unless(self.is_valid(), self.least_hurst())
 
-    def graph_dimension(self, ndim: int | None = None) -> jax.Array:
+    def graph_dimension(self, ndim: int | None = None) -> Float[jax.Array, ""]:
         """The Hausdorff dimension of a sample's graph, ``ndim + 1 − H``. Give ``ndim`` if the model has none.
 
         >>> from jaxfields import FBF
@@ -171,7 +175,7 @@ class VariogramModel(Model):
         return replace(self, **fields)
 
     @hook
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         """The law of ``gain · X(x / length)``, as nearly as this model's family allows."""
         scale = self.scale  # type: ignore[attr-defined]
         return replace(self, scale=scale * jnp.exp(log_gain - self.least_hurst() * log_length))
@@ -200,7 +204,7 @@ class QuadratureHints(NamedTuple):
 class DensityModel(VariogramModel):
     """A model with a spectral density. It can be drawn periodic, and fitted to a power spectrum."""
 
-    def spectral_density(self, frequencies: AnyArray) -> jax.Array:
+    def spectral_density(self, frequencies: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """The density f, shape ``(...)``, at ``frequencies`` ``(..., d)`` in radians per unit of length.
 
             v(x) = ∫ (1 − cos x·ξ) f(ξ) dξ.
@@ -216,7 +220,7 @@ class DensityModel(VariogramModel):
 
     @hook
     @abc.abstractmethod
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         """The formula behind `spectral_density`.
 
         A caller that sums over cells gives their width in frequency as ``softness``. A cut-off is spread over
@@ -224,7 +228,7 @@ class DensityModel(VariogramModel):
         """
 
     @hook
-    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         """Its logarithm, which samplers use: in metres, a microscope's densities are below float32's range."""
         return safe_log(self.density_at(frequencies, softness))
 
@@ -233,7 +237,7 @@ class DensityModel(VariogramModel):
         return QuadratureHints()
 
 
-def safe_log(values: AnyArray) -> jax.Array:
+def safe_log(values: Array) -> jax.Array:
     """The logarithm, −∞ with a finite gradient at 0."""
     return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
 
@@ -265,7 +269,7 @@ def check_model(model: object, kind: type = Model, name: str = "model") -> None:
 
 
 @jit
-def _is_valid(model: Model) -> jax.Array:
+def _is_valid(model: Model) -> Truth:
     return model.is_valid()
 
 

@@ -13,12 +13,13 @@ from jaxfields.models.afbf import AFBF, AngularModel, unchecked_afbf
 from jaxfields.models.angles.base import Constant
 from jaxfields.models.base import DensityModel
 from jaxfields.numerics import fgn, safe
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, namespace
 from jaxfields.numerics.checks import POSITIVE, UNIT, Bounds, as_number, as_parameter
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.hooks import hook
+from jaxfields.numerics.trees import replace
 
 
-def unit_spectral_level(hurst: AnyArray, ndim: int) -> AnyArray:
+def unit_spectral_level(hurst: Array, ndim: int) -> Array:
     """The constant c for which ``c ‖ξ‖^(−2H−ndim)`` is the spectral density of ``FBF(hurst)``."""
     xp = namespace(hurst)
     log_gamma = gammaln if xp is jnp else math.lgamma
@@ -35,20 +36,20 @@ class FBF(AngularModel):
     6.0
     """
 
-    hurst: AnyArray
-    scale: AnyArray
+    hurst: Array
+    scale: Array
     bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
 
-    def __init__(self, hurst: AnyArray, scale: AnyArray = 1.0) -> None:
+    def __init__(self, hurst: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst)
         self.scale = as_parameter("scale", scale)
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         ndim = frequencies.shape[-1]
         level = self.scale**2 * unit_spectral_level(self.hurst, ndim)
         return level / safe.power(safe.norm(frequencies), 2 * self.hurst + ndim)
 
-    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         ndim = frequencies.shape[-1]
         level = 2 * jnp.log(self.scale) + jnp.log(unit_spectral_level(self.hurst, ndim))
         return level - (2 * self.hurst + ndim) * jnp.log(safe.norm(frequencies))
@@ -60,8 +61,16 @@ class FBF(AngularModel):
         # In small units the scale is large, and its square could overflow.
         return (self.scale * safe.power(safe.norm(lags), self.hurst)) ** 2 / 2
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return self.hurst
+
+
+_TEMPLATE = FBF(0.5)
+
+
+def unchecked_fbf(hurst: Array, scale: Numbers = 1.0) -> FBF:
+    """An `FBF` from parameters that another model answers for."""
+    return replace(_TEMPLATE, hurst=hurst, scale=scale)
 
 
 class FGN(DensityModel):
@@ -74,12 +83,12 @@ class FGN(DensityModel):
     0.414
     """
 
-    hurst: AnyArray
-    scale: AnyArray
+    hurst: Array
+    scale: Array
     step: float = eqx.field(static=True)
     bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
 
-    def __init__(self, hurst: AnyArray, scale: AnyArray = 1.0, step: float = 1.0) -> None:
+    def __init__(self, hurst: ArrayLike, scale: ArrayLike = 1.0, step: float = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst)
         self.scale = as_parameter("scale", scale)
         self.step = as_number("step", step, POSITIVE)
@@ -88,9 +97,9 @@ class FGN(DensityModel):
     def ndim(self) -> int:
         return 1
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         gain = 4 * jnp.sin(self.step * frequencies[..., 0] / 2) ** 2
-        return gain * FBF(self.hurst, self.scale).density_at(frequencies)
+        return gain * unchecked_fbf(self.hurst, self.scale).density_at(frequencies)
 
     @hook
     def deviation(self) -> jax.Array:
@@ -106,5 +115,5 @@ class FGN(DensityModel):
     def variogram_at(self, lags: jax.Array) -> jax.Array:
         return self.deviation() ** 2 * (1 - fgn.covariance(self.hurst, lags[..., 0] / self.step))
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return self.hurst

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Float, Real
 
 from jaxfields.models.base import IntrinsicModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter, as_vectors
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import replace
 
@@ -44,20 +44,20 @@ class OperatorScaling(IntrinsicModel):
     2.5
     """
 
-    hurst: AnyArray
-    power: AnyArray
-    scale: AnyArray
+    hurst: Array
+    power: Array
+    scale: Array
     eigenvectors: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)
-    angle: AnyArray | None
+    angle: Array | None
     bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": _UP_TO_ONE, "power": _UP_TO_ONE, "scale": POSITIVE}
 
     def __init__(
         self,
-        hurst: AnyArray,
-        power: AnyArray,
-        scale: AnyArray = 1.0,
+        hurst: ArrayLike,
+        power: ArrayLike,
+        scale: ArrayLike = 1.0,
         eigenvectors: ArrayLike | None = None,
-        angle: AnyArray | None = None,
+        angle: ArrayLike | None = None,
     ) -> None:
         self.hurst = as_parameter("hurst", hurst, ndim=None)
         if self.hurst.shape not in ((2,), (3,)):
@@ -85,7 +85,7 @@ class OperatorScaling(IntrinsicModel):
     def ndim(self) -> int:
         return self.hurst.shape[-1]
 
-    def directional_hurst(self, directions: AnyArray) -> jax.Array:
+    def directional_hurst(self, directions: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """The Hölder exponent ``(...)`` of the field along lines with these ``directions`` ``(..., d)`` in space.
 
         It is the least ``hurst_k`` for which the direction is not perpendicular to θ_k; NaN for a zero vector.
@@ -97,7 +97,7 @@ class OperatorScaling(IntrinsicModel):
         least = jnp.where(moves, jnp.broadcast_to(self.hurst, moves.shape), 1).min(axis=-1)
         return nan_unless(self.is_valid() & moves.any(axis=-1), least)
 
-    def topothesy(self, directions: AnyArray) -> jax.Array:
+    def topothesy(self, directions: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """The factor c ``(...)`` in ``v(x) = ½ c(x) ‖x‖^2H``, for ``directions`` ``(..., d)`` in space.
 
         Only a self-similar field has one, so the Hurst indices must be equal.
@@ -112,7 +112,7 @@ class OperatorScaling(IntrinsicModel):
         return nan_unless(self.hurst.min() == self.hurst.max(), values)
 
     @hook
-    def basis(self) -> AnyArray:
+    def basis(self) -> Array:
         """The rows θ_k, after the turn."""
         rows = np.eye(self.ndim) if self.eigenvectors is None else np.array(self.eigenvectors)
         if self.angle is None:
@@ -144,10 +144,10 @@ class OperatorScaling(IntrinsicModel):
     def is_batch(self) -> bool:
         return np.ndim(self.power) > 0
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return self.hurst.min()
 
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Truth:
         ordered = (self.hurst.astype(np.float32) <= self.power.astype(np.float32)).all()
         return super().is_valid() & ordered & (self.angle is None or REAL.contains(self.angle))
 
@@ -158,7 +158,7 @@ class OperatorScaling(IntrinsicModel):
         ratios = super().transformed(to_real)
         return replace(ratios, hurst=ratios.hurst * ratios.power)
 
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         hurst = self.hurst if self.scale.ndim else self.hurst.mean()
         return replace(self, scale=self.scale * jnp.exp(log_gain - hurst * log_length))
 

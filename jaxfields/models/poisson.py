@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from jaxfields.models.base import IntrinsicModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers
 from jaxfields.numerics.checks import POSITIVE, Bounds, as_parameter
 from jaxfields.numerics.trees import replace
 
@@ -29,11 +29,11 @@ class FractionalPoisson(IntrinsicModel):
     8.0
     """
 
-    hurst: AnyArray
-    intensity: AnyArray
+    hurst: Array
+    intensity: Array
     bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": Bounds(0, 0.5), "intensity": POSITIVE}
 
-    def __init__(self, hurst: AnyArray, intensity: AnyArray = 1.0) -> None:
+    def __init__(self, hurst: ArrayLike, intensity: ArrayLike = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst)
         self.intensity = as_parameter("intensity", intensity)
 
@@ -49,9 +49,9 @@ class FractionalPoisson(IntrinsicModel):
         chords = math.pi ** ((ndim - 1) / 2) * jnp.exp(gammaln(1.5 - hurst) - gammaln(1 + ndim / 2 - hurst))
         return self.intensity * chords * safe.power(safe.norm(lags) / 2, 2 * hurst) / (hurst * (1 - 2 * hurst))
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         """That of the variogram, and so of the Gaussian limit: the samples themselves jump."""
         return self.hurst
 
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         return replace(self, intensity=self.intensity * jnp.exp(2 * (log_gain - self.hurst * log_length)))

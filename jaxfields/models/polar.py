@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxfields.models.angles.base import AngleFunction
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
+from jaxfields.numerics.arrays import Array, Numbers, as_float, matmul, namespace
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import gamma_factor, small_sin, wrap_angle
 from jaxfields.numerics.tables.quadrature import tanh_sinh
 from jaxfields.numerics.tracing import eagerly
 
-Pieces = tuple[AnyArray, AnyArray]
+Pieces = tuple[Array, Array]
 _NODES_AT_ONCE = 2**18
 
 
@@ -29,7 +29,7 @@ def smooth_pieces(*functions: AngleFunction) -> Pieces | None:
     return starts + half, half
 
 
-def probe(*functions: AngleFunction) -> AnyArray:
+def probe(*functions: AngleFunction) -> Array:
     """Angles that show the functions' range: many in each piece, and just inside its ends."""
     middle, half = smooth_pieces(*functions) or (np.zeros(1), np.full(1, math.pi / 2))
     xp = namespace(middle)
@@ -72,7 +72,7 @@ def integrate_variogram(
     return map_rows(integrate, lags.reshape(-1, 2), chunk).reshape(lags.shape[:-1])
 
 
-def split_cells(jumps: AnyArray, centres: AnyArray, halves: AnyArray, nearest: bool = False) -> Pieces:
+def split_cells(jumps: Array, centres: Array, halves: Numbers, nearest: bool = False) -> Pieces:
     """Cut each cell ``centres ± halves`` at the jumps inside it.
 
     Gives the parts' middles and their shares of the cell, on a new first axis; both are continuous in the
@@ -103,10 +103,12 @@ def support(topothesy: AngleFunction) -> tuple[tuple[float, float], ...] | None:
     starts, lengths = starts[lengths > 1e-9], lengths[lengths > 1e-9]
     with eagerly():
         values = topothesy.evaluate(starts[:, None] + lengths[:, None] * np.array([0.001, 0.5, 0.999]))
-    positive: AnyArray = (np.asarray(values) > 0).any(axis=1)
+    positive = np.asarray((np.asarray(values) > 0).any(axis=1))
     if positive.all() or not positive.any():
         return None
     first = np.argmin(positive)
-    starts, lengths, positive = (np.roll(array, -first) for array in (starts, lengths, positive))
+    starts = np.roll(starts, -first)
+    lengths = np.roll(lengths, -first)
+    positive = np.roll(positive, -first)
     changes = np.flatnonzero(np.diff(positive, append=False)).reshape(-1, 2) + 1
     return tuple(sorted((float(starts[a]), float(starts[a] + lengths[a:b].sum())) for a, b in changes))

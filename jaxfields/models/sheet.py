@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxfields.models.base import Model
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array, ArrayLike
 from jaxfields.numerics.checks import POSITIVE, UNIT, Bounds, as_parameter
 
 
@@ -22,11 +22,11 @@ class BrownianSheet(Model):
     6.0
     """
 
-    hurst: AnyArray
-    scale: AnyArray
+    hurst: Array
+    scale: Array
     bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": UNIT, "scale": POSITIVE}
 
-    def __init__(self, hurst: AnyArray = 0.5, scale: AnyArray = 1.0) -> None:
+    def __init__(self, hurst: ArrayLike = 0.5, scale: ArrayLike = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst, ndim=None)
         if self.hurst.shape not in ((), (1,), (2,), (3,)):
             raise ValueError(f"hurst must be a number, or one for each of up to 3 axes; got shape {self.hurst.shape}")

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
+from jaxfields.numerics.arrays import Array, ArrayT, Numbers, as_float, matmul, namespace
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import cos_sin_twice
@@ -30,7 +30,7 @@ class _Tables(NamedTuple):
     to_series: np.ndarray  # (degrees, orders, terms in the polar angle)
 
 
-def _waves(angle: AnyArray, count: int) -> AnyArray:
+def _waves(angle: ArrayT, count: int) -> ArrayT:
     """``1, cos kθ, sin kθ`` for k from 1 to ``count``, on a new last axis."""
     xp = namespace(angle)
     cos, sin = cos_sin_twice(angle[:, None] * np.arange(count + 1)[None] / 2)
@@ -67,7 +67,7 @@ def sphere_nodes() -> np.ndarray:
     return _tables().nodes.reshape(-1, 3)
 
 
-def cosine_transform(values: jax.Array, exponent: AnyArray, lags: jax.Array) -> jax.Array:
+def cosine_transform(values: Array, exponent: Numbers, lags: jax.Array) -> jax.Array:
     """``∫ c(u) |x·u|^exponent du`` at ``lags`` ``(..., 3)``, from the ``values`` of c at `sphere_nodes`."""
     _, frame, to_orders, to_degrees, to_series = map(as_float, _tables())
     degrees = as_float(np.arange(0, DEGREE, 2))

@@ -4,7 +4,7 @@ import abc
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Self
 
 import jax
@@ -15,11 +15,11 @@ from jax.extend.core import Jaxpr
 from jax.scipy.special import gammaln
 
 from jaxfields.models.base import DensityModel, QuadratureHints
-from jaxfields.numerics.arrays import AnyArray, matmul, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, matmul, namespace
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter
-from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.functions import VECTORS, UserFunction
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.tables import hankel, matern
 from jaxfields.numerics.tracing import numpy_promotion, without_constants
 from jaxfields.numerics.trees import replace
@@ -31,13 +31,13 @@ class StationaryModel(DensityModel):
     Lags come as one array for each axis, which broadcast. The formulas also run on NumPy, for planning.
     """
 
-    length: AnyArray
-    scale: AnyArray
-    angle: AnyArray | None
+    length: Array
+    scale: Array
+    angle: Array | None
     bounds: ClassVar[Mapping[str, Bounds]] = {"length": POSITIVE, "scale": POSITIVE}
     known_positive_definite: ClassVar[bool] = True
 
-    def __init__(self, length: AnyArray = 1.0, scale: AnyArray = 1.0, angle: AnyArray | None = None) -> None:
+    def __init__(self, length: ArrayLike = 1.0, scale: ArrayLike = 1.0, angle: ArrayLike | None = None) -> None:
         self.length = as_parameter("length", length, ndim=None)
         self.scale = as_parameter("scale", scale)
         self.angle = None if angle is None else as_parameter("angle", angle, ndim=None)
@@ -55,10 +55,10 @@ class StationaryModel(DensityModel):
 
     @hook
     @abc.abstractmethod
-    def correlation_at(self, lags: list[AnyArray]) -> AnyArray:
+    def correlation_at(self, lags: Sequence[Array]) -> Array:
         """The covariance at unit scale."""
 
-    def _turned(self, lags: list[AnyArray]) -> list[AnyArray]:
+    def _turned(self, lags: Sequence[Array]) -> list[Array]:
         xp, lags = namespace(self, lags), list(lags)
         if self.angle is not None:
             for (i, j), angle in zip(itertools.combinations(range(len(lags)), 2), self.angle.ravel(), strict=True):
@@ -66,10 +66,10 @@ class StationaryModel(DensityModel):
                 lags[i], lags[j] = cos * lags[i] + sin * lags[j], cos * lags[j] - sin * lags[i]
         return lags
 
-    def _lengths(self, ndim: int) -> AnyArray:
+    def _lengths(self, ndim: int) -> Array:
         return namespace(self).broadcast_to(self.length, (ndim,))
 
-    def _reduced(self, lags: list[AnyArray]) -> list[AnyArray]:
+    def _reduced(self, lags: Sequence[Array]) -> list[Array]:
         return [lag / length for lag, length in zip(self._turned(lags), self._lengths(len(lags)), strict=True)]
 
     def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
@@ -79,22 +79,22 @@ class StationaryModel(DensityModel):
     def _log_unit_density(self, reduced: list[jax.Array]) -> jax.Array:
         """The logarithm of the spectral density for unit length and scale."""
 
-    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         lengths = self._lengths(frequencies.shape[-1])
         turned = self._turned(list(jnp.unstack(frequencies, axis=-1)))
         reduced = [part * length for part, length in zip(turned, lengths, strict=True)]
         return 2 * jnp.log(self.scale) + jnp.log(lengths).sum() + self._log_unit_density(reduced)
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         return jnp.exp(self.log_density_at(frequencies))
 
     def is_stationary(self) -> bool:
         return True
 
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Truth:
         return super().is_valid() & (self.angle is None or REAL.contains(self.angle))
 
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         return replace(self, length=self.length * jnp.exp(log_length), scale=self.scale * jnp.exp(log_gain))
 
     def starts(self) -> list[Self]:
@@ -109,9 +109,9 @@ class RadialModel(StationaryModel):
     """A correlation ``exp(−decay(‖u‖²))``. The decay gives the variogram at short lags without cancellation."""
 
     @abc.abstractmethod
-    def _decay(self, squares: AnyArray) -> AnyArray: ...
+    def _decay(self, squares: Array) -> Array: ...
 
-    def _decay_near_zero(self, squares: AnyArray) -> AnyArray:
+    def _decay_near_zero(self, squares: Array) -> Numbers:
         """The terms of the decay's series that exist. They are used only at 0, where they give the derivatives."""
         return 0
 
@@ -125,14 +125,14 @@ class RadialModel(StationaryModel):
     def quadrature_hints(self) -> QuadratureHints:
         return QuadratureHints(isotropic=self.length.size == 1)
 
-    def _log_correlation(self, lags: list[AnyArray]) -> AnyArray:
+    def _log_correlation(self, lags: Sequence[Array]) -> Array:
         squares = sum(lag * lag for lag in self._reduced(lags))
         xp = namespace(squares)
         zero = squares == 0
         near, far = self._decay_near_zero(xp.where(zero, squares, 0)), self._decay(xp.where(zero, 1, squares))
         return -xp.where(zero, near, far)
 
-    def correlation_at(self, lags: list[AnyArray]) -> AnyArray:
+    def correlation_at(self, lags: Sequence[Array]) -> Array:
         return namespace(self, lags).exp(self._log_correlation(lags))
 
     def variogram_at(self, lags: jax.Array) -> jax.Array:
@@ -149,13 +149,13 @@ class Exponential(RadialModel):
     0.368
     """
 
-    def _decay(self, squares: AnyArray) -> AnyArray:
+    def _decay(self, squares: Array) -> Array:
         return namespace(squares).sqrt(squares)
 
     def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
         return math.lgamma((ndim + 1) / 2) - (ndim + 1) / 2 * (math.log(math.pi) + jnp.log1p(squares))
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return 0.5
 
 
@@ -166,16 +166,16 @@ class Gaussian(RadialModel):
     0.393
     """
 
-    def _decay(self, squares: AnyArray) -> AnyArray:
+    def _decay(self, squares: Array) -> Array:
         return squares / 2
 
-    def _decay_near_zero(self, squares: AnyArray) -> AnyArray:
+    def _decay_near_zero(self, squares: Array) -> Array:
         return squares / 2
 
     def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
         return -(squares + ndim * math.log(2 * math.pi)) / 2
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return 1.0
 
 
@@ -189,22 +189,22 @@ class Matern(RadialModel):
     0.736
     """
 
-    smoothness: AnyArray
+    smoothness: Array
     bounds: ClassVar[Mapping[str, Bounds]] = {
         "smoothness": Bounds(0, matern.MAX_SMOOTHNESS, high_closed=True),
         **StationaryModel.bounds,
     }
 
     def __init__(
-        self, smoothness: AnyArray, length: AnyArray = 1.0, scale: AnyArray = 1.0, angle: AnyArray | None = None
+        self, smoothness: ArrayLike, length: ArrayLike = 1.0, scale: ArrayLike = 1.0, angle: ArrayLike | None = None
     ) -> None:
-        super().__init__(length, scale, angle)
+        StationaryModel.__init__(self, length, scale, angle)
         self.smoothness = as_parameter("smoothness", smoothness)
 
-    def _decay(self, squares: AnyArray) -> AnyArray:
+    def _decay(self, squares: Array) -> Array:
         return matern.decay(self.smoothness, squares)
 
-    def _decay_near_zero(self, squares: AnyArray) -> AnyArray:
+    def _decay_near_zero(self, squares: Array) -> Array:
         return matern.decay_near_zero(self.smoothness, squares)
 
     def _log_density(self, squares: jax.Array, ndim: int) -> jax.Array:
@@ -212,7 +212,7 @@ class Matern(RadialModel):
         peak = gammaln(power) - gammaln(nu) - ndim / 2 * jnp.log(2 * math.pi * nu)
         return peak - power * jnp.log1p(squares / (2 * nu))
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return jnp.minimum(self.smoothness, 1)
 
 
@@ -236,9 +236,9 @@ class Stationary(StationaryModel):
     def __init__(
         self,
         function: Callable[[jax.Array], jax.Array],
-        length: AnyArray = 1.0,
-        scale: AnyArray = 1.0,
-        angle: AnyArray | None = None,
+        length: ArrayLike = 1.0,
+        scale: ArrayLike = 1.0,
+        angle: ArrayLike | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be a callable from lags (..., d) to covariances; got {function!r}")
@@ -251,14 +251,14 @@ class Stationary(StationaryModel):
             raise ValueError(f"function must map lags {reduced.shape} to {reduced.shape[:-1]}; got {values.shape}")
         return values.astype(reduced.dtype)
 
-    def correlation_at(self, lags: list[AnyArray]) -> AnyArray:
+    def correlation_at(self, lags: Sequence[Array]) -> Array:
         reduced = jnp.stack(jnp.broadcast_arrays(*self._reduced(lags)), axis=-1)
         # A norm has no gradient at lag 0, which no length or angle moves anyway.
         moves = (reduced != 0).any(axis=-1)
         variance = self._evaluate(jnp.zeros(len(lags), reduced.dtype))
         return jnp.where(moves, self._evaluate(jnp.where(moves[..., None], reduced, 1)), variance + self._bowl(lags))
 
-    def _bowl(self, lags: list[AnyArray]) -> jax.Array:
+    def _bowl(self, lags: Sequence[Array]) -> jax.Array:
         """0, with the second derivatives that the correlation has at lag 0."""
         stacked = jnp.stack(jnp.broadcast_arrays(*lags), axis=-1)
         # Just beside 0, where a norm has derivatives too. This distance balances truncation against rounding.
@@ -278,7 +278,7 @@ class Stationary(StationaryModel):
     def _transform(self, frequencies: jax.Array) -> jax.Array:
         return hankel.log_density(hankel.density_table(self._evaluate, frequencies.shape[-1]), frequencies)
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         origin, near, far = (self._evaluate(step * jnp.eye(self.ndim or 1)) for step in (0, 0.007, 0.014))
         return jnp.minimum(jnp.log2((origin - far) / (origin - near)).min() / 2, 1)
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxfields.models.afbf import AFBF, PolarModel
 from jaxfields.models.base import check_model
 from jaxfields.models.polar import split_cells
-from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
-from jaxfields.numerics.checks import POSITIVE
+from jaxfields.numerics.arrays import ArrayLike, as_float, nan_unless
+from jaxfields.numerics.checks import POSITIVE, as_parameter
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import wrap_angle
 
@@ -28,7 +28,7 @@ class Anisotropy(NamedTuple):
     coherency: jax.Array
 
 
-def anisotropy(model: PolarModel, wavelength: AnyArray = 2 * np.pi) -> Anisotropy:
+def anisotropy(model: PolarModel, wavelength: ArrayLike = 2 * np.pi) -> Anisotropy:
     """Summarise an `AFBF`, `Elementary` or `FBF` over the angles where its topothesy is positive.
 
     There are two indices of anisotropy, both 0 for an isotropic field. ``hurst_range`` is the largest H less
@@ -44,7 +44,7 @@ def anisotropy(model: PolarModel, wavelength: AnyArray = 2 * np.pi) -> Anisotrop
     check_model(model)
     if not isinstance(model, PolarModel):
         raise TypeError(f"model must be an AFBF, Elementary or FBF; got {type(model).__name__}")
-    POSITIVE.check("wavelength", wavelength)
+    POSITIVE.check("wavelength", as_parameter("wavelength", wavelength, ndim=None))
     return _anisotropy(model, as_float(wavelength))
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxfields.domains import Domain
 from jaxfields.models.base import DensityModel, Model, VariogramModel, check_model
-from jaxfields.numerics.arrays import AnyArray
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.arrays import Numbers, Truth, total_of
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.trees import replace
 
@@ -76,8 +76,8 @@ class Sum(DensityModel):
             check_model(model, VariogramModel, "each term of the sum")
         return cast(tuple[VariogramModel, ...], self.models)
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> AnyArray:
-        return sum(model.density_at(frequencies, softness) for model in self.density_terms())
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
+        return total_of(model.density_at(frequencies, softness) for model in self.density_terms())
 
     @hook
     def density_terms(self) -> tuple[DensityModel, ...]:
@@ -86,25 +86,25 @@ class Sum(DensityModel):
             check_model(model, DensityModel, "each term of the sum")
         return cast(tuple[DensityModel, ...], self.models)
 
-    def covariance_at(self, x: jax.Array, y: jax.Array) -> AnyArray:
-        return sum(model.covariance_at(x, y) for model in self.models)
+    def covariance_at(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return total_of(model.covariance_at(x, y) for model in self.models)
 
-    def variogram_at(self, lags: jax.Array) -> AnyArray:
-        return sum(model.variogram_at(lags) for model in self.variogram_terms())
+    def variogram_at(self, lags: jax.Array) -> jax.Array:
+        return total_of(model.variogram_at(lags) for model in self.variogram_terms())
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return jnp.asarray([model.least_hurst() for model in self.variogram_terms()]).min()
 
     def is_gaussian(self) -> bool:
         return all(model.is_gaussian() for model in self.models)
 
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Truth:
         return jnp.asarray([model.is_valid() for model in self.models]).all()
 
     def transformed(self, to_real: bool) -> Self:
         return replace(self, models=tuple(model.transformed(to_real) for model in self.variogram_terms()))
 
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         return replace(self, models=tuple(model.rescaled(log_length, log_gain) for model in self.variogram_terms()))
 
     def starts(self) -> list[Self]:

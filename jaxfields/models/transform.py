@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
+from jaxfields.numerics.arrays import Array, Numbers, as_float, matmul, namespace
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.batching import map_rows
 
@@ -48,7 +48,7 @@ def rays(ndim: int, count: int) -> tuple[np.ndarray, float]:
     return units, 2 * _HALF_SPHERE[ndim] / len(units)
 
 
-def beyond(terms: AnyArray, span: int) -> AnyArray:
+def beyond(terms: Array, span: int) -> Array:
     """The sum of the geometric series that continues ``terms`` past their last; NaN if they do not fall.
 
     Its ratio is read over the last ``span`` terms, since rounding would swamp that of two neighbours.
@@ -56,13 +56,13 @@ def beyond(terms: AnyArray, span: int) -> AnyArray:
     xp = namespace(terms)
     last, earlier = terms[..., -1], terms[..., -1 - span]
     # Terms this small have lost their digits to underflow, and count for nothing.
-    gone = (abs(last) < 1e-34) | (abs(last) <= 1e-30 * abs(terms).max(-1))
+    gone = (xp.abs(last) < 1e-34) | (xp.abs(last) <= 1e-30 * xp.abs(terms).max(-1))
     divide = np.divide if xp is np else safe.divide
     rate = xp.log(abs(divide(xp.where(gone, 2, earlier), xp.where(gone, 1, last)))) / span
     return xp.where(gone, 0, last / xp.where(rate > 0, xp.expm1(rate), xp.nan))
 
 
-def ray_masses(mass: Mass, units: np.ndarray, share: float, log_radii: AnyArray, step: float) -> jax.Array:
+def ray_masses(mass: Mass, units: np.ndarray, share: float, log_radii: Array, step: float) -> jax.Array:
     """The masses ``(rays, radii)`` of cells that are ``step`` long in log frequency."""
     radii = jnp.exp(log_radii)
     log_volumes = units.shape[1] * log_radii + math.log(share * step)
@@ -74,14 +74,14 @@ def _rule(ndim: int, count: int | None) -> tuple[np.ndarray, float, float]:
     return units, share, _SINGLE_STEP if len(units) == 1 else _STEP
 
 
-def _log_radii(step: float, length: AnyArray) -> tuple[jax.Array, jax.Array]:
+def _log_radii(step: float, length: Numbers) -> tuple[jax.Array, jax.Array]:
     """Frequencies round one over ``length``, and its log. They snap to one lattice, so that all calls agree."""
     log_length = jax.lax.stop_gradient(step * jnp.ceil(jnp.log(as_float(length)) / step))
     reach = round(_FREQUENCY_RANGE / step)
     return as_float(step * np.arange(-reach, reach + 1)) - log_length, log_length
 
 
-def moment(mass: Mass, ndim: int, length: AnyArray, power: int, count: int | None = None) -> jax.Array:
+def moment(mass: Mass, ndim: int, length: Numbers, power: int, count: int | None = None) -> jax.Array:
     """``∫ ‖ξ‖^power f dξ`` for a density whose scales are near ``length``; NaN if the integral diverges."""
     units, share, step = _rule(ndim, count)
     log_radii, _ = _log_radii(step, length)
@@ -116,7 +116,7 @@ def _sharpened(masses: jax.Array, ndim: int, step: float) -> jax.Array:
     return jnp.concatenate([masses[:, :1], sharp - lost, masses[:, -1:]], 1) + masses * (padded[:, :-2] + padded[:, 2:])
 
 
-def mass_variogram(mass: Mass, lags: jax.Array, count: int | None = None, length: AnyArray = 1.0) -> jax.Array:
+def mass_variogram(mass: Mass, lags: jax.Array, count: int | None = None, length: Numbers = 1.0) -> jax.Array:
     """The variogram at ``lags`` ``(..., d)``. With a ``count`` of one ray, the density is taken to be isotropic.
 
     ``length`` is any length of the model. It sets the range of the tables only if every lag is 0.

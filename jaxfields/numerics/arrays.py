@@ -1,18 +1,25 @@
 """Array types, and the move between NumPy on the host and JAX on the device."""
 
+import functools
+from collections.abc import Iterable
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+import numpy.typing
+from typing_extensions import TypeAliasType
 
 from jaxfields.numerics.tracing import eagerly
 
-# Formulas written against `namespace` run on NumPy and JAX arrays alike, which no static type expresses.
-AnyArray: TypeAlias = Any
+# On the host or on a device. A formula that is written against `namespace` takes either.
 Array: TypeAlias = jax.Array | np.ndarray
+Numbers: TypeAlias = Array | np.floating | float
+Truth: TypeAlias = Array | np.bool | bool
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array, Array)  # for a result of the same kind as an argument
+# What a user may pass for an array. As a named alias it prints by its name, and not as NumPy's long union.
+ArrayLike = TypeAliasType("ArrayLike", numpy.typing.ArrayLike)
 Tree = TypeVar("Tree")
 
 
@@ -42,12 +49,12 @@ def as_float(values: object) -> jax.Array:
     return jnp.asarray(values, float_dtype())
 
 
-def nan_unless(valid: AnyArray, values: AnyArray) -> jax.Array:
+def nan_unless(valid: Truth, values: Numbers) -> jax.Array:
     """``values``, or NaN if ``valid`` is false: how a bad traced parameter shows."""
-    return values * jnp.where(valid, 1.0, jnp.nan).astype(float_dtype())
+    return jnp.where(valid, 1.0, jnp.nan).astype(float_dtype()) * values
 
 
-def matmul(left: AnyArray, right: AnyArray) -> jax.Array:
+def matmul(left: Array, right: Array) -> jax.Array:
     """A matrix product in full precision; GPUs and TPUs otherwise round their inputs."""
     return jnp.matmul(left, right, precision="highest")
 
@@ -63,3 +70,8 @@ def along_rows(values: jax.Array, width: int) -> jax.Array:
     A broadcast would transpose to a sum, which XLA's CPU back end fuses with the work before it and runs slowly.
     """
     return matmul(values[:, None], jnp.ones((1, width), values.dtype))
+
+
+def total_of(terms: Iterable[jax.Array]) -> jax.Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(jnp.add, terms)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, as_float
+from jaxfields.numerics.arrays import Array, Truth, as_float
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.tracing import eagerly, is_concrete
 
@@ -26,12 +26,12 @@ class Bounds(NamedTuple):
     low_closed: bool = False
     high_closed: bool = False
 
-    def contains(self, values: AnyArray) -> AnyArray:
+    def contains(self, values: Array) -> Truth:
         above = values >= self.low if self.low_closed else values > self.low
         below = values <= self.high if self.high_closed else values < self.high
         return (above & below).all()
 
-    def check(self, name: str, values: AnyArray) -> None:
+    def check(self, name: str, values: Array) -> None:
         """Raise ``ValueError`` if concrete ``values`` leave the interval."""
         if not is_concrete(values):
             return
@@ -41,13 +41,13 @@ class Bounds(NamedTuple):
             allowed = "finite" if self == REAL else f"in {self}"
             raise ValueError(f"{name} must be {allowed}; got {'NaN' if np.isnan(worst) else f'{worst:.6g}'}")
 
-    def from_real(self, free: AnyArray) -> jax.Array:
+    def from_real(self, free: Array) -> jax.Array:
         """A smooth bijection from the real line onto the interval, for optimisers."""
         if self.high < math.inf:
             return self.low + (self.high - self.low) * (_INSET + (1 - 2 * _INSET) * jax.nn.sigmoid(free))
         return self.low + jnp.exp(free) if self.low > -math.inf else jnp.asarray(free)
 
-    def to_real(self, values: AnyArray) -> jax.Array:
+    def to_real(self, values: Array) -> jax.Array:
         """The inverse of `from_real`. A value at an end moves inward, where gradients do not vanish."""
         if self.high < math.inf:
             fraction = ((values - self.low) / (self.high - self.low) - _INSET) / (1 - 2 * _INSET)
@@ -67,13 +67,13 @@ NON_NEGATIVE = Bounds(0, low_closed=True)
 UNIT = Bounds(0, 1)
 
 
-def as_parameter(name: str, value: object, ndim: int | None = 0) -> AnyArray:
+def as_parameter(name: str, value: object, ndim: int | None = 0) -> Array:
     """A model's leaf: a JAX array if one is given, otherwise a read-only float64 NumPy array."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         if jnp.iscomplexobj(jnp.asarray(value)):
             raise TypeError(f"{name} must be real; got a complex array")
         with eagerly() if is_concrete(value) else contextlib.nullcontext():
-            array: AnyArray = as_float(value)
+            array: Array = as_float(value)
     else:
         array = np.array(value)
         if array.dtype.kind not in "iuf":

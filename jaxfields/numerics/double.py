@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxfields.numerics.arrays import AnyArray, float_dtype, to_device
+from jaxfields.numerics.arrays import Array, float_dtype, to_device
 from jaxfields.numerics.programs.batching import map_items
 from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion, without_constants
@@ -36,9 +36,9 @@ class Wide(NamedTuple):
     low: jax.Array
 
     @classmethod
-    def of(cls, values: AnyArray) -> "Wide":
+    def of(cls, values: Array) -> "Wide":
         if not is_concrete(values):
-            return cls(values, jnp.zeros_like(values))
+            return cls(jnp.asarray(values), jnp.zeros_like(values))
         high = values.astype(float_dtype())
         return cls(to_device(high), to_device(values - high))
 
@@ -92,7 +92,7 @@ def _derived(rule: Callable[..., Arrays], args: Arrays, forms: tuple[Flat, Flat]
     return _step_p.bind(*args, forms=tuple(functools.partial(rule, form) for form in forms), types=tuple(types))
 
 
-def _with(args: Arrays, positions: Sequence[int], values: Arrays) -> list[jax.Array]:
+def _with(args: Sequence[Result], positions: Sequence[int], values: Arrays) -> list[Result | jax.Array]:
     given = dict(zip(positions, values, strict=True))
     return [given.get(index, arg) for index, arg in enumerate(args)]
 
@@ -111,15 +111,17 @@ def _jvp(primals: Arrays, tangents: Arrays, *, forms: tuple[Flat, Flat], types: 
 
     # The values and the slopes are two steps, so that reverse mode finds the second linear.
     slopes = _derived(push, [*primals, *(tangents[index] for index in moving)], forms, [types[index] for index in real])
-    zeros: list[AnyArray] = [ad.Zero(kind.to_tangent_aval()) for kind in types]
+    zeros = [ad.Zero(kind.to_tangent_aval()) for kind in types]
     return _step_p.bind(*primals, forms=forms, types=types), list(_with(zeros, real, slopes))
 
 
-def _transpose(cotangents: Arrays, *args: jax.Array, forms: tuple[Flat, Flat], types: Types) -> Arrays:
+def _transpose(
+    cotangents: Arrays, *args: jax.Array, forms: tuple[Flat, Flat], types: Types
+) -> Sequence[jax.Array | None]:
     linear = [index for index, arg in enumerate(args) if ad.is_undefined_primal(arg)]
     known = [index for index in range(len(args)) if index not in linear]
     kinds = [args[index].aval for index in linear]
-    blank: list[AnyArray] = [None] * len(args)
+    blank = [None] * len(args)
 
     def pull(form: Flat, *values: jax.Array) -> Arrays:
         fixed = _with(blank, known, values[: len(known)])

@@ -22,7 +22,7 @@ import scipy
 from numpy.polynomial import chebyshev
 
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, along_rows, as_float, float_dtype, matmul, take_rows
+from jaxfields.numerics.arrays import Array, Numbers, along_rows, as_float, float_dtype, matmul, take_rows
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size, torus_field
 from jaxfields.numerics.special import cos_sin_twice, horner, small_sin
@@ -40,7 +40,7 @@ def embedding_size(steps: int) -> int:
     return fast_even_size(max(2 * steps, _LEAST_SIZE))
 
 
-def covariance(hurst: AnyArray, lags: jax.Array) -> jax.Array:
+def covariance(hurst: Array, lags: jax.Array) -> jax.Array:
     """``½ (|k+1|^2H − 2|k|^2H + |k−1|^2H)``, by its binomial series where that form cancels."""
     a, lags = 2 * hurst, jnp.abs(lags)
     near = (safe.power(lags + 1, a) + safe.power(lags - 1, a)) / 2 - safe.power(lags, a)
@@ -118,7 +118,7 @@ class FrequencyRows(NamedTuple):
         return FrequencyRows._make([*jax.tree.map(lambda table: take_rows(table, rows), self[:-1]), self.dropped])
 
 
-def slope_deviation(hurst: jax.Array, half: AnyArray) -> jax.Array:
+def slope_deviation(hurst: jax.Array, half: Numbers) -> jax.Array:
     """``√(λ₀ / 2L)``, where ``λ₀ = ((L + 1)^2H − (L − 1)^2H) / 2``. A path's random slope stands for frequency 0."""
     rise = jnp.expm1(2 * hurst * jnp.log1p(1 / half)) - jnp.expm1(2 * hurst * jnp.log1p(-1 / half))
     return jnp.sqrt(rise * jnp.exp((2 * hurst - 1) * jnp.log(half)) / 4)

@@ -78,7 +78,7 @@ class UserFunction(Pytree):
         self.arrays, layout = jax.tree.flatten(arrays)
 
         def source(arrays: Sequence[jax.Array]) -> Callable[..., jax.Array]:
-            return eqx.combine(layout.unflatten(arrays), rest)
+            return eqx.combine(jax.tree.unflatten(layout, arrays), rest)
 
         captured: list[jax.Array] = []
         by_call = {}

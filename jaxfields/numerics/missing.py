@@ -1,14 +1,16 @@
 """Missing data."""
 
+from typing import cast
+
 import jax
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array
 
 
-def unwrap(data: object) -> AnyArray:
+def unwrap(data: object) -> Array:
     """The array inside an xarray ``DataArray`` or a `Measurement`."""
-    return data if isinstance(data, jax.Array | np.ndarray) else getattr(data, "values", data)
+    return data if isinstance(data, jax.Array | np.ndarray) else cast(Array, getattr(data, "values", data))
 
 
 def as_host_values(name: str, data: object) -> np.ndarray:

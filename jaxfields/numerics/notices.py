@@ -75,7 +75,7 @@ def ignoring(category: type[Warning] = Warning, message: str = "", module: str =
         def __subclasscheck__(cls, kind: type) -> bool:
             return threading.get_ident() == thread and issubclass(kind, category)
 
-    silenced: type[Warning] = InThisThread("Silenced", (Warning,), {})
+    silenced = cast(type[Warning], InThisThread("Silenced", (Warning,), {}))
     warnings.filterwarnings("ignore", message, silenced, module)
     filters = cast(list[tuple[object, ...]], warnings.filters)
     try:

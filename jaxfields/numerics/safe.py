@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Numbers
 from jaxfields.numerics.tracing import numpy_promotion
 
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
@@ -14,7 +14,7 @@ _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 @jax.jit
 @numpy_promotion()
-def power(base: AnyArray, exponent: AnyArray) -> jax.Array:
+def power(base: Numbers, exponent: Numbers) -> jax.Array:
     """``|base| ** exponent`` for a positive exponent, with value and gradient 0 at 0."""
     zero = base == 0
     size = jnp.abs(jnp.where(zero, 1.0, base))
@@ -36,25 +36,27 @@ def _two_to(whole: jax.Array) -> jax.Array:
     return ((whole + 127) << 23).view(np.float32)
 
 
-def sqrt(values: AnyArray) -> jax.Array:
+def sqrt(values: Numbers) -> jax.Array:
     """The root of the positive part, with gradient 0 where that is 0. NaN stays NaN."""
     zero = values <= 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
 
 
 @jax.custom_jvp
-def divide(top: AnyArray, bottom: AnyArray) -> jax.Array:
+def divide(top: jax.Array, bottom: jax.Array) -> jax.Array:
     """``top / bottom``. JAX's own derivative squares ``bottom``, which below 1e-19 is 0 in float32."""
     return top / bottom
 
 
 @divide.defjvp
 @numpy_promotion()
-def _divide_jvp(primals: tuple[AnyArray, AnyArray], tangents: tuple[AnyArray, AnyArray]) -> tuple[jax.Array, jax.Array]:
+def _divide_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     ratio = divide(*primals)
     return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
 
 
-def norm(vectors: AnyArray) -> jax.Array:
+def norm(vectors: Numbers) -> jax.Array:
     """The Euclidean norm over the last axis."""
     return sqrt(jnp.sum(vectors * vectors, axis=-1))

@@ -22,7 +22,7 @@ class _Blank(eqx.Module):
 
 
 # Equinox marks what a module lacks with an object of its own, among the static parts.
-_MARKS = jax.tree.leaves(jax.tree.structure(_Blank()).node_data()[1], lambda part: not isinstance(part, tuple))  # type: ignore[index]
+_MARKS = jax.tree.leaves(jax.tree.structure(_Blank()).node_data()[1], lambda part: not isinstance(part, tuple))  # type: ignore[attr-defined]
 
 
 def serialisable(kind: Kind) -> Kind:
@@ -82,16 +82,16 @@ def _encode(value: object) -> object:
 
 def _decode(value: object) -> object:
     match value:
-        case ["dtype", name]:
+        case ["dtype", str(name)]:
             return np.dtype(name)
-        case ["array", dtype, shape, content]:
+        case ["array", str(dtype), list(shape), str(content)]:
             return np.frombuffer(base64.b64decode(content), dtype).reshape(shape)
-        case ["class", name]:
+        case ["class", str(name)]:
             return _CLASSES[name]
         case ["mark"]:
             return _MARKS[0]
         case ["tuple", *items]:
             return tuple(map(_decode, items))
-        case ["call", name, *arguments]:
+        case ["call", str(name), *arguments]:
             return _CLASSES[name](*map(_decode, arguments))
     return value

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, TypeVar
 import equinox as eqx
 import jax
 
+from jaxfields.numerics.hooks import without_hooks
 from jaxfields.numerics.serialisation import serialisable
 
 Tree = TypeVar("Tree")
@@ -20,8 +21,14 @@ else:
             super().__init__(*args, **options)
             serialisable(cls)
 
+        def __dir__(cls) -> list[str]:
+            return without_hooks(cls, super().__dir__())
+
     class Pytree(eqx.Module, metaclass=_Registering):
         """An Equinox module that can be an argument of a function that `jax.export` serialises."""
+
+        def __dir__(self) -> list[str]:
+            return without_hooks(type(self), super().__dir__())
 
 
 def replace(tree: Tree, **fields: object) -> Tree:

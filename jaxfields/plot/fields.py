@@ -6,10 +6,10 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, Normalize
-from numpy.typing import ArrayLike
 
 from jaxfields.analysis.data import Spacing
 from jaxfields.domains import per_axis
+from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.checks import POSITIVE
 from jaxfields.numerics.missing import as_host_values
 

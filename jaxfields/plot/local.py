@@ -4,12 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap
-from numpy.typing import ArrayLike
 
 from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.images import as_image
 from jaxfields.analysis.orientation.tensor import local_orientation
 from jaxfields.domains import per_axis
+from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.checks import POSITIVE, as_count
 from jaxfields.numerics.missing import as_host_values
 from jaxfields.plot.fields import GREY, axes_or_new, show_image

@@ -5,7 +5,6 @@ import textwrap
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 
 from jaxfields.analysis.roughness.hurst import estimate_hurst
 from jaxfields.analysis.spectra.filters import LEAST_SIDE
@@ -13,6 +12,7 @@ from jaxfields.analysis.spectra.power import power_spectrum
 from jaxfields.analysis.variograms.gridded import empirical_variogram
 from jaxfields.io.readers.measurement import Measurement
 from jaxfields.io.readers.units import length_unit
+from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.white_noise import seed_key
 from jaxfields.plot.fields import field, light_as_relief
 from jaxfields.plot.fits import log_log, variogram

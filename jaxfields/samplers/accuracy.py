@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxfields.models.base import VariogramModel, check_model
-from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
+from jaxfields.numerics.arrays import ArrayLike, as_float, nan_unless
 from jaxfields.numerics.checks import as_vectors
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.serialisation import serialisable
@@ -25,7 +26,9 @@ class VariogramError(NamedTuple):
     max: jax.Array
 
 
-def simulated_variogram(model: VariogramModel, plan: Plan, lags: AnyArray) -> jax.Array:
+def simulated_variogram(
+    model: VariogramModel, plan: Plan, lags: 'Real[ArrayLike, "*batch d"]'
+) -> Float[jax.Array, "*batch"]:
     """The variogram that this plan's samples really have, shape ``(...)``, at ``lags`` ``(..., d)``.
 
     It is computed, not estimated. For a spectral plan the lags must be differences of grid points.
@@ -40,7 +43,9 @@ def simulated_variogram(model: VariogramModel, plan: Plan, lags: AnyArray) -> ja
 
 
 @numpy_promotion()
-def kolmogorov_bound(model: VariogramModel, plan: Plan, points: AnyArray) -> jax.Array:
+def kolmogorov_bound(
+    model: VariogramModel, plan: Plan, points: 'Real[ArrayLike, "*batch d"]'
+) -> Float[jax.Array, "*batch"]:
     """A bound ``(...)`` on the Kolmogorov distance between the simulated and the true X(x), at ``(..., d)``.
 
     It is ``2 |v(x) − v_plan(x)| / v(x)``, and 0 at the origin (Biermé, Moisan and Richard, 2015, Theorem 2.2).
@@ -54,7 +59,9 @@ def kolmogorov_bound(model: VariogramModel, plan: Plan, points: AnyArray) -> jax
 
 
 @numpy_promotion()
-def variogram_error(model: VariogramModel, plan: Plan, lags: AnyArray | None = None) -> VariogramError:
+def variogram_error(
+    model: VariogramModel, plan: Plan, lags: 'Real[ArrayLike, "*batch d"] | None' = None
+) -> VariogramError:
     """The ``mean`` and the ``max`` of ``|v_plan − v| / v`` over ``lags`` ``(..., d)``.
 
     By default the lags are all those of a small domain. On a large one they are 16,384 spread evenly, which
@@ -82,7 +89,7 @@ def _checked_model(model: VariogramModel, plan: Plan) -> VariogramModel:
     return family.model
 
 
-def _checked_lags(model: VariogramModel, plan: Plan, lags: AnyArray) -> jax.Array:
+def _checked_lags(model: VariogramModel, plan: Plan, lags: ArrayLike) -> jax.Array:
     _checked_model(model, plan)
     vectors = as_vectors("lags", lags, plan.domain.ndim)
     if is_concrete(lags):

@@ -12,8 +12,9 @@ import numpy as np
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.numerics import cache
-from jaxfields.numerics.arrays import Array, float_dtype
+from jaxfields.numerics.arrays import Array, Truth, float_dtype, namespace
 from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, Refusal
 from jaxfields.numerics.tracing import host_values
 from jaxfields.numerics.trees import replace
@@ -76,24 +77,29 @@ class Plan(Printable):
         return 2 * self.noise_pairs
 
     @property
+    @hook
     @abc.abstractmethod
     def noise_pairs(self) -> int:
         """How many pairs of normals `draw` reads."""
 
     # What follows is pure. It may be traced, and never asks whether it is.
 
+    @hook
     @abc.abstractmethod
     def prepare(self, model: Any) -> Any:
         """All that depends on the parameters but not on the noise. A batch computes it once."""
 
+    @hook
     @abc.abstractmethod
     def draw(self, prepared: Any, noise: Noise) -> jax.Array:
         """One sample, of the domain's shape. A Gaussian sampler is linear in the noise."""
 
+    @hook
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         """The variogram that the samples have: the model's own, unless the method approximates."""
         return model.variogram_at(lags)
 
+    @hook
     def covers(self, model: Model) -> jax.Array:
         """Whether the parameters lie within the plan's ranges."""
         values = dict(zip(parameter_names(model), jax.tree.leaves(model), strict=True))
@@ -101,40 +107,49 @@ class Plan(Printable):
         return jnp.asarray(inside, bool).all()
 
     @property
+    @hook
     def is_labelled(self) -> bool:
         """Whether each part of the field has a noise of its own, so that plans for nearby models give nearby fields."""
         return False
 
+    @hook
     def white_noise(self, noise: Noise) -> jax.Array:
         """All the pairs that `draw` reads, in order."""
         return noise.pairs(0, (self.noise_pairs,))
 
     @property
+    @hook
     def is_periodic(self) -> bool:
         """Whether its fields tile."""
         return False
 
     # What follows runs on the host, before a draw.
 
+    @hook
     def check(self, family: Family[Any]) -> None:
         """Raise ``ValueError`` if a known member is beyond this plan."""
 
+    @hook
     def check_lags(self, lags: np.ndarray) -> None:
         """Raise ``ValueError`` for lags at which `variogram` is not defined."""
 
+    @hook
     def accuracy_warnings(self, family: Family[Any]) -> list[Notice]:
         """What the user should hear about drawing the known members with this plan."""
         return []
 
+    @hook
     def sensitive(self, model: Any) -> Limits:
         """The parameters that decide whether this plan is accurate, with the values that it serves of each."""
         return {}
 
+    @hook
     def details(self) -> str:
         """A few words on the plan's sizes, for its ``repr``."""
         return "exact"
 
     @property
+    @hook
     def fingerprint(self) -> Hashable:
         """The plan's value as a key of the cache, or ``None`` if it is traced. The tables are read only once."""
         if not hasattr(self, "_fingerprint"):
@@ -150,9 +165,10 @@ class Plan(Printable):
         return f"Plan(method={self.method!r}, {self.domain!r}, {self.details()}{ranges}: {self.reason})"
 
 
-def _within(values: Array, low: Array, high: Array) -> Array:
+def _within(values: Array, low: Array, high: Array) -> Truth:
     """A value at an end may have been through float32."""
-    return ((values >= low - 1e-6 * abs(low)) & (values <= high + 1e-6 * abs(high))).all()
+    xp = namespace(values, low)
+    return ((values >= low - 1e-6 * xp.abs(low)) & (values <= high + 1e-6 * xp.abs(high))).all()
 
 
 def describe_range(low: Array, high: Array) -> str:

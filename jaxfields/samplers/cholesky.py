@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model
-from jaxfields.numerics.arrays import AnyArray, matmul, to_device
+from jaxfields.numerics.arrays import matmul, to_device
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.white_noise import Noise, pair_count
@@ -47,7 +47,7 @@ class CholeskyPlan(Plan):
     def noise_pairs(self) -> int:
         return pair_count(len(self.sites.high))
 
-    def prepare(self, model: Model) -> AnyArray:
+    def prepare(self, model: Model) -> Factor:
         factor = in_float64(_factor, model.placed_on(self.domain), self.sites)
         return factor if self.with_level else Factor(factor.rows, 0 * factor.level, jnp.ones_like(factor.varies))
 

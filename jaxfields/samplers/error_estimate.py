@@ -55,7 +55,7 @@ def probe_lags(model: VariogramModel, domain: Domain, count: int) -> tuple[np.nd
 def _hard_lines(model: VariogramModel, grid: Grid, count: int) -> list[np.ndarray]:
     """Lags along the axes and diagonals, and beside the lines that run across the jumps of h and c."""
     if grid.ndim == 2 and isinstance(model, OperatorScaling) and np.isfinite(basis := model.basis()).all():
-        rows = basis * grid.spacing  # every lag that is nearly square to one of its axes
+        rows = np.multiply(basis, grid.spacing)  # every lag that is nearly square to one of its axes
         every = np.arange(1, max(grid.shape))[:, None]
         return [every * np.array([-row[1], row[0]]) / np.abs(row).max() for row in rows]
     if grid.ndim != 2 or not isinstance(model, PolarModel):

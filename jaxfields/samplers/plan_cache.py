@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model, check_model
-from jaxfields.numerics.arrays import float_dtype
+from jaxfields.numerics.arrays import Truth, float_dtype
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import POSITIVE
 from jaxfields.numerics.notices import Notice, Refusal, warn
@@ -21,7 +21,7 @@ from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import level_notices
 from jaxfields.samplers.ranges import Prior, is_valid, spell
 
-Prepared: TypeAlias = tuple[object, jax.Array]  # what `Plan.prepare` gives, and whether the model is valid
+Prepared: TypeAlias = tuple[object, Truth]  # what `Plan.prepare` gives, and whether the model is valid
 
 
 class Structure:

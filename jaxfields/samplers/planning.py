@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Real
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, check_model
-from jaxfields.numerics.arrays import to_device
+from jaxfields.numerics.arrays import ArrayLike, to_device
 from jaxfields.numerics.checks import POSITIVE, UNIT, as_number, check_choice, check_size
 from jaxfields.numerics.notices import warn
 from jaxfields.numerics.tracing import eagerly, numpy_promotion
@@ -26,7 +26,7 @@ _FALLBACKS = (4, 16, 64)  # multiples of the default tolerance, for ranges over 
 @numpy_promotion()
 def plan(
     model: Model,
-    where: Domain | ArrayLike,
+    where: 'Domain | Real[ArrayLike, "*shape d"]',
     *,
     method: str = "auto",
     tolerance: float | None = None,

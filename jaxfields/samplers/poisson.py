@@ -24,7 +24,7 @@ import numpy as np
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.poisson import FractionalPoisson
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, namespace, nan_unless, to_device
+from jaxfields.numerics.arrays import Array, as_float, namespace, nan_unless, to_device
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.double import Wide, in_float64
@@ -56,7 +56,7 @@ class PoissonPlan(Plan):
         return 0
 
     @abc.abstractmethod
-    def masses(self, hurst: AnyArray) -> AnyArray:
+    def masses(self, hurst: Array) -> Array:
         """The mean number of balls in each stratum, at unit intensity."""
 
     @abc.abstractmethod
@@ -64,7 +64,7 @@ class PoissonPlan(Plan):
 
     def check(self, family: Family[FractionalPoisson]) -> None:
         for model in family.known:
-            balls = model.intensity * self.masses(model.hurst).sum()
+            balls = float(model.intensity * self.masses(model.hurst).sum())
             check_size("the mean number of balls", balls, self.most_balls, "lower the intensity, or use its limit, FBF")
 
     def prepare(self, model: FractionalPoisson) -> FractionalPoisson:
@@ -73,10 +73,10 @@ class PoissonPlan(Plan):
     def draw(self, prepared: FractionalPoisson, noise: Noise) -> jax.Array:
         return in_float64(_draw, self, prepared, jax.random.key_data(noise.key()))
 
-    def covering_mass(self, hurst: AnyArray, radius: float) -> AnyArray:
+    def covering_mass(self, hurst: Array, radius: float) -> Array:
         return _UNIT_BALL[self.domain.ndim] * radius ** (2 * hurst) / (2 * hurst)
 
-    def large_mass(self, hurst: AnyArray) -> AnyArray:
+    def large_mass(self, hurst: Array) -> Array:
         return 2 * self.domain.ndim * _UNIT_BALL[self.domain.ndim] * self.radius ** (2 * hurst) / (1 - 2 * hurst)
 
     def covering_or_large(
@@ -99,7 +99,7 @@ def _draw(plan: PoissonPlan, model: FractionalPoisson, words: jax.Array) -> jax.
     masses = model.intensity * plan.masses(model.hurst)
     valid = model.is_valid() & (masses.sum() <= plan.most_balls)
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return nan_unless(valid, as_float(plan.count(key, model.hurst, jnp.where(valid, masses, 0))))
+    return nan_unless(valid, as_float(plan.count(key, as_float(model.hurst), jnp.where(valid, masses, 0))))
 
 
 def _walk(
@@ -126,7 +126,7 @@ class ScatteredPlan(PoissonPlan):
     sites: Wide  # the distinct points, the origin among them
     site_of_point: jax.Array  # flat, with the origin's last
 
-    def masses(self, hurst: AnyArray) -> AnyArray:
+    def masses(self, hurst: Array) -> Array:
         xp = namespace(hurst)
         return xp.append(xp.full(len(self.sites.high), self.covering_mass(hurst, self.radius)), self.large_mass(hurst))
 
@@ -162,7 +162,7 @@ class GridPlan(PoissonPlan):
         least = min(min(self.domain.spacing) / 2, self.radius)
         return np.minimum(least * 2.0 ** np.arange(math.ceil(math.log2(self.radius / least)) + 2), self.radius)
 
-    def masses(self, hurst: AnyArray) -> AnyArray:
+    def masses(self, hurst: Array) -> Array:
         grid, edges, xp = self.domain, self.octaves(), namespace(hurst)
         power = 2 * hurst - grid.ndim
         volumes = np.prod(_extent(grid) + 2 * edges[1:, None], axis=1)

@@ -2,26 +2,27 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxfields.models.base import Model
-from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.arrays import ArrayLike, Numbers, Truth, as_float
 from jaxfields.numerics.checks import REAL, as_parameter
 from jaxfields.numerics.functions import UserFunction
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import eagerly, is_concrete, numpy_promotion
-from jaxfields.numerics.trees import Pytree, leaf_names
+from jaxfields.numerics.trees import Pytree, Tree, leaf_names
 
-Parameters = Mapping[str, ArrayLike]
+Parameters = Mapping[str, Numbers]
 Prior = Callable[[jax.Array], Parameters]
-Ranges = Mapping[str, tuple[ArrayLike, ArrayLike]]
-Vary = Ranges | Prior | None
+Ranges = TypeAliasType("Ranges", Mapping[str, tuple[ArrayLike, ArrayLike]])
+Vary = TypeAliasType("Vary", Ranges | Prior | None)
 
 _INSET = 1e-4  # the share of a range that is left out at an end that the model forbids, such as H = 0
 _MOST_CORNERS = 64  # all those of six numbers; with more numbers, a random choice
@@ -31,12 +32,12 @@ _PROBED_CORNERS = 16
 _PROBES_FOR_A_NUMBER, _MOST_PROBES = 6, 24
 
 
-def parameter_names(model: Model) -> list[str]:
+def parameter_names(model: object) -> list[str]:
     """One for each leaf. A number that stands for a function of angle goes by the function's name."""
     return [name.removesuffix(".values") for name in leaf_names(model)]
 
 
-def with_parameters(model: Model, parameters: Parameters) -> Model:
+def with_parameters(model: Tree, parameters: Parameters) -> Tree:
     """The model with some leaves replaced, by name."""
     leaves, structure = jax.tree.flatten(model)
     for name, value in parameters.items():
@@ -47,7 +48,7 @@ def with_parameters(model: Model, parameters: Parameters) -> Model:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _index(model: Model, name: str) -> int:
+def _index(model: object, name: str) -> int:
     names = parameter_names(model)
     if name.removesuffix(".values") not in names:
         raise ValueError(f"vary must name parameters of the model, from {', '.join(names)}; got {name!r}")
@@ -55,7 +56,7 @@ def _index(model: Model, name: str) -> int:
 
 
 @jit
-def is_valid(model: Model) -> jax.Array:
+def is_valid(model: Model) -> Truth:
     return model.is_valid()
 
 
@@ -87,7 +88,7 @@ class Uniform(Pytree):
             if not is_concrete(ends):
                 raise TypeError(f"the range of {name} chooses the plan, so it cannot be traced")
             low, high = (np.asarray(as_parameter(name, end, ndim=None)) + np.zeros(shape) for end in ends)
-            REAL.check(f"the range of {name}", [low, high])
+            REAL.check(f"the range of {name}", np.stack([low, high]))
             if (low > high).any():
                 raise ValueError(f"the range of {name} must have low ≤ high; got {ends!r}")
             self.ranges[name] = low, high
@@ -166,4 +167,4 @@ def as_prior(model: Model, vary: Vary) -> Prior | None:
     returned = jax.eval_shape(lambda key: prior(key), jax.random.key(0))
     if not isinstance(returned, Mapping):
         raise TypeError("the function in vary must return a dict from parameter names to values")
-    return prior if returned else None
+    return cast(Prior, prior) if returned else None

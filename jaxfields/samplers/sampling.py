@@ -8,11 +8,11 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Float, Key, Real
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, as_model
-from jaxfields.numerics.arrays import as_float, nan_unless
+from jaxfields.numerics.arrays import ArrayLike, as_float, nan_unless
 from jaxfields.numerics.checks import as_count, check_size
 from jaxfields.numerics.programs.batching import map_items
 from jaxfields.numerics.programs.compiling import JittedFunction, jit
@@ -28,7 +28,9 @@ MAX_VALUES = 2**31  # 8 GB of float32
 _NUMBERS_AT_ONCE = 2**19
 
 
-def sample(key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, n: int | None = None) -> jax.Array:
+def sample(
+    key: Key[jax.Array, ""], model: Model, where: 'Plan | Domain | Real[ArrayLike, "*shape d"]', n: int | None = None
+) -> Float[jax.Array, "*n_and_shape"]:
     """Draw one sample of the domain's shape, or ``n`` of them along a new first axis.
 
     ``where`` is a `Plan`, or a `Grid` or points ``(n, d)`` to plan for. Sample i depends only on the key and
@@ -51,7 +53,7 @@ def sample(key: jax.Array, model: Model, where: Plan | Domain | ArrayLike, n: in
     return (_draw_many_loops if plan.has_many_loops else _draw)(key, indices, structure, *leaves)
 
 
-def noise(key: jax.Array, plan: Plan, n: int | None = None) -> jax.Array:
+def noise(key: Key[jax.Array, ""], plan: Plan, n: int | None = None) -> Float[jax.Array, "*batch size"]:
     """The white noise behind `sample`: standard normals of shape ``(plan.noise_size,)``, or ``n`` rows of it.
 
     >>> import jax, jaxfields as jf
@@ -68,7 +70,9 @@ def noise(key: jax.Array, plan: Plan, n: int | None = None) -> jax.Array:
     return _noise(key, indices, plan)
 
 
-def from_noise(noise: ArrayLike, model: Model, plan: Plan) -> jax.Array:
+def from_noise(
+    noise: 'Real[ArrayLike, "*batch size"]', model: Model, plan: Plan
+) -> Float[jax.Array, "*batch_and_shape"]:
     """The linear map from white noise ``(..., plan.noise_size)`` to samples ``(..., *domain.shape)``.
 
     The noise is independent standard normals, whatever the parameters: a non-centred model for NumPyro.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.sums import Sum
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import total_of
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Limits, Plan, Request, check_plan, nested
@@ -75,16 +75,18 @@ class SumPlan(Plan):
         for plan in self.plans:
             plan.check_lags(lags)
 
-    def variogram(self, model: VariogramModel, lags: jax.Array) -> AnyArray:
+    def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         assert isinstance(model, Sum)
-        return sum(plan.variogram(term, lags) for plan, term in zip(self.plans, model.variogram_terms(), strict=True))
+        return total_of(
+            plan.variogram(term, lags) for plan, term in zip(self.plans, model.variogram_terms(), strict=True)
+        )
 
     def prepare(self, model: Sum) -> list[object]:
         return [plan.prepare(term) for plan, term in self._terms(model)]
 
-    def draw(self, prepared: list[object], noise: Noise) -> AnyArray:
+    def draw(self, prepared: list[object], noise: Noise) -> jax.Array:
         starts = np.cumsum([0, *(plan.noise_pairs for plan in self.plans)]).tolist()
-        return sum(plan.draw(prepared[k], TermNoise(noise, k, starts[k])) for k, plan in enumerate(self.plans))
+        return total_of(plan.draw(prepared[k], TermNoise(noise, k, starts[k])) for k, plan in enumerate(self.plans))
 
 
 def _terms(family: Family[Sum]) -> list[Family[Model]]:

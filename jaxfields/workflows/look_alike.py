@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Key
 
 from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.texture.structure import increments
-from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, float_dtype, namespace
 from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.tracing import eagerly, is_concrete
@@ -20,7 +21,7 @@ _MOST_MISS = 1.5  # in the rms second difference; chance in one small draw stays
 
 
 def look_alike(
-    key: jax.Array,
+    key: Key[jax.Array, ""],
     data: str | os.PathLike[str] | DataLike | Analysis,
     match: str = "spectrum",
     shape: int | Sequence[int] | None = None,
@@ -29,7 +30,7 @@ def look_alike(
     spacing: Spacing | None = None,
     periodic: bool = False,
     progress: Callable[[int, int], None] | None = None,
-) -> AnyArray:
+) -> Array:
     """Draw new fields from the model that `analyze` fits to the data, with the data's level, tilt and noise.
 
     It works under ``jit`` and ``vmap`` in the key; the data must be concrete. What `analyze` would list as

@@ -14,7 +14,7 @@ from jaxfields.models.base import Model
 from jaxfields.models.local.anisotropic import GAFBF, LAFBF
 from jaxfields.models.local.multifractional import MBF
 from jaxfields.models.textures.texture import Texture
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, as_number
 from jaxfields.numerics.tracing import eagerly, is_concrete
 from jaxfields.numerics.white_noise import STREAM, seed_key
@@ -90,12 +90,12 @@ class Recipe(NamedTuple):
         key: jax.Array | None = None,
         n: int | None = None,
         progress: Progress | None = None,
-    ) -> AnyArray:
+    ) -> Array:
         """NumPy values, unless the key is traced. By default the key is that of the seed."""
         key = seed_key(self.seed) if key is None else key
         if isinstance(model, Texture) and isinstance(plan, DescentPlan) and is_concrete(key):
             with eagerly():
-                values: AnyArray = draw_in_steps(key, model, plan, n, progress)
+                values: Array = draw_in_steps(key, model, plan, n, progress)
         else:
             values = sample(key, model, plan, n=n)
         if self.nugget:
@@ -107,7 +107,7 @@ class Recipe(NamedTuple):
         wide = self.mean is not None and abs(self.mean) > _WIDE * values.std(dtype=np.float64)
         return _finite(np.asarray(self._levelled(values.astype(np.float64)), np.float64 if wide else values.dtype))
 
-    def _levelled(self, values: AnyArray) -> AnyArray:
+    def _levelled(self, values: Array) -> Array:
         """At high H a sample is mostly a random tilt. A look-alike takes its data's tilt and level instead."""
         axes = tuple(range(-self.grid.ndim, 0))
         for axis, slope in zip(axes, self.slope or (), strict=False):

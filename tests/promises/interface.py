@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import jaxfields as jf
 from jaxfields.cli import app
-from jaxfields.numerics.contracts import is_hook
+from jaxfields.numerics.hooks import is_hook
 
 # Users receive these and do not build them, so their constructors are not promised.
 RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging", "Analysis", "Comparison", "PowerSpectrum"}

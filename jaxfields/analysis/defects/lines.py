@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from jaxfields.analysis.defects.residuals import MEDIAN_SIZE, means, medians
+from jaxfields.numerics.differences import second_differences
 
 _LEAST_LINES, _LEAST_LENGTH = 24, 12  # fewer lines cannot reach the significance below
 _SIGMAS = 4.0  # for the two ends of the rows to bend alike by chance: about 1 image in 1000, as bends are correlated
@@ -69,7 +70,7 @@ def _ends_agree(image: np.ndarray, common: bool) -> bool:
 
 def _growth(rows: np.ndarray) -> float:
     """The factor, 4^H, by which the mean squared second difference across rows grows from lag 1 to lag 2."""
-    short, long = (means((rows[2 * k :] - 2 * rows[k:-k] + rows[: -2 * k]).ravel() ** 2) for k in (1, 2))
+    short, long = (means(second_differences(rows.T, [k]).ravel("K") ** 2) for k in (1, 2))
     return float(long / short) if short > 0 else math.nan
 
 

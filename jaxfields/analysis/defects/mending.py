@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxfields.analysis.data import Data, DataLike, HasValues, host_data
 from jaxfields.analysis.defects.lines import row_offsets
 from jaxfields.analysis.defects.outliers import find_outliers, has_heavy_tails
 from jaxfields.analysis.stacks import warn_if_stack
+from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.missing import as_host_values, unwrap
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from jaxfields.analysis.defects.residuals import MEDIAN_SIZE, means, medians, residual
+from jaxfields.numerics.differences import second_differences
 
 # In standard deviations. A Gaussian field passes the first at fewer than 1 point in a million. Once more than
 # `_MANY` of the points have, the data are known to be spiky, and the second catches their smaller spikes.
@@ -54,10 +55,7 @@ def find_outliers(values: np.ndarray, least: float, thorough: bool) -> tuple[np.
 def has_heavy_tails(values: np.ndarray) -> bool:
     """Whether second differences along some axis are far from Gaussian. It takes a fiftieth of the time of a search."""
     for axis in range(values.ndim):
-        along = values.swapaxes(0, axis)
-        squares = along[2:] + along[:-2]
-        squares -= along[1:-1]
-        squares -= along[1:-1]
+        squares = second_differences(values.swapaxes(-1, axis), [1])
         squares = np.square(squares, out=squares).ravel("K")
         if math.isnan(total := float(squares.sum())):
             squares = squares[squares == squares]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from numpy.typing import ArrayLike
+from jaxtyping import Float, Real
 
 from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.images import Layout, as_image
@@ -14,7 +14,7 @@ from jaxfields.analysis.orientation.riesz import Frame, as_wavelengths, octaves
 from jaxfields.analysis.orientation.tensor import unaliased
 from jaxfields.models.afbf import HALF_WIDTH
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, matmul, nan_unless
+from jaxfields.numerics.arrays import ArrayLike, as_float, matmul, nan_unless
 from jaxfields.numerics.checks import REAL, as_parameter
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import horner
@@ -29,7 +29,9 @@ class ConeEstimate(NamedTuple):
     half_width: jax.Array
 
 
-def angle_density(theta: ArrayLike, angle: ArrayLike, half_width: ArrayLike) -> jax.Array:
+def angle_density(
+    theta: 'Real[ArrayLike, "*batch"]', angle: ArrayLike, half_width: ArrayLike
+) -> Float[jax.Array, "*batch"]:
     """The density, over a half turn, of the angle θ of a Riesz coefficient of `Elementary`, at any scale and H.
 
         √(1 − χ²) / (π (1 − χ cos 2(θ − angle))),   χ = sin 2δ / 2δ,   δ = half_width.

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from jaxfields.analysis.data import Data, DataLike, Spacing
 from jaxfields.analysis.images import Layout, as_image, half_spectrum, periodic_spectrum
-from jaxfields.numerics.arrays import AnyArray, as_float, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, as_float, namespace
 from jaxfields.numerics.checks import Bounds, as_count, as_parameter
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import small_sin
@@ -89,7 +88,7 @@ def as_wavelengths(wavelengths: ArrayLike | None, data: Data, default: np.ndarra
     return np.unique(values) / pixel
 
 
-def _bump(ratio: AnyArray, low: float = -1, high: float = 1) -> AnyArray:
+def _bump(ratio: Array, low: float = -1, high: float = 1) -> Array:
     """``cos(π/2 · log₂ ratio)``, held constant beyond the octaves ``low`` and ``high``."""
     xp = namespace(ratio)
     return (np.sin if xp is np else small_sin)(math.pi / 2 * (1 - abs(xp.clip(xp.log2(ratio), low, high))))
@@ -115,25 +114,25 @@ class Frame:
         top = None if self.xp is jnp else math.ceil(2 / wavelength * self.shape[1] * self.layout.steps[1]) + 1
         return slice(None), slice(top)
 
-    def _inverse(self, spectrum: AnyArray) -> AnyArray:
+    def _inverse(self, spectrum: Array) -> Array:
         if self.xp is jnp:
             return jnp.fft.irfft2(spectrum, self.shape)
         return scipy.fft.irfft(scipy.fft.ifft(spectrum, axis=0), self.shape[1], workers=-1)
 
-    def profile(self, wavelength: float | jax.Array, low: float = -1, high: float = 1) -> AnyArray:
+    def profile(self, wavelength: float | jax.Array, low: float = -1, high: float = 1) -> Array:
         """The band's filter. With ``low = 0`` it stays 1 below the centre, and with ``high = 0`` above it."""
         return _bump((self.radius[self._band(wavelength)] if high else self.radius) * wavelength, low, high)
 
-    def filtered(self, response: AnyArray) -> AnyArray:
+    def filtered(self, response: Array) -> Array:
         return self._inverse(self.spectrum[:, : response.shape[1]] * response)
 
-    def riesz(self, wavelength: float | jax.Array) -> tuple[AnyArray, AnyArray]:
+    def riesz(self, wavelength: float | jax.Array) -> tuple[Array, Array]:
         band = self._band(wavelength)
         response = self.profile(wavelength) / self.radius[band]
         first, second = (self.filtered(-1j * (cycles[band] * response)) for cycles in self.cycles)
         return first, second
 
-    def weights(self, wavelength: float | jax.Array) -> AnyArray:
+    def weights(self, wavelength: float | jax.Array) -> Array:
         """How far each coefficient can be trusted: they feel holes and edges for about a wavelength."""
         xp, weights, band = self.xp, self.known, self._band(wavelength)
         if self.layout.holes:
@@ -142,7 +141,7 @@ class Frame:
             weights = weights * xp.square(xp.square(xp.clip(1 - self._inverse(self.holes[band] * blur), 0, 1)))
         return weights if self.layout.periodic else weights * xp.outer(*self._fades(wavelength))
 
-    def _fades(self, wavelength: float | jax.Array) -> list[AnyArray]:
+    def _fades(self, wavelength: float | jax.Array) -> list[Array]:
         """The factor on the weights that each axis's ends give."""
         fades = []
         for size, step in zip(self.shape, self.layout.steps, strict=True):
@@ -150,7 +149,7 @@ class Frame:
             fades.append(self.xp.minimum(self.xp.asarray(to_edge, self.dtype) / wavelength, 1) ** 2)
         return fades
 
-    def totals(self, wavelength: float | jax.Array) -> AnyArray:
+    def totals(self, wavelength: float | jax.Array) -> Array:
         """The weighted sums of the last three `products`, and the sum of the weights."""
         coarse = self._coarse(float(wavelength)) if self.xp is np and not self.layout.holes else None
         weights, r0, r1 = coarse or (self.weights(wavelength), *self.riesz(wavelength))
@@ -195,10 +194,10 @@ class Frame:
 
 
 @functools.partial(jit, static_argnums=2)
-def _transform(values: jax.Array, wavelengths: jax.Array, layout: Layout) -> tuple[jax.Array, ...]:
+def _transform(values: jax.Array, wavelengths: jax.Array, layout: Layout) -> tuple[Array, ...]:
     frame = Frame(values, layout)
 
-    def band(wavelength: jax.Array) -> tuple[jax.Array, ...]:
+    def band(wavelength: jax.Array) -> tuple[Array, ...]:
         riesz = jnp.stack(frame.riesz(wavelength))
         return frame.filtered(frame.profile(wavelength)), riesz, frame.weights(wavelength)
 

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxfields.analysis.blocks import product
 from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.images import Layout, as_image, local_means, window_in_pixels
 from jaxfields.analysis.orientation.riesz import Frame, as_wavelengths, octaves
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, namespace, to_device
+from jaxfields.numerics.arrays import Array, ArrayLike, as_float, namespace, to_device
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.compiling import jit
 
@@ -92,7 +91,7 @@ def local_orientation(
     return LocalOrientation(*map(data.as_given, maps))
 
 
-def unaliased(wavelengths: AnyArray, coherency: AnyArray) -> AnyArray:
+def unaliased(wavelengths: Array, coherency: Array) -> Array:
     """How far to trust each band's coherency, given a first estimate of it. Wavelengths are in pixels.
 
     Sampling folds a rough field's highest frequencies into the finest bands, as nearly white noise. That hardly
@@ -101,7 +100,7 @@ def unaliased(wavelengths: AnyArray, coherency: AnyArray) -> AnyArray:
     return 1 / (1 + ((8 + 18 * coherency**2) / wavelengths) ** 8)
 
 
-def _modulus(cos: AnyArray, sin: AnyArray) -> AnyArray:
+def _modulus(cos: Array, sin: Array) -> Array:
     return np.hypot(cos, sin) if namespace(cos) is np else safe.sqrt(cos**2 + sin**2)
 
 
@@ -110,7 +109,7 @@ def _traced(values: jax.Array, wavelengths: jax.Array, gain: jax.Array, pixel: f
     return _combined(jax.lax.map(Frame(values, layout).totals, wavelengths).T, wavelengths, gain, pixel)
 
 
-def _combined(totals: AnyArray, wavelengths: AnyArray, gain: float | jax.Array, pixel: float) -> Orientation:
+def _combined(totals: Array, wavelengths: Array, gain: float | jax.Array, pixel: float) -> Orientation:
     """From `Frame.totals` of each band, as columns."""
     xp = namespace(totals)
     energy, cos, sin = means = totals[:3] / totals[3]
@@ -127,12 +126,12 @@ def _combined(totals: AnyArray, wavelengths: AnyArray, gain: float | jax.Array, 
     coherencies = _modulus(cos, sin) / energy
     _, along, across = product(means / energy, counts * coherencies / (1.1 - coherencies**2))
     powers = xp.log(xp.stack([xp.full_like(energy, math.e), wavelengths / wavelengths[0], energy]))
-    (n, x, y), (_, xx, xy) = product(powers[:2] * (counts * unaliased(wavelengths, 0.5))[None], powers.T)
+    (n, x, y), (_, xx, xy) = product(powers[:2] * (counts * unaliased(wavelengths, as_float(0.5)))[None], powers.T)
     return Orientation(
         angle=xp.arctan2(across, along) / 2,
         coherency=_modulus(*clean) / clean_whole,
         hurst=(n * xy - x * y) / (n * xx - x * x) / 2,
-        wavelengths=wavelengths * pixel,
+        wavelengths=as_float(wavelengths) * pixel,
         tensors=xp.stack([energy + cos, sin, sin, energy - cos], axis=-1).reshape(-1, 2, 2) * gain**2 / 2,
     )
 

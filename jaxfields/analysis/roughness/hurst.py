@@ -79,7 +79,7 @@ def estimate_hurst(
         axes = np.abs(directions).argmax(axis=1).tolist()
         likeliest, error = whittle(grid.values, len(grid.shape), axes, kind == "noise")
         slope = 2 * (likeliest - float(found.hurst)) * np.log(np.divide(shown, shown[0]))
-        found = found._replace(hurst=likeliest, stderr=error, log_fitted=found.log_fitted + slope)
+        found = found._replace(hurst=np.array(likeliest), stderr=np.array(error), log_fitted=found.log_fitted + slope)
 
     step = math.prod(math.hypot(*np.multiply(way, grid.spacing)) for way in directions) ** (1 / len(directions))
     rounding = grid.rounding * (2 * order - 1 if kind == "path" else order * used[0] / 2)
@@ -119,12 +119,12 @@ def _directions(axis: int | Sequence[int] | None, shape: tuple[int, ...]) -> Off
 
 def _scales(scales: Sequence[int] | None, room: int, order: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The scales to measure, and those of them to fit. A choice among the powers of two keeps the others on show."""
-    ladder = tuple(2**power for power in range(max(2, min((room + 1) // 8, _LONGEST_SHOWN).bit_length())))
+    octaves = tuple(2**power for power in range(max(2, min((room + 1) // 8, _LONGEST_SHOWN).bit_length())))
     if scales is None:
         if room < 4 * order:
             raise ValueError(f"data is too short: it needs {4 * order + 1} points along the direction; got {room + 1}")
-        return ladder, ladder[:_DEFAULT_SCALES]
+        return octaves, octaves[:_DEFAULT_SCALES]
     chosen = tuple(as_count("each of scales", scale) for scale in np.ravel(scales).tolist())
     if len(chosen) < 2 or (np.diff(chosen) <= 0).any() or order * chosen[-1] > room:
         raise ValueError(f"scales must be two or more increasing steps, at most {room // order}; got {scales}")
-    return ladder if set(chosen) <= set(ladder) else chosen, chosen
+    return octaves if set(chosen) <= set(octaves) else chosen, chosen

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxfields.analysis.significance import rounding_warning
-from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.tracing import is_concrete
 

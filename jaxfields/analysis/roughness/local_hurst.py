@@ -5,11 +5,14 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
 from jaxfields.analysis.data import DataLike, Spacing, as_data, check_not_planar
 from jaxfields.analysis.images import LEAST_SIDE, local_means, window_in_pixels
 from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.numerics.checks import as_count
+from jaxfields.numerics.differences import second_differences
 from jaxfields.numerics.programs.compiling import jit
 
 _DIRECTIONS = {1: ((1,),), 2: ((1, 0), (0, 1), (1, 1), (1, -1))}
@@ -18,7 +21,7 @@ _DEFAULT_WINDOW = {1: 128, 2: 12}  # pixels: each leaves an error of about 0.05 
 
 def local_hurst(
     data: DataLike, *, spacing: Spacing | None = None, window: float | None = None, lag: int = 1
-) -> jax.Array:
+) -> Float[jax.Array, "*shape"]:
     """The Hurst index round each point of a series or an image; NaN where the data are missing.
 
     The mean square of ``X(x + h) − 2 X(x) + X(x − h)`` grows by ``4^H`` when h doubles. That holds at the pixel
@@ -55,15 +58,14 @@ def local_hurst(
 
 @functools.partial(jit, static_argnums=(1, 2))
 def _local_hurst(values: jax.Array, window: tuple[float, ...], lag: int) -> jax.Array:
-    padded = jnp.pad(values, 2 * lag, constant_values=jnp.nan)
 
-    def shifted(direction: tuple[int, ...], count: int) -> jax.Array:
-        starts = [lag * (2 + count * step) for step in direction]
-        return padded[tuple(slice(start, start + size) for start, size in zip(starts, values.shape, strict=True))]
+    def centred(offset: np.ndarray) -> jax.Array:
+        padded = jnp.pad(values, [(abs(step), abs(step)) for step in offset], constant_values=jnp.nan)
+        return second_differences(padded, offset)
 
     sums, counts = jnp.zeros((2, *values.shape)), jnp.zeros(values.shape)
     for direction in _DIRECTIONS[values.ndim]:
-        second = jnp.stack([shifted(direction, k) + shifted(direction, -k) - 2 * values for k in (1, 2)])
+        second = jnp.stack([centred(k * lag * np.array(direction)) for k in (1, 2)])
         # Both lags use the same pixels, so a contrast that varies across a hole or an edge cancels.
         usable = ~jnp.isnan(second).any(0)
         sums, counts = sums + jnp.where(usable[None], second, 0) ** 2, counts + usable

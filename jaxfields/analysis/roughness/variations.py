@@ -9,7 +9,7 @@ import numpy as np
 from jaxfields.analysis.blocks import Blocks, block_sides, product, sum_blocks, widening
 from jaxfields.analysis.roughness.small_samples import power_law_covariance
 from jaxfields.analysis.variograms.increments import Offsets, increment_blocks
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import Array, namespace
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.compiling import jit
 
@@ -19,12 +19,12 @@ _LONGEST = 32  # steps: beyond, that error takes longer to sum than the estimate
 
 
 class Variations(NamedTuple):
-    hurst: AnyArray
-    stderr: AnyArray
-    log_values: AnyArray  # the mean over directions of log(½ mean square), at each scale
-    log_fitted: AnyArray
-    log_stderr: AnyArray
-    concentration: AnyArray  # the most that one block holds of the finest variation, if that is 10 times its due
+    hurst: Array
+    stderr: Array
+    log_values: Array  # the mean over directions of log(½ mean square), at each scale
+    log_fitted: Array
+    log_stderr: Array
+    concentration: Array  # the most that one block holds of the finest variation, if that is 10 times its due
 
 
 def slope_weights(scales: tuple[float, ...]) -> np.ndarray:
@@ -113,13 +113,13 @@ def _noise_blocks(
     """The increments of the path that a noise sums to. Sums of a few terms keep float32's digits; a cumsum does not."""
     xp = namespace(stack)
 
-    def shifted(array: AnyArray, count: int, direction: tuple[int, ...]) -> AnyArray:
+    def shifted(array: Array, count: int, direction: tuple[int, ...]) -> Array:
         moves = [0, *(count * step for step in direction)]
         padded = xp.pad(array, [(max(-move, 0), max(move, 0)) for move in moves], constant_values=np.nan)
         return padded[tuple(slice(max(move, 0), max(move, 0) + n) for move, n in zip(moves, array.shape, strict=True))]
 
     @cached(most=4)  # doubling needs only the last
-    def window(scale: int, direction: tuple[int, ...]) -> AnyArray:
+    def window(scale: int, direction: tuple[int, ...]) -> Array:
         half = scale // 2
         return window(half, direction) + shifted(window(scale - half, direction), half, direction) if half else stack
 

@@ -89,4 +89,4 @@ def whittle(values: np.ndarray, ndim: int, axes: Sequence[int], noise: bool) -> 
     blocks = Blocks.pooled(*(sum_blocks(terms, sides) for terms in stacks))
     energies = np.sum([(lines.increments**2).sum(tuple(range(-ndim, 0))).ravel() for lines in families], axis=0)
     error, dof = blocks.error(np.ones(1), energies / energies.sum())
-    return hurst, error * blocks.counts.sum() / information * widening(dof)
+    return hurst, float(error * blocks.counts.sum() / information * widening(dof))

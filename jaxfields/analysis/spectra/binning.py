@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import Array, namespace
 from jaxfields.numerics.cache import cached
 
 SECTORS = 16  # in the plane
@@ -31,7 +31,7 @@ class Binning(NamedTuple):
         """The components of every frequency."""
         return [part.ravel() for part in np.broadcast_arrays(*map(np.divide, self.axes, self.ratios))]
 
-    def mean(self, values: AnyArray) -> AnyArray:
+    def mean(self, values: Array) -> Array:
         """Over each cell."""
         return add_up(self.cell, values * self.copies, len(self.counts)) / self.counts
 
@@ -40,7 +40,7 @@ class Binning(NamedTuple):
         return np.linalg.norm(self.nodes / self.ratios, axis=-1).mean(1)
 
 
-def add_up(index: AnyArray, values: AnyArray, count: int) -> AnyArray:
+def add_up(index: Array, values: Array, count: int) -> Array:
     if namespace(index, values) is np:
         return np.bincount(index, values, count)
     return jnp.zeros(count).at[index].add(values)
@@ -61,7 +61,7 @@ def _sectors(vectors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return sector, units
 
 
-def ring_place(radii: AnyArray, ratios: np.ndarray) -> AnyArray:
+def ring_place(radii: Array, ratios: np.ndarray) -> Array:
     """Rings grow geometrically until they are as wide as allowed. Ring 0 starts at the turn."""
     growth, widest = math.log(2) / _RINGS_PER_OCTAVE, _WIDEST_RING / ratios.max() ** 0.5
     return np.where(radii < widest / growth, np.log(radii * growth / widest) / growth, radii / widest - 1 / growth)
@@ -97,7 +97,7 @@ def binning(shape: tuple[int, ...], ratios: tuple[float, ...]) -> Binning:
     variances, directions = np.linalg.eigh(spread)
     arms = np.swapaxes(directions * np.sqrt(ndim * np.maximum(variances, 0))[:, None], 1, 2)
     nodes = np.clip((centres[:, None] + np.concatenate([arms, -arms], axis=1)) * steps, -np.pi, np.pi)
-    return Binning(axes, steps, copies, place, cell, np.flatnonzero(used) // len(units), counts, nodes)
+    return Binning(axes, steps, copies, np.asarray(place), cell, np.flatnonzero(used) // len(units), counts, nodes)
 
 
 def spacing_ratios(spacing: tuple[float, ...]) -> tuple[float, ...]:

@@ -5,7 +5,7 @@ them. That is the debiasing of Guillaumin, Sykulski, Olhede and Simons (2022), d
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import Binning, add_up
 from jaxfields.analysis.spectra.filters import Filtered
 from jaxfields.analysis.spectra.unevenness import excess_scatter
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import Array, Numbers, namespace
 from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.tracing import is_concrete
 
@@ -28,15 +28,15 @@ _DROWNED = 0.8  # a cell that owes this much of its power to leaks says nothing 
 class Cells(NamedTuple):
     """Densities are per radian per step, in units of ``exp(log_variance)``. No shape here is that of the data."""
 
-    values: AnyArray  # (n,). For a density with the mean f over a cell, they have the mean own · f + background
-    own: AnyArray
-    background: AnyArray
-    weights: AnyArray  # one over the relative variance of each value, if the field is Gaussian
-    excess: AnyArray  # (n, k): a factor of the relative covariance that uneven data add to that
-    nodes: AnyArray  # (n, 2d, d)
-    log_variance: AnyArray
+    values: Array  # (n,). For a density with the mean f over a cell, they have the mean own · f + background
+    own: Array
+    background: Array
+    weights: Array  # one over the relative variance of each value, if the field is Gaussian
+    excess: Array  # (n, k): a factor of the relative covariance that uneven data add to that
+    nodes: Array  # (n, 2d, d)
+    log_variance: Numbers
 
-    def deviance(self, densities: AnyArray) -> AnyArray:
+    def deviance(self, densities: Array) -> Array:
         """Residuals whose squares add up to twice Whittle's negative log-likelihood, for a standard weight."""
         xp = namespace(densities, self.values)
         logs = xp.minimum(xp.log(self.values + 1e-35) - xp.log(self.own * densities + self.background + 1e-35), 30)
@@ -50,12 +50,12 @@ class Periodogram(NamedTuple):
     """The filters of one order, pooled."""
 
     parts: list[Filtered]
-    spectra: list[AnyArray]
-    gains: list[AnyArray]
-    overlaps: list[AnyArray]
-    total_gain: AnyArray
-    values: AnyArray  # flat, with the filters' gain taken out
-    floor: AnyArray  # what is lost in the FFTs' rounding. It is added to the values and to their mean alike
+    spectra: list[Array]
+    gains: list[Array]
+    overlaps: list[Array]
+    total_gain: Array
+    values: Array  # flat, with the filters' gain taken out
+    floor: Array  # what is lost in the FFTs' rounding. It is added to the values and to their mean alike
 
     @classmethod
     def of(cls, parts: list[Filtered], bins: Binning) -> "Periodogram":
@@ -70,12 +70,12 @@ class Periodogram(NamedTuple):
         floor = _DYNAMIC_RANGE[values.dtype.name] * _still(values).mean()
         return cls(parts, spectra, gains, overlaps, total, values.ravel() / total, floor / total)
 
-    def own_share(self) -> AnyArray:
+    def own_share(self) -> Array:
         """What a cell keeps of its own power: small holes scatter the rest over all frequencies."""
         # At 3 steps, just past the filters' own reach.
         return namespace(self.overlaps).clip(self.overlaps[0][(3,) * self.overlaps[0].ndim], 0.02, 1)
 
-    def correction(self, expected: AnyArray) -> AnyArray:
+    def correction(self, expected: Array) -> Array:
         """The change in density that would bring ``expected`` to the values, if holes were all that blurred it."""
         xp, shape = namespace(expected), self.overlaps[0].shape
         gain = xp.where(xp.isinf(self.total_gain), 0, self.total_gain)
@@ -83,12 +83,12 @@ class Periodogram(NamedTuple):
         pairs = xp.maximum(sum(self.overlaps) / len(self.overlaps), self.own_share())
         return filters.forward(filters.backward(misses, shape) / pairs, shape).real.ravel() / self.total_gain
 
-    def expected(self, density: AnyArray) -> AnyArray:
+    def expected(self, density: Array) -> Array:
         """The mean of ``values`` for this density on the lattice."""
         shape, density = self.overlaps[0].shape, density.reshape(self.spectra[0].shape[1:])
         pairs = zip(self.gains, self.overlaps, strict=True)
         covariance = sum(filters.backward(density * gain, shape) * overlap for gain, overlap in pairs)
-        mean = filters.forward(covariance, shape).real.ravel()
+        mean = filters.forward(cast(Array, covariance), shape).real.ravel()
         return namespace(mean).maximum(mean, 0) / self.total_gain + self.floor
 
 
@@ -96,28 +96,28 @@ class MeasuredCells(NamedTuple):
     """The cells, with what else `analyze` needs of the lattice behind them."""
 
     cells: Cells
-    periodogram: AnyArray  # at every frequency, like the next two
-    expected: AnyArray  # its mean under the pilot
-    pilot: AnyArray  # a smooth density
+    periodogram: Array  # at every frequency, like the next two
+    expected: Array  # its mean under the pilot
+    pilot: Array  # a smooth density
 
     def debiased(self) -> np.ndarray:
         """The periodogram, corrected by the factor that the taper and the holes put on the pilot."""
-        return self.periodogram * self.pilot / np.maximum(self.expected, 1e-300)
+        return np.asarray(self.periodogram * self.pilot / np.maximum(self.expected, 1e-300))
 
 
-def _still(values: AnyArray) -> AnyArray:
+def _still(values: Array) -> Array:
     """The pilot only corrects a bias, so derivatives need not pass through it."""
     return values if namespace(values) is np else jax.lax.stop_gradient(values)
 
 
-def _centred(part: Filtered) -> AnyArray:
+def _centred(part: Filtered) -> Array:
     """Tapered, less the mean that a tilt or a bow leaves."""
     axes = tuple(range(1, part.values.ndim))
     total = namespace(part.taper).maximum(part.taper.sum(axes, keepdims=True), 1e-30)
     return part.taper * (part.values - (part.taper * part.values).sum(axes, keepdims=True) / total)
 
 
-def _pilot(values: AnyArray, counts: AnyArray, bins: Binning) -> AnyArray:
+def _pilot(values: Array, counts: Array, bins: Binning) -> Array:
     """A density at every frequency: smooth across rings, and by direction as far as each cell's count warrants."""
     xp, rings = namespace(values), bins.ring_of_cell
     size = rings.max() + 2
@@ -130,7 +130,7 @@ def _pilot(values: AnyArray, counts: AnyArray, bins: Binning) -> AnyArray:
     return smooth * ((counts * values / bins.mean(smooth) + 8) / (counts + 8))[bins.cell]
 
 
-def measure_cells(values: AnyArray, log_variance: AnyArray, bins: Binning) -> MeasuredCells:
+def measure_cells(values: Array, log_variance: Numbers, bins: Binning) -> MeasuredCells:
     """For unit-sized ``values`` ``(members, *grid)``, with NaN where missing."""
     xp, members = namespace(values), len(values)
     holes = xp.isnan(values).any()
@@ -180,7 +180,7 @@ def measure_cells(values: AnyArray, log_variance: AnyArray, bins: Binning) -> Me
     return MeasuredCells(cells, grams[main].values, means[main], pilot)
 
 
-def periodic_cells(values: AnyArray, log_variance: AnyArray, bins: Binning) -> Cells:
+def periodic_cells(values: Array, log_variance: Numbers, bins: Binning) -> Cells:
     """For data that tile, which need no filter and no taper."""
     xp, shape = namespace(values), values.shape[1:]
     spectrum = filters.forward(values, shape)

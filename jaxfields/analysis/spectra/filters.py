@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import Array, namespace
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.tracing import is_concrete
 
@@ -21,17 +21,17 @@ _TAPERED = 0.25  # of each side. Less leaks more, and more wastes data: this kee
 class Filtered(NamedTuple):
     """One filter's output on the data's own grid, as ``(members, *grid)``."""
 
-    values: AnyArray  # 0 where unknown
-    taper: AnyArray  # 0 there too
+    values: Array  # 0 where unknown
+    taper: Array  # 0 there too
     stencil: tuple[tuple[int, int, float], ...]  # (axis, order, weight) of the differences that were added up
 
-    def gain(self, axes: Sequence[AnyArray]) -> AnyArray:
+    def gain(self, axes: Sequence[Array]) -> Array:
         """The filter's factor on a density, at frequencies in radians per step."""
         xp = namespace(axes)
         response = sum(weight * (2 * xp.sin(axes[axis] / 2)) ** order for axis, order, weight in self.stencil)
-        return response**2 if self.stencil else 1.0
+        return cast(Array, response**2) if self.stencil else np.ones(())
 
-    def inflation(self) -> AnyArray:
+    def inflation(self) -> Array:
         """The taper makes neighbouring frequencies alike, so this many of them count as one."""
         squares = self.taper**2
         return squares.size * (squares**2).sum() / namespace(squares).maximum(squares.sum() ** 2, 1e-30)
@@ -43,11 +43,11 @@ def check_sides(shape: tuple[int, ...]) -> None:
         raise Refusal("too-small", cause)
 
 
-def filtered(values: AnyArray, stencil: tuple[tuple[int, int, float], ...]) -> Filtered:
+def filtered(values: Array, stencil: tuple[tuple[int, int, float], ...]) -> Filtered:
     """Add up differences of ``values`` ``(members, *grid)``, which are NaN where missing, and taper the sum."""
     xp, shape = namespace(values), values.shape[1:]
 
-    def difference(axis: int, order: int) -> AnyArray:
+    def difference(axis: int, order: int) -> Array:
         padding = [(0, 0)] * values.ndim
         padding[axis + 1] = (order - 1, 1)
         return xp.pad(xp.diff(values, order, axis + 1), padding, constant_values=np.nan)
@@ -62,7 +62,7 @@ def filtered(values: AnyArray, stencil: tuple[tuple[int, int, float], ...]) -> F
     return Filtered(xp.where(known, total, 0), taper, stencil)
 
 
-def _away_from(holes: AnyArray, taper: AnyArray) -> AnyArray:
+def _away_from(holes: Array, taper: Array) -> Array:
     """A factor that falls to 0 at the edge of a large hole, and takes no notice of small, evenly spread ones."""
     xp, shape = namespace(holes), holes.shape[1:]
     cycles = np.meshgrid(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]), indexing="ij", sparse=True)
@@ -72,33 +72,33 @@ def _away_from(holes: AnyArray, taper: AnyArray) -> AnyArray:
     return xp.sin(np.pi / 2 * xp.clip((near / xp.maximum(usual, 1e-3) - 0.55) / 0.4, 0, 1)) ** 2
 
 
-def laplacian(values: AnyArray, ratios: Sequence[float] | np.ndarray) -> Filtered:
+def laplacian(values: Array, ratios: Sequence[float] | np.ndarray) -> Filtered:
     return filtered(values, tuple((axis, 2, ratio**-2) for axis, ratio in enumerate(ratios)))
 
 
-def gradient(values: AnyArray, ratios: Sequence[float] | np.ndarray) -> list[Filtered]:
+def gradient(values: Array, ratios: Sequence[float] | np.ndarray) -> list[Filtered]:
     return [filtered(values, ((axis, 1, 1 / ratio),)) for axis, ratio in enumerate(ratios)]
 
 
-def forward(values: AnyArray, shape: Sequence[int]) -> AnyArray:
+def forward(values: Array, shape: Sequence[int]) -> Array:
     """``rfftn`` over the last axes, which are padded to ``shape``."""
     return (scipy.fft if namespace(values) is np else jnp.fft).rfftn(values, shape, range(-len(shape), 0))
 
 
-def backward(spectrum: AnyArray, shape: Sequence[int]) -> AnyArray:
+def backward(spectrum: Array, shape: Sequence[int]) -> Array:
     return (scipy.fft if namespace(spectrum) is np else jnp.fft).irfftn(spectrum, shape, range(-len(shape), 0))
 
 
-def power(spectra: AnyArray) -> AnyArray:
+def power(spectra: Array) -> Array:
     """Summed over the members of a stack."""
     return (spectra.real**2 + spectra.imag**2).sum(0)
 
 
-def overlap(taper: AnyArray, shape: Sequence[int]) -> AnyArray:
+def overlap(taper: Array, shape: Sequence[int]) -> Array:
     """The taper's autocorrelation on a torus, 1 at lag 0. Times a covariance, it transforms to the mean periodogram."""
     return backward(power(forward(taper, shape)), shape) / namespace(taper).maximum((taper**2).sum(), 1e-30)
 
 
-def density_unit(taper: AnyArray) -> AnyArray:
+def density_unit(taper: Array) -> Array:
     """What to divide `power` by, for a density per radian per step."""
     return (2 * math.pi) ** (taper.ndim - 1) * namespace(taper).maximum((taper**2).sum(), 1e-30)

@@ -6,17 +6,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_planar, host_data
 from jaxfields.analysis.spectra.binning import add_up, binning, spacing_ratios
 from jaxfields.analysis.spectra.cells import Cells, measure_cells, periodic_cells
 from jaxfields.analysis.spectra.filters import check_sides
 from jaxfields.analysis.stacks import warn_if_stack
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, namespace
 from jaxfields.numerics.checks import Bounds, as_number, as_parameter
-from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion
 
@@ -42,24 +41,24 @@ class PowerSpectrum(Printable):
         rms_height, rms_slope: of the data less their best plane; the slope is from neighbouring points.
     """
 
-    rms_height: AnyArray
-    rms_slope: AnyArray
+    rms_height: Array
+    rms_slope: Array
     _cells: Cells
-    _counts: AnyArray
-    _rings: AnyArray
+    _counts: Array
+    _rings: Array
     _shape: tuple[int, ...] = eqx.field(static=True)
     _spacing: tuple[float, ...] = eqx.field(static=True)
 
     @property
-    def frequencies(self) -> AnyArray:
+    def frequencies(self) -> Array:
         return self._cells.nodes.mean(-2) / np.array(self._spacing)
 
     @property
-    def values(self) -> AnyArray:
+    def values(self) -> Array:
         return self.physical(self._cells.values)
 
     @property
-    def areas(self) -> AnyArray:
+    def areas(self) -> Array:
         return self._counts * math.prod(2 * np.pi / np.multiply(self._shape, self._spacing))
 
     def radial(self) -> Average:
@@ -76,7 +75,7 @@ class PowerSpectrum(Printable):
         unit = np.asarray(as_parameter("direction", direction, ndim=None))
         unit = np.array([np.cos(unit), np.sin(unit)]) if unit.ndim == 0 else unit
         if unit.shape != (len(self._shape),) or not np.linalg.norm(unit) > 0:
-            raise ValueError(f"direction must be an angle in 2-D, or a vector of {len(self._shape)}; got {direction}")
+            raise ValueError(f"direction must be an angle in 2-D, or a vector of {len(self._shape)}; got {direction!r}")
         least = math.cos(as_number("half_width", half_width, Bounds(0, math.pi / 2, high_closed=True)) + 1e-9)
         centres = np.asarray(self.frequencies)
         near = np.abs(centres @ unit) >= least * np.linalg.norm(centres, axis=-1) * np.linalg.norm(unit)
@@ -85,7 +84,7 @@ class PowerSpectrum(Printable):
         return near
 
     @hook
-    def average(self, values: AnyArray, chosen: np.ndarray | None = None) -> Average:
+    def average(self, values: Array, chosen: np.ndarray | None = None) -> Average:
         """Of any ``values`` on the cells, over the ``chosen`` ones in each ring, with the errors of this spectrum."""
         if not is_concrete(self) or np.ndim(self.rms_height):
             raise TypeError("averages are taken on the host, of one spectrum; in a trace or a batch use .values")
@@ -99,10 +98,10 @@ class PowerSpectrum(Printable):
         variances = add_up(rings, parts**2 / np.where(cells.weights > 0, cells.weights, 1), size)
         variances += sum(add_up(rings, parts * column, size) ** 2 for column in cells.excess.T)
         columns = add_up(rings, shares * radii, size), add_up(rings, parts, size), np.sqrt(variances)
-        return Average(*(column[totals > 0] for column in columns))
+        return Average._make(column[totals > 0] for column in columns)
 
     @hook
-    def physical(self, densities: AnyArray) -> AnyArray:
+    def physical(self, densities: Array) -> Array:
         """From the cells' units to the user's."""
         xp = namespace(self._cells.log_variance)
         return densities * xp.exp(self._cells.log_variance + np.log(self._spacing).sum())[..., None]
@@ -196,17 +195,17 @@ def spectrum_of(data: Data, cells: Cells, periodic: bool = False) -> PowerSpectr
     return PowerSpectrum(*rms, cells, bins.counts, bins.ring_of_cell, data.shape, data.spacing)
 
 
-def _mean_square(values: AnyArray) -> AnyArray:
+def _mean_square(values: Array) -> Array:
     xp = namespace(values)
     known = ~xp.isnan(values)
     return (xp.where(known, values, 0) ** 2).sum() / xp.maximum(known.sum(), 1)
 
 
-def _less_plane(values: AnyArray) -> AnyArray:
+def _less_plane(values: Array) -> Array:
     """Each member of a stack less its own least-squares plane."""
     xp, axes = namespace(values), tuple(range(1, values.ndim))
     known = ~xp.isnan(values)
-    rest, basis = xp.where(known, values, 0), list[AnyArray]()
+    rest, basis = xp.where(known, values, 0), list[Array]()
     for term in (
         1.0,
         *np.meshgrid(*(np.linspace(-1, 1, size) for size in values.shape[1:]), indexing="ij", sparse=True),

@@ -12,7 +12,7 @@ import numpy as np
 from jaxfields.analysis.blocks import sum_blocks
 from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import Binning
-from jaxfields.numerics.arrays import AnyArray, matmul, namespace
+from jaxfields.numerics.arrays import Array, matmul, namespace
 from jaxfields.numerics.decompositions import eigh
 
 _BANDS, _STACK_BANDS = 4, 8  # octaves; a whole member holds longer waves than a block does
@@ -21,7 +21,7 @@ _WAVES_IN_BLOCK = 2  # a band is measured only if a block holds this many of its
 _WAVES_IN_BAND = 8  # and only if a member has this many frequencies in it
 
 
-def excess_scatter(spectra: AnyArray, part: filters.Filtered, pilot: AnyArray, bins: Binning) -> AnyArray:
+def excess_scatter(spectra: Array, part: filters.Filtered, pilot: Array, bins: Binning) -> Array:
     """A factor ``(cells, 12)`` of the cells' extra relative covariance."""
     xp, shape = namespace(spectra), part.values.shape[1:]
     if xp is not np:
@@ -34,12 +34,12 @@ def excess_scatter(spectra: AnyArray, part: filters.Filtered, pilot: AnyArray, b
     gaussian = xp.sqrt(xp.maximum(part.inflation(), 1) / xp.asarray(frequencies * len(white)))
     squares = part.taper**2
 
-    def factor(sums: list[AnyArray], shares: AnyArray, width: int) -> AnyArray:
+    def factor(sums: list[Array], shares: Array, width: int) -> Array:
         found = _excess(xp.stack(sums), shares, gaussian[: len(sums)])
         # The coarsest band that can be measured stands for all below it.
         return xp.pad(found, ((0, 0), (0, width - len(sums))))[np.minimum(octave, len(sums) - 1)]
 
-    lowest = 2 * math.pi * _WAVES_IN_BLOCK * _BLOCKS[len(shape)] / (shape * bins.ratios).min()
+    lowest = 2 * math.pi * _WAVES_IN_BLOCK * _BLOCKS[len(shape)] / np.multiply(shape, bins.ratios).min()
     in_blocks = int(np.clip(math.log2(radii.max() / lowest), 1, _BANDS))
     sides = tuple(math.ceil(size / _BLOCKS[len(shape)]) for size in shape)
     bands = (((octave == number)[bins.cell] & (bins.copies > 0)).reshape(gain.shape) for number in range(in_blocks))
@@ -53,7 +53,7 @@ def excess_scatter(spectra: AnyArray, part: filters.Filtered, pilot: AnyArray, b
     return xp.concatenate([within, factor(by_member, squares.reshape(len(white), -1).sum(1), _STACK_BANDS)], axis=1)
 
 
-def _excess(sums: AnyArray, shares: AnyArray, gaussian: AnyArray) -> AnyArray:
+def _excess(sums: Array, shares: Array, gaussian: Array) -> Array:
     """From ``sums`` ``(bands, parts)``, each part's due, and each band's relative error if it is Gaussian."""
     xp = namespace(sums)
     shares = shares / xp.maximum(shares.sum(), 1e-30)

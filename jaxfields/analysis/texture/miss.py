@@ -1,12 +1,12 @@
 """How far the draws of a `Mapped` field are from the spectrum that was wanted."""
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.analysis.data import Spacing
 from jaxfields.analysis.texture.structure import increments
 from jaxfields.domains import Grid
 from jaxfields.models.textures.mapped import Mapped
+from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.missing import as_host_values
 
 _OCTAVES = 6  # longer lags are too few in one draw, whose chance would hide the miss

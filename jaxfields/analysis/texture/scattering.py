@@ -15,7 +15,7 @@ from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.compiling import JittedFunction
 from jaxfields.numerics.scattering.covariances import frequencies, scattering, wavelets
-from jaxfields.numerics.scattering.increments import DIRECTIONS, increment_statistics, stencil
+from jaxfields.numerics.scattering.increments import DIRECTIONS, increment_statistics, octave_stencil
 from jaxfields.numerics.tracing import eagerly, is_concrete
 
 MAX_POINTS = 2**24  # measuring holds some forty arrays of the data's size
@@ -67,7 +67,7 @@ def _octaves(values: np.ndarray | jax.Array) -> int:
         return most
     known = ~np.isnan(values)
     for octave in range(most + 1):
-        counts = [np.all(stencil(known, octave, way), axis=0).sum() for way in DIRECTIONS[values.ndim]]
+        counts = [np.all(octave_stencil(known, octave, way), axis=0).sum() for way in DIRECTIONS[values.ndim]]
         if min(counts) < min(_LEAST_STENCILS, values.size // 4):
             if octave < 2:
                 raise Refusal("mostly-holes", "data are mostly holes: too few known points have known neighbours")

@@ -5,7 +5,7 @@ import math
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Real
 
 from jaxfields.analysis.blocks import Blocks, block_sides
 from jaxfields.analysis.data import DataLike, Spacing, host_or_traced
@@ -15,7 +15,7 @@ from jaxfields.analysis.variograms.increments import increment_blocks
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.analysis.variograms.robust import trimmed_squares
 from jaxfields.analysis.variograms.scattered import scattered_variogram
-from jaxfields.numerics.arrays import as_float, to_device
+from jaxfields.numerics.arrays import ArrayLike, as_float, to_device
 from jaxfields.numerics.checks import POSITIVE, REAL, as_number, as_parameter, check_choice, check_size
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion
@@ -30,11 +30,11 @@ def empirical_variogram(
     data: DataLike,
     *,
     spacing: Spacing | None = None,
-    lags: ArrayLike | None = None,
+    lags: 'Real[ArrayLike, "n d"] | None' = None,
     radius: float | None = None,
     order: int = 1,
     ndim: int | None = None,
-    points: ArrayLike | None = None,
+    points: 'Real[ArrayLike, "n d"] | None' = None,
     bins: ArrayLike | None = None,
     directions: int | None = None,
     robust: bool = False,

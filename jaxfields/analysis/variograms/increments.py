@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from jaxfields.analysis.blocks import Blocks, sum_blocks
-from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, float_dtype, namespace
 from jaxfields.numerics.fourier import fast_even_size
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.compiling import jit
@@ -26,7 +26,7 @@ _FFT_FROM, _FFT_BEYOND, _FFT_LARGEST_SIDE = 160, 3, 256
 _HOST_BATCH = 2**18  # increments at a time: they fit a core's cache, and outweigh Python's cost of a call
 
 
-def stencil(offsets: AnyArray, order: int) -> list[AnyArray]:
+def stencil(offsets: Array, order: int) -> list[Array]:
     """Where each point of an increment lies, relative to the pixel at or just before its centre."""
     return [index * offsets - order * offsets // 2 for index in range(order + 1)]
 
@@ -69,7 +69,7 @@ def _direct(
     return _on_device(stack, corners, tuple(margins.tolist()), sides)
 
 
-def _padded(stack: AnyArray, margins: tuple[int, ...], sides: tuple[int, ...]) -> tuple[AnyArray, list[int]]:
+def _padded(stack: Array, margins: tuple[int, ...], sides: tuple[int, ...]) -> tuple[Array, list[int]]:
     """The stack with NaN all round, and the shape of a whole number of blocks."""
     shape = stack.shape[1:]
     whole = [size + -size % side for size, side in zip(shape, sides, strict=True)]
@@ -157,9 +157,9 @@ def _by_fft(stack: np.ndarray | jax.Array, offsets: np.ndarray, sides: tuple[int
     inside[tuple(slice(margin, margin + side) for margin, side in zip(before, sides, strict=True))] = True
     axes = tuple(range(-len(sides), 0))
 
-    def at_block(members: AnyArray, corner: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def at_block(members: Array, corner: Array) -> tuple[Array, Array]:
         if xp is np:
-            patch = padded[(slice(None), *map(slice, corner, corner + window))]
+            patch = padded[(slice(None), *map(slice, corner, np.add(corner, window)))]
         else:
             patch = jax.lax.dynamic_slice(padded, (np.int32(0), *corner), (len(stack), *window))
         known = ~xp.isnan(patch)

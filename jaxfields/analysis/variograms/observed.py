@@ -12,8 +12,8 @@ from jaxfields.analysis.variograms.gaussian_errors import GridLayout, relative_c
 from jaxfields.models.base import VariogramModel, check_model
 from jaxfields.numerics.arrays import as_float, matmul, namespace
 from jaxfields.numerics.checks import check_choice, check_size
-from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.display import Printable
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete

@@ -11,14 +11,13 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from jaxfields.analysis.blocks import BLOCKS_PER_AXIS, Blocks
 from jaxfields.analysis.data import DataLike, host_values, rounding_variance
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.analysis.variograms.robust import KEPT_VARIANCE, TRIM, typical_deviations
 from jaxfields.domains import Points
-from jaxfields.numerics.arrays import to_device
+from jaxfields.numerics.arrays import ArrayLike, to_device
 from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_parameter, check_size
 from jaxfields.numerics.tracing import is_concrete
 

@@ -18,7 +18,7 @@ from jaxfields.fitting.start import best_start, unit_free_family
 from jaxfields.models.base import DensityModel, VariogramModel, check_model
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for
 from jaxfields.models.stationary import Stationary
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace
+from jaxfields.numerics.arrays import Array, Numbers, as_float, matmul, namespace
 from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.trees import replace
@@ -60,7 +60,7 @@ def fit_spectrum(
 
 
 def _padded(cells: Cells, multiple: int) -> Cells:
-    def pad(array: AnyArray, mode: str) -> AnyArray:
+    def pad(array: Array, mode: str) -> Array:
         widths = [(0, -len(array) % multiple)] + [(0, 0)] * (array.ndim - 1)
         return namespace(array).pad(array, widths, mode=mode)
 
@@ -80,7 +80,7 @@ def _fit(
     count, points, ndim = cells.nodes.shape
     white = jnp.exp(-cells.log_variance / 2) / (2 * math.pi) ** (ndim / 2)
 
-    def densities(model: VariogramModel, nugget: AnyArray = 0.0) -> jax.Array:
+    def densities(model: VariogramModel, nugget: Numbers = 0.0) -> jax.Array:
         assert isinstance(model, DensityModel)
         found = folded_density(model, folding, cells.nodes.reshape(-1, ndim), 0.0, cells.log_variance)
         return found.reshape(count, points).mean(1) + nugget * white * white
@@ -115,7 +115,7 @@ def _resolved(model: DensityModel, cells: Cells, folding: Folding, fits_noise: b
         return jnp.ones(len(cells.values), bool)
     inverse, nodes = jnp.exp(-folding.log_unit), cells.nodes / folding.ratios
     widths = _CELL_WIDTH * jnp.minimum(jnp.linalg.norm(nodes, axis=-1), 1) * inverse
-    sharp, soft = (model.log_density_at(nodes * inverse, width) for width in (0.0, widths))
+    sharp, soft = (model.log_density_at(inverse * nodes, width) for width in (0.0, widths))
     return ((jnp.abs(sharp - soft) < 1e-3) | (fits_noise & (sharp == soft))).all(1) | _is_aliased(sharp, soft, model)
 
 
@@ -124,7 +124,7 @@ def _is_aliased(sharp: jax.Array, soft: jax.Array, model: DensityModel) -> jax.A
     return (sharp == soft).all(1) & (getattr(model, "cut_off", None) is None)
 
 
-def _errors(residuals: jax.Array, jacobian: jax.Array, weights: jax.Array, excess: jax.Array) -> Errors:
+def _errors(residuals: jax.Array, jacobian: jax.Array, weights: Array, excess: Array) -> Errors:
     root, basis = inverse_root(jacobian)
     extra = jnp.sqrt(weights)[:, None] * excess
     through = matmul(basis.T, extra)

@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_planar, host_data
 from jaxfields.analysis.spectra import filters
@@ -15,7 +15,7 @@ from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.fitting.spectra.fit import check_density
 from jaxfields.models.base import DensityModel, refusing_nan
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
-from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace, nan_unless
+from jaxfields.numerics.arrays import Array, ArrayLike, float_dtype, namespace, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, as_parameter
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion
@@ -29,7 +29,7 @@ def log_likelihood(
     spacing: Spacing | None = None,
     nugget: ArrayLike = 0.0,
     ndim: int | None = None,
-) -> jax.Array:
+) -> Float[jax.Array, ""]:
     """The debiased Whittle approximation to the log-likelihood of gridded data.
 
         −(1 / 2κ) Σ_ω [log Ī(ω) + I(ω) / Ī(ω)] + a constant
@@ -85,8 +85,8 @@ def _log_likelihood(
     softness = (2 * math.pi / (np.array(torus) * folding.ratios)).max()
     density = folded_density(model, folding, axes, softness, log_variance)
     density += nugget * jnp.exp(-log_variance / 2) * jnp.exp(-log_variance / 2) / (2 * math.pi) ** ndim
-    gain = filters.Filtered(None, None, stencil).gain(jnp.meshgrid(*axes, indexing="ij", sparse=True))
-    covariance: AnyArray = filters.backward(density * gain, torus) * overlap
+    gain = filters.Filtered(periodogram, overlap, stencil).gain(jnp.meshgrid(*axes, indexing="ij", sparse=True))
+    covariance: Array = filters.backward(density * gain, torus) * overlap
     # The data's frequencies are every second one of the torus, so the lags can be folded before the transform.
     covariance = covariance.reshape([part for size in shape for part in (2, size)]).sum(tuple(range(0, 2 * ndim, 2)))
     # The FFTs' rounding would swamp a blurred spectrum's tail. A floor under both sides leaves the score unbiased.

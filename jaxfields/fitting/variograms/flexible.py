@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.fitting.errors import Errors
@@ -28,7 +27,7 @@ from jaxfields.models.afbf import AFBF
 from jaxfields.models.angles.base import Exp
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Steps
-from jaxfields.numerics.arrays import as_float, matmul, to_device
+from jaxfields.numerics.arrays import ArrayLike, as_float, matmul, to_device
 from jaxfields.numerics.checks import POSITIVE, as_count, as_number, check_choice, check_size
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete
@@ -39,7 +38,7 @@ _LARGEST_SIZE = {"steps": 64, "fourier": 16}
 # Weights of the penalty, from one that leaves h nearly constant to one that leaves it nearly free.
 _PATH = np.array([4000, 1000, 250, 125, 64, 32, 16, 8.0])
 _PILOT_PATH = np.array([1000, 100, 10.0])  # coarser, since the pilot only sets the weights of the lags
-_PRICE = 4  # of an effective parameter, in χ²: between Akaike's and Schwarz's
+_PARAMETER_PENALTY = 4  # of an effective parameter, in χ²: between Akaike's and Schwarz's
 _TOLERATED_MISFIT = 3  # χ² per degree of freedom; fixed breaks cannot match a true jump exactly
 _ROBUST_CORRELATION = 4  # about how many lags' worth of robust residuals one parameter absorbs
 # A change of 1 in h moves the log spectrum about as much as this change in log c.
@@ -118,7 +117,7 @@ def fit_flexible(
     if not optimal:
         # Robust residuals have no known scale, and are so correlated that a parameter absorbs several lags' worth.
         misfits *= max(len(observed.lags) - counts[-1], 1) / (_ROBUST_CORRELATION * misfits[-1])
-    chosen = stages[-1 if penalty is not None else int(np.nanargmin(misfits + _PRICE * counts))].solution
+    chosen = stages[-1 if penalty is not None else int(np.nanargmin(misfits + _PARAMETER_PENALTY * counts))].solution
     chosen = chosen._replace(steps=to_device(sum(int(stage.solution.steps) for stage in stages)))
     errors = _errors(target, parametrisation, chosen, whitening, optimal)
     return _conclude(target, parametrisation, chosen, errors, optimal).about(observed)

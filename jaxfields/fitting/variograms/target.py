@@ -16,7 +16,7 @@ from jaxfields.fitting.minimise import Optimiser, Solution, minimise
 from jaxfields.fitting.parametrisation import Parametrisation
 from jaxfields.fitting.start import Candidates, candidates
 from jaxfields.models.base import VariogramModel
-from jaxfields.numerics.arrays import matmul, namespace, to_device, to_host
+from jaxfields.numerics.arrays import Array, matmul, namespace, to_device, to_host
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete
 
@@ -42,8 +42,8 @@ class Target(NamedTuple):
     weights: jax.Array  # (n,), the robust ones; 0 where a lag is not used
     robust: jax.Array  # (n, n), their whitening
     patterns: jax.Array  # (n, any), of the misfits to test for
-    deviations: jax.Array | None  # (n, any): D Dᵀ is the covariance of the relative values
-    error_dof: jax.Array | None
+    deviations: Array | None  # (n, any): D Dᵀ is the covariance of the relative values
+    error_dof: Array | None
     members: "Members | None"
     complete: jax.Array  # whether the Gaussian covariance of one grid's values applies
     window: Window | None
@@ -148,7 +148,7 @@ def _prepare(observed: EmpiricalVariogram, ignore_tilt: bool) -> Target:
 _prepare_traced = jit(_prepare, static_argnums=1)
 
 
-def _padded(deviations: jax.Array) -> jax.Array:
+def _padded(deviations: Array) -> jax.Array:
     return namespace(deviations).pad(deviations, [(0, 0), (0, -deviations.shape[1] % _WINDOWS)])
 
 

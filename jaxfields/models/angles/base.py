@@ -8,20 +8,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jaxtyping import Real
 
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, as_float, float_dtype, namespace
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter, check_single
-from jaxfields.numerics.contracts import Storable, hook
 from jaxfields.numerics.display import describe
 from jaxfields.numerics.functions import ANGLES, UserFunction
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.special import wrap_angle
+from jaxfields.numerics.storable import Storable
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion
 from jaxfields.numerics.trees import replace
 
-Profile: TypeAlias = Callable[[AnyArray], AnyArray]
+Profile: TypeAlias = Callable[[Array], Array]
 AngleLike: TypeAlias = "ArrayLike | AngleFunction | Profile"
 
 EVEN_ANGLES = np.pi * ((np.arange(256) + 0.5) / 256 - 0.5)
@@ -42,7 +43,7 @@ class ErrorCurve:
     changing a value.
     """
 
-    def __init__(self, errors: Sequence[AnyArray] = (), curve: Callable[[jax.Array], jax.Array] | None = None) -> None:
+    def __init__(self, errors: Sequence[ArrayLike] = (), curve: Callable[[jax.Array], jax.Array] | None = None) -> None:
         self.errors, self.curve = errors, curve
 
     def describes(self, function: "AngleFunction") -> bool:
@@ -78,7 +79,7 @@ class AngleFunction(Storable):
     )
 
     @numpy_promotion()
-    def __call__(self, theta: AnyArray) -> jax.Array:
+    def __call__(self, theta: 'Real[ArrayLike, "*batch"]') -> jax.Array:
         check_single(self)
         if self._error_curve.curve is not None:
             if self._error_curve.describes(self):
@@ -89,7 +90,7 @@ class AngleFunction(Storable):
 
     @hook
     @abc.abstractmethod
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         """The values. NumPy angles and parameters give NumPy, so that checks on the host compile nothing."""
 
     @hook
@@ -103,12 +104,12 @@ class AngleFunction(Storable):
         return False
 
     @hook
-    def jumps(self) -> AnyArray:
+    def jumps(self) -> Array:
         """Where the function is discontinuous."""
         return np.zeros(0)
 
     @hook
-    def knots(self) -> AnyArray:
+    def knots(self) -> Array:
         """Where the function is not smooth, jumps included."""
         return self.jumps()
 
@@ -141,10 +142,10 @@ class AngleFunction(Storable):
 class Levels(AngleFunction):
     """A function that never leaves the range of its ``values``, each of which holds near one angle."""
 
-    values: eqx.AbstractVar[AnyArray]
+    values: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
-    def _at_levels(self, profile: Profile) -> AnyArray:
+    def _at_levels(self, profile: Profile) -> Array:
         """``profile`` where each of the values holds."""
 
     def transformed(self, bounds: Bounds, to_real: bool) -> Self:
@@ -157,8 +158,8 @@ class Levels(AngleFunction):
         return replace(self, values=self.values + self._at_levels(term))
 
 
-def _as_number(operation: str) -> Callable[["Constant", object], AnyArray]:
-    def method(self: "Constant", other: object) -> AnyArray:
+def _as_number(operation: str) -> Callable[["Constant", object], Array]:
+    def method(self: "Constant", other: object) -> Array:
         return getattr(self.values, f"__{operation}__")(other.values if isinstance(other, Constant) else other)
 
     return method
@@ -167,15 +168,15 @@ def _as_number(operation: str) -> Callable[["Constant", object], AnyArray]:
 class Constant(Levels):
     """What a plain number becomes."""
 
-    values: AnyArray
+    values: Array
     is_constant: ClassVar[bool] = True
     is_piecewise_constant: ClassVar[bool] = True
     storable: ClassVar[bool] = False
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         return namespace(self, theta).broadcast_to(self.values, theta.shape)
 
-    def _at_levels(self, profile: Profile) -> AnyArray:
+    def _at_levels(self, profile: Profile) -> Array:
         return profile(EVEN_ANGLES).mean()
 
     def is_batch(self) -> bool:
@@ -212,10 +213,10 @@ class Custom(AngleFunction):
     """
 
     function: UserFunction
-    breaks: AnyArray
+    breaks: Array
     storable: ClassVar[bool] = False
 
-    def __init__(self, function: Profile, breaks: Sequence[float] | AnyArray = ()) -> None:
+    def __init__(self, function: Profile, breaks: ArrayLike = ()) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable; got {function!r}")
         self.function = UserFunction.of(function, ANGLES)
@@ -224,14 +225,14 @@ class Custom(AngleFunction):
         # A function that cannot be traced is refused now, and not in some later draw.
         jax.eval_shape(lambda theta: self.function(theta), jax.ShapeDtypeStruct((1024,), float_dtype()))
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         wrapped = as_float(wrap_angle(theta))
         values = as_float(self.function(wrapped.ravel()))
         if values.shape not in ((), (theta.size,)):
             raise ValueError(f"a function of angle must return shape ({theta.size},); got {values.shape}")
         return jnp.broadcast_to(values, (theta.size,)).reshape(theta.shape)
 
-    def jumps(self) -> AnyArray:
+    def jumps(self) -> Array:
         return self.breaks
 
     def harmonics(self) -> int:
@@ -258,17 +259,17 @@ class Exp(AngleFunction):
     def is_constant(self) -> bool:  # type: ignore[override]
         return self.log.is_constant
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         values = self.log.evaluate(theta)
         return namespace(values).exp(values)
 
     def is_batch(self) -> bool:
         return self.log.is_batch()
 
-    def jumps(self) -> AnyArray:
+    def jumps(self) -> Array:
         return self.log.jumps()
 
-    def knots(self) -> AnyArray:
+    def knots(self) -> Array:
         return self.log.knots()
 
     def harmonics(self) -> int:

@@ -1,14 +1,13 @@
 """Fourier series in angle."""
 
 import math
-from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.models.angles.base import EVEN_ANGLES, AngleFunction, Profile
-from jaxfields.numerics.arrays import AnyArray, matmul, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, matmul, namespace
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter
 from jaxfields.numerics.special import cos_sin_twice
 from jaxfields.numerics.trees import replace
@@ -22,13 +21,11 @@ class Fourier(AngleFunction):
     0.20 0.80
     """
 
-    mean: AnyArray
-    cos: AnyArray
-    sin: AnyArray
+    mean: Array
+    cos: Array
+    sin: Array
 
-    def __init__(
-        self, mean: AnyArray, cos: Sequence[float] | AnyArray = (), sin: Sequence[float] | AnyArray = ()
-    ) -> None:
+    def __init__(self, mean: ArrayLike, cos: ArrayLike = (), sin: ArrayLike = ()) -> None:
         self.mean = as_parameter("mean", mean)
         series = as_parameter("cos", cos, ndim=1), as_parameter("sin", sin, ndim=1)
         order = max(map(len, series))
@@ -38,7 +35,7 @@ class Fourier(AngleFunction):
         for name in ("mean", "cos", "sin"):
             REAL.check(name, getattr(self, name))
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         total = namespace(self, theta).broadcast_to(self.mean, theta.shape)
         cos, sin = first_cos, first_sin = cos_sin_twice(theta)
         for k in range(len(self.cos)):

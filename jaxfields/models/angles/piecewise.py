@@ -1,13 +1,12 @@
 """Functions of angle given by breaks and values."""
 
 import math
-from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import numpy as np
 
 from jaxfields.models.angles.base import AngleFunction, Levels, Profile
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, namespace
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter
 from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.tracing import is_concrete
@@ -17,10 +16,10 @@ from jaxfields.numerics.trees import replace
 class Piecewise(Levels):
     """Values attached to increasing breaks that span less than π. The last piece wraps round."""
 
-    breaks: AnyArray
-    values: AnyArray
+    breaks: Array
+    values: Array
 
-    def __init__(self, breaks: Sequence[float] | AnyArray, values: Sequence[float] | AnyArray) -> None:
+    def __init__(self, breaks: ArrayLike, values: ArrayLike) -> None:
         self.breaks = as_parameter("breaks", breaks, ndim=1)
         self.values = as_parameter("values", values, ndim=1)
         if not 0 < len(self.breaks) == len(self.values):
@@ -37,13 +36,13 @@ class Piecewise(Levels):
             if known[-1] - known[0] >= math.pi:
                 raise ValueError(f"breaks must span less than π, as angles are modulo π; got {known.tolist()}")
 
-    def _lengths(self) -> AnyArray:
+    def _lengths(self) -> Array:
         """The length of each piece; NaN if traced breaks are out of order."""
         xp = namespace(self.breaks)
         lengths = xp.concatenate([self.breaks[1:], self.breaks[:1] + math.pi]) - self.breaks
         return xp.where((lengths > 0).all(), lengths, xp.nan)
 
-    def _locate(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _locate(self, theta: Array) -> tuple[Array, Array]:
         """The piece that holds each angle, and the angle in the period that starts at the first break."""
         xp = namespace(self, theta)
         theta = theta - math.pi * xp.floor((theta - self.breaks[0]) / math.pi)
@@ -52,7 +51,7 @@ class Piecewise(Levels):
             piece = piece + (theta >= self.breaks[index])
         return piece, theta
 
-    def _at_levels(self, profile: Profile) -> AnyArray:
+    def _at_levels(self, profile: Profile) -> Array:
         return profile(self.breaks + self._lengths() / 2)
 
     def is_batch(self) -> bool:
@@ -69,11 +68,11 @@ class Steps(Piecewise):
 
     is_piecewise_constant: ClassVar[bool] = True
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         xp = namespace(self, theta)
         return xp.where(xp.isnan(self._lengths()), xp.nan, self.values)[self._locate(theta)[0]]
 
-    def jumps(self) -> AnyArray:
+    def jumps(self) -> Array:
         return self.breaks
 
 
@@ -85,7 +84,7 @@ class PiecewiseLinear(Piecewise):
     0.5
     """
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         xp = namespace(self, theta)
         piece, theta = self._locate(theta)
         breaks, lengths, values = map(xp.asarray, (self.breaks, self._lengths(), self.values))
@@ -93,10 +92,10 @@ class PiecewiseLinear(Piecewise):
         fraction = xp.where(fraction > 1, 1, xp.where(fraction < 0, 0, fraction))
         return values[piece] * (1 - fraction) + xp.roll(values, -1)[piece] * fraction
 
-    def knots(self) -> AnyArray:
+    def knots(self) -> Array:
         return self.breaks
 
-    def _at_levels(self, profile: Profile) -> AnyArray:
+    def _at_levels(self, profile: Profile) -> Array:
         return profile(self.breaks)
 
 
@@ -108,46 +107,45 @@ class SmoothSteps(Piecewise):
     0.2 0.5
     """
 
-    width: AnyArray
+    width: Array
 
-    def __init__(
-        self, breaks: Sequence[float] | AnyArray, values: Sequence[float] | AnyArray, width: AnyArray = 0.2
-    ) -> None:
+    def __init__(self, breaks: ArrayLike, values: ArrayLike, width: ArrayLike = 0.2) -> None:
         super().__init__(breaks, values)
         self.width = as_parameter("width", width)
         Bounds(0, math.pi, high_closed=True).check("width", self.width)
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         xp = namespace(self, theta)
         width = xp.where((self.width > 0) & (self.width <= math.pi), self.width, xp.nan)
 
-        def ramp(x: AnyArray) -> AnyArray:
+        def ramp(x: Array) -> Array:
             t = xp.clip(x / width + 0.5, 0, 1)
             return t**3 * (10 + t * (6 * t - 15))
 
         half = self._lengths() / 2
-        distance = abs(wrap_angle(theta[..., None] - (self.breaks + half)))
-        share = sum(ramp(half - d) - ramp(-half - d) for d in (distance, math.pi - distance))
-        return (share * self.values).sum(-1)
+        distance = xp.abs(wrap_angle(theta[..., None] - (self.breaks + half)))
+        near, far = (ramp(half - d) - ramp(-half - d) for d in (distance, math.pi - distance))
+        return ((near + far) * self.values).sum(-1)
 
-    def knots(self) -> AnyArray:
+    def knots(self) -> Array:
         return namespace(self).concatenate([self.breaks - self.width / 2, self.breaks + self.width / 2])
 
 
 class Cone(AngleFunction):
     """``level`` within ``half_width`` of ``angle``, and 0 elsewhere: the topothesy of an elementary field."""
 
-    angle: AnyArray
-    half_width: AnyArray
-    level: AnyArray
+    angle: Array
+    half_width: Array
+    level: Array
     is_piecewise_constant: ClassVar[bool] = True
     storable: ClassVar[bool] = False
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
-        inside = (abs(wrap_angle(theta - self.angle)) <= self.half_width) | (self.half_width >= math.pi / 2)
-        return namespace(self, theta).where(inside, self.level, 0)
+    def evaluate(self, theta: Array) -> Array:
+        xp = namespace(self, theta)
+        inside = (xp.abs(wrap_angle(theta - self.angle)) <= self.half_width) | (self.half_width >= math.pi / 2)
+        return xp.where(inside, self.level, 0)
 
-    def jumps(self) -> AnyArray:
+    def jumps(self) -> Array:
         edges = [self.angle - self.half_width, self.angle + self.half_width]
         return namespace(edges).stack(edges)
 

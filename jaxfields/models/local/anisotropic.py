@@ -21,9 +21,10 @@ from jaxfields.models.local.maps import Map, MapLike, Where, as_grid, as_map
 from jaxfields.models.local.windows import WINDOWS, Direction
 from jaxfields.models.polar import integrate_variogram
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, matmul
+from jaxfields.numerics.arrays import Array, as_float, matmul
 from jaxfields.numerics.checks import POSITIVE, REAL, UNIT, Bounds, check_choice
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.functions import UserFunction
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import gamma_factor, wrap_angle
@@ -192,7 +193,7 @@ class GAFBF(Directional):
     def _carried(self, name: str) -> int:
         return int(name == "amplitude")
 
-    def extremes(self, name: str, where: Where) -> np.ndarray | None:
+    def extremes(self, name: str, where: Where) -> Array | None:
         if name != "amplitude" or not callable(self.amplitude):
             return super().extremes(name, where)
         total = maps.known(_probe, self.amplitude, where)
@@ -215,8 +216,10 @@ class GAFBF(Directional):
         below, above = (values[..., (index.astype(int) + step) % count] for step in (0, 1))
         return below + fraction * (above - below)
 
-    def _profile(self, site: Sites, theta: jax.Array) -> jax.Array:
-        return jax.vmap(lambda angle: self.amplitude_at(site, Direction(angle, *[None] * 4)))(theta)
+    def _profile(self, site: Sites, theta: Array) -> jax.Array:
+        return jax.vmap(
+            lambda angle: self.amplitude_at(site, Direction(angle, jnp.cos(angle), jnp.sin(angle), angle, 0 * angle))
+        )(theta)
 
     def gain_at(self, sites: Sites) -> jax.Array:
         return jnp.sqrt(gamma_factor(sites["hurst"]))
@@ -252,7 +255,7 @@ class _Squared(Pytree):
     model: GAFBF
     site: Sites
 
-    def __call__(self, theta: jax.Array) -> jax.Array:
+    def __call__(self, theta: Array) -> jax.Array:
         return self.model._profile(self.site, theta) ** 2
 
 
@@ -262,7 +265,7 @@ def _even_directions() -> tuple[jax.Array, jax.Array]:
 
 
 @jit
-def _probe(amplitude: Map, where: Where) -> jax.Array:
+def _probe(amplitude: UserFunction, where: Where) -> jax.Array:
     """Finite if the amplitude is, at a few angles."""
     angles = as_float(np.linspace(-1.5, 1.5, 7))
     return jax.lax.map(lambda theta: maps.call("amplitude", amplitude, maps.points_of(where), theta).mean(), angles)

@@ -6,14 +6,15 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import IntrinsicModel, Model
 from jaxfields.models.local.maps import Where
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
+from jaxfields.numerics.arrays import Array, ArrayLike, as_float, nan_unless
 from jaxfields.numerics.checks import as_vectors
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete
 
@@ -24,13 +25,15 @@ Moments = tuple[jax.Array, jax.Array, jax.Array]
 class LocalModel(Model):
     """A field that looks self-similar near each point. ``where`` is a `Grid`, or points ``(..., 2)``."""
 
-    def covariance(self, x: AnyArray, y: AnyArray) -> jax.Array:
+    def covariance(
+        self, x: 'Real[ArrayLike, "*batch d"]', y: 'Real[ArrayLike, "*batch d"]'
+    ) -> Float[jax.Array, "*batch"]:
         """``Cov(X(x), X(y))``, for points ``(..., d)`` that broadcast against each other."""
         for name, points in (("x", x), ("y", y)):
             self.check_at(_as_points(name, points, self.ndim))
         return super().covariance(x, y)
 
-    def tangent(self, point: AnyArray) -> IntrinsicModel:
+    def tangent(self, point: 'Real[ArrayLike, " d"]') -> IntrinsicModel:
         """The model of ``(X(point + ρx) − X(point)) / ρ^H`` as ρ → 0, for one point ``(d,)``."""
         point = _as_points("point", point, self.ndim)
         if point.ndim != 1:
@@ -41,12 +44,12 @@ class LocalModel(Model):
     def is_batch(self) -> bool:
         return False  # a batch of numbers looks like a map
 
-    def structure_tensor(self, where: Where) -> jax.Array:
+    def structure_tensor(self, where: Where) -> Float[jax.Array, "*batch 2 2"]:
         """``∫ c(θ) u(θ) u(θ)ᵀ dθ`` over the whole circle, ``(..., 2, 2)``; c is the tangent field's topothesy."""
         mass, cos, sin = self._checked_moments(where)
         return jnp.stack([mass + cos, sin, sin, mass - cos], axis=-1).reshape(*mass.shape, 2, 2)
 
-    def orientation(self, where: Where) -> jax.Array:
+    def orientation(self, where: Where) -> Float[jax.Array, "*batch"]:
         """The angle ``(...)`` of the tensor's leading eigenvector: a direction of frequency, across the stripes.
 
         It means nothing where the coherency is 0.
@@ -54,7 +57,7 @@ class LocalModel(Model):
         _, cos, sin = self._checked_moments(where)
         return jnp.arctan2(sin, jnp.where((cos == 0) & (sin == 0), 1, cos)) / 2
 
-    def coherency(self, where: Where) -> jax.Array:
+    def coherency(self, where: Where) -> Float[jax.Array, "*batch"]:
         """``(λ₁ − λ₂) / (λ₁ + λ₂)`` of the structure tensor, ``(...)``: 0 if isotropic, 1 for perfect stripes."""
         mass, cos, sin = self._checked_moments(where)
         return safe.sqrt((cos / mass) ** 2 + (sin / mass) ** 2)
@@ -67,7 +70,7 @@ class LocalModel(Model):
         model.check_at(where)
         return _moments(model, where)
 
-    def placed_on(self, where: Where) -> Self:
+    def placed_on(self, where: Where | Domain) -> Self:
         """This model, with any arrays that have no grid yet taken to lie on ``where``."""
         return self
 
@@ -86,7 +89,7 @@ class LocalModel(Model):
     def _moments(self, where: Where) -> Moments: ...
 
 
-def _as_points(name: str, points: AnyArray, ndim: int | None) -> AnyArray:
+def _as_points(name: str, points: ArrayLike, ndim: int | None) -> Array:
     """Concrete points stay concrete under a caller's jit, so that they can be checked."""
     checked = as_vectors(name, points, ndim)
     return np.asarray(points, np.float64).reshape(checked.shape) if is_concrete(points) else checked

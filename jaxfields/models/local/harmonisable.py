@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.domains import Grid
+from jaxfields.domains import Domain, Grid
 from jaxfields.models.local import maps
 from jaxfields.models.local.base import LocalModel
 from jaxfields.models.local.maps import Map, Where
-from jaxfields.numerics.arrays import AnyArray, nan_unless
+from jaxfields.numerics.arrays import Array, nan_unless
 from jaxfields.numerics.checks import Bounds
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.functions import UserFunction
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete
@@ -57,7 +58,7 @@ class Harmonisable(LocalModel):
         """How many axes an array may have beyond the grid's."""
         return 0
 
-    def placed_on(self, where: Where) -> Self:
+    def placed_on(self, where: Where | Domain) -> Self:
         if self.grid is not None or not self._arrays() or not isinstance(where, Grid):
             return self
         for name in self._arrays():
@@ -85,11 +86,11 @@ class Harmonisable(LocalModel):
             self.extremes(name, where)
 
     @hook
-    def extremes(self, name: str, where: Where) -> np.ndarray | None:
+    def extremes(self, name: str, where: Where) -> Array | None:
         """A parameter's least and greatest value, checked; ``None`` if they are traced."""
         parameter = getattr(self, name)
         if callable(parameter):
-            extremes = maps.known(functools.partial(_extremes, name), parameter, where)
+            extremes: Array | None = maps.known(functools.partial(_extremes, name), parameter, where)
         else:
             if maps.is_array(parameter):
                 maps.check_covers(name, maps.require_grid(name, self.grid), where)
@@ -130,7 +131,7 @@ class Harmonisable(LocalModel):
         return map_rows(pairs, jnp.stack(indices, -1).reshape(-1, 2), self._pairs_at_once).reshape(indices[0].shape)
 
 
-def take(sites: Sites, index: AnyArray) -> Sites:
+def take(sites: Sites, index: Array) -> Sites:
     return {name: values[index] for name, values in sites.items()}
 
 
@@ -140,6 +141,6 @@ def flatten(sites: Sites) -> Sites:
 
 
 @functools.partial(jit, static_argnums=0)
-def _extremes(name: str, function: Map, where: Where) -> jax.Array:
+def _extremes(name: str, function: UserFunction, where: Where) -> jax.Array:
     values = maps.call(name, function, maps.points_of(where))
     return jnp.where(jnp.isnan(values).any(), jnp.nan, jnp.stack([values.min(), values.max()]))

@@ -3,24 +3,24 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxfields.domains import Grid
-from jaxfields.numerics.arrays import AnyArray, as_float
+from jaxfields.numerics.arrays import Array, ArrayLike, as_float
 from jaxfields.numerics.checks import Bounds, as_parameter
 from jaxfields.numerics.functions import VECTORS, Signature, UserFunction
 from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.tracing import eagerly, is_concrete
 
-Map: TypeAlias = AnyArray | UserFunction
-MapLike: TypeAlias = ArrayLike | Callable[..., ArrayLike]
+Map: TypeAlias = Array | UserFunction
+MapLike = TypeAliasType("MapLike", ArrayLike | Callable[..., ArrayLike])
 Result = TypeVar("Result")
-Where: TypeAlias = Grid | AnyArray  # or points (..., d)
+Where: TypeAlias = Grid | Array  # or points (..., d)
 IN_THE_PLANE = VECTORS[1:2]
 ONE_POINT: tuple[Signature, ...] = (((2,),),)  # as a warp is called
 _ROUNDING = 1e-3  # of a pixel: how far outside its grid an array still holds
@@ -42,7 +42,7 @@ def as_grid(grid: object) -> Grid | None:
     return grid
 
 
-def is_array(parameter: Map) -> bool:
+def is_array(parameter: Map) -> TypeGuard[Array]:
     return not callable(parameter) and np.ndim(parameter) > 0
 
 
@@ -58,7 +58,7 @@ def points_of(where: Where) -> jax.Array:
     return as_float(where)
 
 
-def call(name: str, function: Callable[..., ArrayLike], points: jax.Array, *args: jax.Array) -> jax.Array:
+def call(name: str, function: Callable[..., ArrayLike], points: jax.Array, *args: Array) -> jax.Array:
     """A user's function at ``points``, with one value for each."""
     values, shape = as_float(function(points, *args)), points.shape[:-1]
     if values.shape not in ((), shape) and not (values.shape == points.shape and points.shape[-1] == 1):
@@ -104,18 +104,18 @@ def _interpolate(array: jax.Array, grid: Grid, offsets: jax.Array, angular: bool
     total = nearest
     for corner in itertools.product((0, 1), repeat=grid.ndim):
         indices = [jnp.floor(pixel) + step for pixel, step in zip(pixels, corner, strict=True)]
-        share: AnyArray = math.prod(1 - abs(pixel - index) for pixel, index in zip(pixels, indices, strict=True))
+        share = jnp.asarray(math.prod(1 - abs(pixel - index) for pixel, index in zip(pixels, indices, strict=True)))
         change = array.at[tuple(index.astype(int) for index in indices)].get(mode="clip") - nearest
         total = total + share[carried] * (wrap_angle(change) if angular else change)
     return jnp.where(jnp.asarray(inside, bool)[carried], total, jnp.nan)
 
 
-def _within(pixel: AnyArray, size: int) -> AnyArray:
+def _within(pixel: Array, size: int) -> Array:
     slack = _ROUNDING + 1e-6 * size
     return (pixel >= -slack) & (pixel <= size - 1 + slack)
 
 
-def check_shape(name: str, parameter: AnyArray, grid: Grid, carried: int = 0) -> None:
+def check_shape(name: str, parameter: Map, grid: Grid, carried: int = 0) -> None:
     """An array must have the grid's shape, and then at most ``carried`` more axes."""
     if is_array(parameter) and (parameter.shape[: grid.ndim] != grid.shape or parameter.ndim > grid.ndim + carried):
         raise ValueError(
@@ -127,7 +127,9 @@ def check_shape(name: str, parameter: AnyArray, grid: Grid, carried: int = 0) ->
 def check_covers(name: str, grid: Grid, where: Where) -> None:
     if not is_concrete(where):
         return
-    axes = [axis[[0, -1]] for axis in where.axes()] if isinstance(where, Grid) else np.moveaxis(where, -1, 0)
+    axes = (
+        [axis[[0, -1]] for axis in where.axes()] if isinstance(where, Grid) else np.moveaxis(np.asarray(where), -1, 0)
+    )
     for axis, (values, own) in enumerate(zip(axes, grid.axes(), strict=True)):
         if not _within((np.asarray(values) - own[0]) / grid.spacing[axis], len(own)).all():
             raise ValueError(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
-from jaxfields.models.fbf import FBF, unit_spectral_level
+from jaxfields.models.fbf import FBF, unchecked_fbf, unit_spectral_level
 from jaxfields.models.local.base import Moments
 from jaxfields.models.local.harmonisable import Harmonisable, Sites
 from jaxfields.models.local.maps import Map, MapLike, Where, as_grid, as_map
@@ -54,7 +54,7 @@ class MBF(Harmonisable):
     def unit_covariance(self, a: Sites, b: Sites) -> jax.Array:
         mean = (a["hurst"] + b["hurst"]) / 2
         first, second, joint = (unit_spectral_level(h, len(a["points"])) for h in (a["hurst"], b["hurst"], mean))
-        return jnp.sqrt(first * second) / joint * FBF(mean).covariance_at(a["points"], b["points"])
+        return jnp.sqrt(first * second) / joint * unchecked_fbf(mean).covariance_at(a["points"], b["points"])
 
     def _tangent(self, point: jax.Array) -> FBF:
         return FBF(self._local("hurst", point), self._local("scale", point))

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Real
 
 from jaxfields.domains import Grid
 from jaxfields.models.afbf import AFBF, PolarModel, unchecked_afbf
@@ -19,10 +19,10 @@ from jaxfields.models.local.maps import MapLike, Where
 from jaxfields.models.local.warps import Affine, Conformal, LocalRotation, Warp
 from jaxfields.models.polar import smooth_pieces
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.checks import REAL
-from jaxfields.numerics.contracts import hook
 from jaxfields.numerics.functions import UserFunction
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.programs.compiling import JittedFunction
 from jaxfields.numerics.tables.quadrature import gauss_legendre
@@ -34,10 +34,10 @@ _POINTS_AT_ONCE = 2**12  # a conformal warp's nodes and their derivatives then s
 class Distortion(NamedTuple):
     """What a warp does to some points."""
 
-    low: AnyArray  # (2,): the corners of the box that holds their images and the origin
-    high: AnyArray
-    determinants: AnyArray  # (2,): the Jacobian's least and greatest
-    least_stretch: AnyArray  # its least singular value
+    low: Array  # (2,): the corners of the box that holds their images and the origin
+    high: Array
+    determinants: Array  # (2,): the Jacobian's least and greatest
+    least_stretch: Array  # its least singular value
 
     @classmethod
     def of(cls, images: jax.Array, jacobians: jax.Array) -> "Distortion":
@@ -47,7 +47,7 @@ class Distortion(NamedTuple):
         extremes = jnp.stack([determinant.min(), determinant.max()])
         return cls(images.min(0, initial=0), images.max(0, initial=0), extremes, (abs(determinant) / greatest).min())
 
-    def is_regular(self) -> AnyArray:
+    def is_regular(self) -> Truth:
         return (self.determinants[0] > 0) | (self.determinants[1] < 0)
 
 
@@ -80,7 +80,9 @@ class Warped(LocalModel, VariogramModel):
         self.field, self.warp = field, warp if isinstance(warp, Warp) else UserFunction.of(warp, maps.ONE_POINT)
 
     @classmethod
-    def affine(cls, field: PolarModel, matrix: ArrayLike, offset: ArrayLike = (0.0, 0.0)) -> "Warped":
+    def affine(
+        cls, field: PolarModel, matrix: 'Real[ArrayLike, "2 2"]', offset: 'Real[ArrayLike, " 2"]' = (0.0, 0.0)
+    ) -> "Warped":
         """``X(matrix · x + offset)``, for a 2×2 matrix.
 
         Its increments are stationary, so it has a `variogram`, the field's at ``matrix · lag``, and `fit` takes it.
@@ -123,7 +125,7 @@ class Warped(LocalModel, VariogramModel):
     def ndim(self) -> int:
         return 2
 
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Truth:
         return self.field.is_valid()
 
     def check(self) -> None:
@@ -147,13 +149,13 @@ class Warped(LocalModel, VariogramModel):
     def variogram_at(self, lags: jax.Array) -> jax.Array:
         return self.field.variogram_at(matmul(lags, as_float(self.affine_warp().matrix).T))
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         return self.field.least_hurst()
 
     def transformed(self, to_real: bool) -> Self:
         return replace(self, field=self.field.transformed(to_real))
 
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         # The offset is no part of the variogram, so a fit gives it back as it came.
         return replace(self, field=self.field.rescaled(log_length, log_gain))
 
@@ -218,26 +220,26 @@ class Stretched(AngleFunction):
     """The topothesy of ``X(matrix · x)``, where X has this ``topothesy`` and one Hurst index."""
 
     topothesy: AngleFunction
-    hurst: AnyArray
-    matrix: AnyArray
+    hurst: Array
+    matrix: Array
     storable: ClassVar[bool] = False
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         xp = namespace(self, theta)
         (a, b), (c, d) = self.matrix
         determinant, cos, sin = a * d - b * c, xp.cos(theta), xp.sin(theta)
         v0, v1 = (d * cos - c * sin) / determinant, (a * sin - b * cos) / determinant
         return self.topothesy.evaluate(xp.arctan2(v1, v0)) * (v0**2 + v1**2) ** (-self.hurst - 1) / abs(determinant)
 
-    def _turned(self, theta: AnyArray) -> AnyArray:
+    def _turned(self, theta: Array) -> Array:
         xp = namespace(self, theta)
         (a, b), (c, d) = self.matrix
         return xp.arctan2(b * xp.cos(theta) + d * xp.sin(theta), a * xp.cos(theta) + c * xp.sin(theta))
 
-    def jumps(self) -> AnyArray:
+    def jumps(self) -> Array:
         return self._turned(self.topothesy.jumps())
 
-    def knots(self) -> AnyArray:
+    def knots(self) -> Array:
         return self._turned(self.topothesy.knots())
 
     def harmonics(self) -> int:

@@ -4,16 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import ArrayLike
 
 from jaxfields.domains import Grid
 from jaxfields.models.local import maps
 from jaxfields.models.local.maps import Map, MapLike, Where
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul
+from jaxfields.numerics.arrays import Array, ArrayLike, as_float, matmul
 from jaxfields.numerics.checks import REAL, as_parameter
-from jaxfields.numerics.contracts import Storable
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import cos_sin_twice, horner
+from jaxfields.numerics.storable import Storable
 from jaxfields.numerics.tables.quadrature import gauss_legendre
 
 _NODES = 16  # along the ray from the origin: enough for a turn of a few radians
@@ -32,8 +31,8 @@ class Warp(Storable):
 class Affine(Warp):
     """``Φ(x) = matrix · x + offset``."""
 
-    matrix: AnyArray
-    offset: AnyArray
+    matrix: Array
+    offset: Array
 
     def __init__(self, matrix: ArrayLike, offset: ArrayLike = (0.0, 0.0)) -> None:
         self.matrix, self.offset = as_parameter("matrix", matrix, ndim=2), as_parameter("offset", offset, ndim=1)

@@ -16,7 +16,7 @@ from jaxfields.models.base import IntrinsicModel
 from jaxfields.models.local.harmonisable import Sites
 from jaxfields.models.polar import Pieces
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, Numbers, as_float, float_dtype, namespace
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.special import small_sin, wrap_angle
 
@@ -27,11 +27,11 @@ _DEPTH = 6.0
 class Direction(NamedTuple):
     """A direction of frequency, and the cell ``middle ± half`` of angles that it stands for."""
 
-    theta: AnyArray
-    cos: AnyArray
-    sin: AnyArray
-    middle: AnyArray
-    half: AnyArray
+    theta: Array
+    cos: Array
+    sin: Array
+    middle: Array
+    half: Array
 
 
 class AngularWindow(abc.ABC):
@@ -90,16 +90,16 @@ class HardWindow(AngularWindow):
 class Bell(AngleFunction):
     """``level · exp(−2 concentration · sin²(θ − angle))``, a von Mises curve: a Gaussian made periodic."""
 
-    angle: AnyArray
-    concentration: AnyArray
-    level: AnyArray
+    angle: Array
+    concentration: Array
+    level: Numbers
     storable: ClassVar[bool] = False
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         exponent = -2 * self.concentration * small_sin(wrap_angle(theta - self.angle)) ** 2
         return self.level * namespace(exponent).exp(exponent)
 
-    def knots(self) -> AnyArray:
+    def knots(self) -> Array:
         xp = namespace(self)
         reach = 3 / xp.sqrt(self.concentration + 6)
         return xp.stack([self.angle - reach, self.angle + reach])
@@ -110,17 +110,17 @@ class _Product(AngleFunction):
     second: AngleFunction
     storable: ClassVar[bool] = False
 
-    def evaluate(self, theta: AnyArray) -> AnyArray:
+    def evaluate(self, theta: Array) -> Array:
         return self.first.evaluate(theta) * self.second.evaluate(theta)
 
 
 class SmoothWindow(AngularWindow):
     """``w = exp(−κ sin²(θ − angle))``, with κ such that its coherency ``I₁(κ) / I₀(κ)`` is ``sin 2δ / 2δ``."""
 
-    def describe(self, angle: jax.Array, half_width: AnyArray) -> Sites:
+    def describe(self, angle: jax.Array, half_width: Array) -> Sites:
         kappa, mass = (chebyshev.chebval(half_width * (4 / math.pi) - 1, series) for series in _bell_series())
         kappa, mass = kappa * (math.pi / 2 - half_width) / half_width**2, mass * half_width
-        return {"mass": mass, "kappa": kappa, "cos": jnp.cos(angle), "sin": jnp.sin(angle)}
+        return {"mass": as_float(mass), "kappa": as_float(kappa), "cos": jnp.cos(angle), "sin": jnp.sin(angle)}
 
     def reach(self, sites: Sites) -> jax.Array:
         return jnp.arcsin(jnp.sqrt(_DEPTH / jnp.maximum(sites["kappa"], _DEPTH)))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxfields.models.base import DensityModel
 from jaxfields.models.transform import RAYS, mass_variogram, moment
-from jaxfields.numerics.arrays import AnyArray
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.arrays import Numbers, Truth
+from jaxfields.numerics.hooks import hook
 
 
 class SpectrumModel(DensityModel):
@@ -17,15 +17,15 @@ class SpectrumModel(DensityModel):
 
     @hook
     @abc.abstractmethod
-    def has_variance(self, ndim: int) -> AnyArray:
+    def has_variance(self, ndim: int) -> Truth:
         """Whether the density is integrable at 0. If so the field is stationary; if not, it is 0 at the origin."""
 
     @hook
     @abc.abstractmethod
-    def typical_length(self) -> AnyArray:
+    def typical_length(self) -> Numbers:
         """A length within a few powers of ten of those where the density bends."""
 
-    def density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         return jnp.exp(self.log_density_at(frequencies, softness))
 
     def _mass(self, frequencies: jax.Array, log_volumes: jax.Array, widths: jax.Array) -> jax.Array:
@@ -53,7 +53,7 @@ class SpectrumModel(DensityModel):
             level = jnp.where(stationary, self._variance_if(stationary, ndim), level)
         return level - between.reshape(lags.shape[:-1])
 
-    def _variance_if(self, stationary: jax.Array, ndim: int) -> jax.Array:
+    def _variance_if(self, stationary: Truth, ndim: int) -> jax.Array:
         """The variance, or 0; an infinite one that is merely not chosen would still spoil the gradient."""
 
         def mass(frequencies: jax.Array, log_volumes: jax.Array, widths: jax.Array) -> jax.Array:

@@ -10,13 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.domains import Domain, typical_step
 from jaxfields.models.base import safe_log
 from jaxfields.models.spectra.base import SpectrumModel, log_norm
 from jaxfields.models.transform import rays
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, as_float, float_dtype
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import POSITIVE, Bounds, as_parameter, check_choice
 from jaxfields.numerics.functions import VECTORS, UserFunction
@@ -46,7 +45,7 @@ class Spectral(SpectrumModel):
     """
 
     density: UserFunction
-    scale: AnyArray
+    scale: Array
     _ndim: int | None = eqx.field(static=True, repr=False)
     bounds: ClassVar[Mapping[str, Bounds]] = {"scale": POSITIVE}
     storable: ClassVar[bool] = False
@@ -93,14 +92,14 @@ class Spectral(SpectrumModel):
         shares = mean * np.exp(ndim * _PROBES) * np.minimum(np.exp(_PROBES) * step, 1) ** 2
         return bool(shares[mean < _FAINT * np.finfo(values.dtype).tiny].sum() > _LOST * shares.sum())
 
-    def has_variance(self, ndim: int) -> AnyArray:
+    def has_variance(self, ndim: int) -> Truth:
         integrable = _survey(self.density, ndim).slope + ndim > _MARGIN
         return integrable if jax.tree.leaves(self.density) else bool(integrable)
 
-    def typical_length(self) -> AnyArray:
+    def typical_length(self) -> Numbers:
         return _survey(self.density, self.ndim or 2).length
 
-    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         floor, slope, length = _survey(self.density, frequencies.shape[-1])
         log_radius = log_norm(frequencies)
         below = jnp.where(log_radius > -80, jnp.minimum(log_radius - floor, 0), 0)
@@ -109,13 +108,13 @@ class Spectral(SpectrumModel):
         values = jnp.where(jnp.isnan(values) & (log_radius > 12 - jnp.log(length)), 0, values)
         return 2 * jnp.log(self.scale) + safe_log(values) + slope * below
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         ndim = self.ndim or 2
         units = as_float(rays(ndim, 16)[0]) * (1e4 / self.typical_length())
         near, far = (_even_part(self.density, factor * units).mean() for factor in (1, math.e))
         return jnp.where(far > 0, jnp.minimum((safe_log(near) - safe_log(far) - ndim) / 2, 1), 1)
 
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         return replace(self, scale=self.scale * jnp.exp(log_gain))
 
 
@@ -133,9 +132,9 @@ def _probe(density: UserFunction, ndim: int) -> jax.Array:
 
 
 class _Survey(NamedTuple):
-    floor: AnyArray  # the least log frequency at which the density can be trusted
-    slope: AnyArray  # its log-log slope there
-    length: AnyArray  # where it first falls steeply, or 1 for a pure power law
+    floor: Array  # the least log frequency at which the density can be trusted
+    slope: Array  # its log-log slope there
+    length: Array  # where it first falls steeply, or 1 for a pure power law
 
 
 def _survey(density: UserFunction, ndim: int) -> _Survey:

@@ -6,16 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.models.spectra.base import direction
-from jaxfields.numerics.arrays import AnyArray, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, namespace
 from jaxfields.numerics.checks import POSITIVE, REAL, as_number, as_parameter
-from jaxfields.numerics.contracts import Storable, hook
+from jaxfields.numerics.hooks import hook
+from jaxfields.numerics.storable import Storable
 from jaxfields.numerics.trees import replace
 
 
-def spline_weights(place: AnyArray) -> tuple[AnyArray, list[AnyArray]]:
+def spline_weights(place: Array) -> tuple[Array, list[Array]]:
     """The first of the four cubic B-splines, centred on whole numbers, that cover ``place``; and their values."""
     cell = namespace(place).floor(place)
     t, s = place - cell, 1 - (place - cell)
@@ -23,7 +23,7 @@ def spline_weights(place: AnyArray) -> tuple[AnyArray, list[AnyArray]]:
     return cell.astype(np.int32) - 1, weights
 
 
-def radial_spline(log_radius: AnyArray, wavelengths: AnyArray, count: int) -> list[tuple[AnyArray, AnyArray]]:
+def radial_spline(log_radius: Array, wavelengths: Array, count: int) -> list[tuple[Array, Array]]:
     """The index and the weight of each knot that counts at ``log_radius``. The end knots repeat for ever."""
     xp = namespace(log_radius, wavelengths)
     lowest, span = xp.log(2 * math.pi / wavelengths[0]), xp.log(wavelengths[0] / wavelengths[1])
@@ -31,7 +31,7 @@ def radial_spline(log_radius: AnyArray, wavelengths: AnyArray, count: int) -> li
     return [(xp.clip(first + shift, 0, count - 1), weight) for shift, weight in enumerate(weights)]
 
 
-def angular_spline(theta: AnyArray, count: int) -> list[tuple[AnyArray, AnyArray]]:
+def angular_spline(theta: Array, count: int) -> list[tuple[Array, Array]]:
     """The same for ``count`` knots at the angles ``kπ / count``."""
     xp, turns = namespace(theta), theta / math.pi
     first, weights = spline_weights((turns - xp.floor(turns)) * count)
@@ -39,14 +39,14 @@ def angular_spline(theta: AnyArray, count: int) -> list[tuple[AnyArray, AnyArray
     return [(wrapped[first + shift + 1], weight) for shift, weight in enumerate(weights)]
 
 
-def groove_profile(log_radius: AnyArray, across: AnyArray, shortest: AnyArray) -> AnyArray:
+def groove_profile(log_radius: Array, across: Numbers, shortest: Numbers) -> Array:
     """The log of the ridge's shape, where ``across`` is the frequency along the grooves times their length."""
     xp = namespace(log_radius, across, shortest)
     past = xp.minimum(log_radius - xp.log(2 * math.pi / shortest), 1)
     return -(xp.minimum(xp.abs(across), 1e3) ** 2) / 2 - xp.exp(8 * past)
 
 
-def _as_wavelengths(wavelengths: ArrayLike | tuple[float, float]) -> AnyArray:
+def _as_wavelengths(wavelengths: ArrayLike | tuple[float, float]) -> Array:
     pair = as_parameter("wavelengths", wavelengths, ndim=1)
     if len(pair) != 2:
         raise ValueError(f"wavelengths must be the longest and the shortest; got {len(pair)} numbers")
@@ -55,7 +55,7 @@ def _as_wavelengths(wavelengths: ArrayLike | tuple[float, float]) -> AnyArray:
     return pair
 
 
-def _as_knots(name: str, values: ArrayLike, ndims: tuple[int, ...]) -> AnyArray:
+def _as_knots(name: str, values: ArrayLike, ndims: tuple[int, ...]) -> Array:
     knots = as_parameter(name, values, ndim=None)
     if knots.ndim not in ndims or len(knots) < 2 or not knots.size:
         raise ValueError(f"{name} must have {' or '.join(map(str, ndims))} axes, and 2 rows or more; got {knots.shape}")
@@ -75,9 +75,9 @@ class Grooves(Storable):
     100.0
     """
 
-    wavelengths: AnyArray
-    log_gain: AnyArray
-    angle: AnyArray
+    wavelengths: Array
+    log_gain: Array
+    angle: Array
     length: float = eqx.field(static=True)
 
     def __init__(
@@ -94,7 +94,7 @@ class Grooves(Storable):
         along = frequencies[..., 1] * jnp.cos(self.angle) - frequencies[..., 0] * jnp.sin(self.angle)
         knots = jnp.asarray(self.log_gain)
         gain = sum(weight * knots[index] for index, weight in radial_spline(log_radius, self.wavelengths, len(knots)))
-        return gain + groove_profile(log_radius, along * self.length, self.wavelengths[1])
+        return jnp.add(gain, groove_profile(log_radius, along * self.length, self.wavelengths[1]))
 
 
 class Detail(Storable):
@@ -111,8 +111,8 @@ class Detail(Storable):
     2.00
     """
 
-    wavelengths: AnyArray
-    log_gain: AnyArray
+    wavelengths: Array
+    log_gain: Array
     grooves: Grooves | None
 
     def __init__(
@@ -143,7 +143,7 @@ class Detail(Storable):
         return jnp.logaddexp(total, self.grooves.log_factor(frequencies, log_radius))
 
     @hook
-    def stretched(self, factor: AnyArray) -> "Detail":
+    def stretched(self, factor: Numbers) -> "Detail":
         """With its wavelengths times ``factor``. The grooves' length is static, so it stays."""
         grooves = self.grooves and replace(self.grooves, wavelengths=self.grooves.wavelengths * factor)
         return replace(self, wavelengths=self.wavelengths * factor, **({"grooves": grooves} if grooves else {}))

@@ -7,6 +7,7 @@ Frequencies here are in radians per step, and densities are the variance per uni
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,10 +17,10 @@ import numpy as np
 import scipy
 
 from jaxfields.models.base import DensityModel, safe_log
-from jaxfields.models.fbf import FBF, FGN
+from jaxfields.models.fbf import FGN, unchecked_fbf
 from jaxfields.models.sums import Sum
 from jaxfields.models.transform import beyond, rays
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, to_device
+from jaxfields.numerics.arrays import Array, Numbers, as_float, matmul, namespace, to_device
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.serialisation import serialisable
@@ -35,13 +36,13 @@ _TAIL_STEP, TAIL_SPAN = 0.125, 8  # in log frequency, and the steps in one e-fol
 class Folding(NamedTuple):
     """Where a density is needed, in units of the finest spacing. The arrays are NumPy's, or JAX's in a plan."""
 
-    nodes: AnyArray  # (*counts, d): the centres of equal cells over the grid's frequencies
-    shifts: AnyArray  # (aliases, d)
-    window: AnyArray  # (*counts, aliases)
-    tail: AnyArray  # (rays, radii, d)
-    tail_volumes: AnyArray  # (radii,)
-    ratios: AnyArray  # (d,): each spacing over the finest
-    log_unit: AnyArray  # the log of the finest spacing
+    nodes: Array  # (*counts, d): the centres of equal cells over the grid's frequencies
+    shifts: Array  # (aliases, d)
+    window: Array  # (*counts, aliases)
+    tail: Array  # (rays, radii, d)
+    tail_volumes: Array  # (radii,)
+    ratios: Array  # (d,): each spacing over the finest
+    log_unit: Array  # the log of the finest spacing
 
     @classmethod
     def of(cls, spacing: Sequence[float], nodes: int | None = None) -> "Folding":
@@ -83,7 +84,7 @@ def torus_axes(torus: Sequence[int]) -> list[jax.Array]:
     return [jax.lax.optimization_barrier(as_float(2 * np.pi * along)) for along in cycles]
 
 
-def stencil(frequencies: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+def stencil(frequencies: Array, count: int) -> tuple[Array, Array]:
     """The four nodes ``(n, 4)`` nearest to ``frequencies`` ``(n,)`` on one axis, and their weights in a cubic."""
     xp = namespace(frequencies)
     place = (frequencies / (2 * math.pi) + 0.5) * count - 0.5
@@ -93,20 +94,22 @@ def stencil(frequencies: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
     return cell.astype(np.int32)[:, None] + np.arange(-1, 3, dtype=np.int32)[None], xp.stack(weights, axis=1) / 6
 
 
-def interpolation_matrix(frequencies: AnyArray, count: int) -> AnyArray:
+def interpolation_matrix(frequencies: Array, count: int) -> Array:
     """`stencil` as a matrix ``(n, count)``."""
     nodes, weights = stencil(frequencies, count)
-    return sum(weights[:, k, None] * (nodes[:, k, None] == np.arange(count)[None]) for k in range(4))
+    return functools.reduce(
+        operator.add, (weights[:, k, None] * (nodes[:, k, None] == np.arange(count)[None]) for k in range(4))
+    )
 
 
-def _own(model: DensityModel, folding: Folding, frequencies: jax.Array, softness: AnyArray, gain: AnyArray) -> AnyArray:
+def _own(model: DensityModel, folding: Folding, frequencies: Array, softness: Numbers, gain: Numbers) -> Array:
     """The density per radian per step, over ``exp(gain)``, at frequencies in units of the finest spacing."""
     inverse = jnp.exp(-folding.log_unit)
     log_cell = jnp.log(folding.ratios).sum() + len(folding.ratios) * folding.log_unit
-    return jnp.exp(model.log_density_at(frequencies * inverse, softness * inverse) - (log_cell + gain))
+    return jnp.exp(model.log_density_at(inverse * frequencies, softness * inverse) - (log_cell + gain))
 
 
-def _aliases(model: DensityModel, folding: Folding, gain: AnyArray) -> jax.Array:
+def _aliases(model: DensityModel, folding: Folding, gain: Numbers) -> jax.Array:
     counts = np.array(folding.nodes.shape[:-1])
     softness = (2 * math.pi / (counts * folding.ratios)).min() * (1 - 1e-3)
     near = _own(model, folding, folding.nodes[..., None, :] + folding.shifts, softness, gain) * folding.window
@@ -119,9 +122,9 @@ def _aliases(model: DensityModel, folding: Folding, gain: AnyArray) -> jax.Array
 def folded_density(
     model: DensityModel,
     folding: Folding,
-    frequencies: jax.Array | Sequence[jax.Array],
-    softness: AnyArray = 0.0,
-    log_variance: AnyArray = 0.0,
+    frequencies: Array | Sequence[jax.Array],
+    softness: Numbers = 0.0,
+    log_variance: Numbers = 0.0,
     share: Callable[[jax.Array], jax.Array] | None = None,
 ) -> jax.Array:
     """The density of point samples, in units of ``exp(log_variance)``, at frequencies in [−π, π] radians per step.
@@ -137,7 +140,7 @@ def folded_density(
     points = jnp.stack(jnp.meshgrid(*frequencies, indexing="ij"), -1) if on_lattice else jnp.asarray(frequencies)
     if isinstance(model, FGN):
         # Its tail oscillates, so it does not fold to white noise; but it is the path's tail, filtered.
-        path = folded_density(FBF(model.hurst, model.scale), folding, frequencies, softness, log_variance)
+        path = folded_density(unchecked_fbf(model.hurst, model.scale), folding, frequencies, softness, log_variance)
         steps = model.step * jnp.exp(-folding.log_unit)
         return jnp.where(jnp.abs(steps - jnp.round(steps)) < 1e-4, 2 * versine(steps * points[..., 0]), jnp.nan) * path
     zero = functools.reduce(jnp.logical_and, [part == 0 for part in jnp.unstack(points, axis=-1)])

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxfields.models.afbf import AFBF, PolarModel, check_function, stays_within, unchecked_afbf
 from jaxfields.models.angles.base import AngleFunction, AngleLike, Constant, Exp, as_angle_function
@@ -18,7 +18,7 @@ from jaxfields.models.polar import probe, split_cells
 from jaxfields.models.spectra.base import SpectrumModel, direction, log_norm
 from jaxfields.models.spectra.detail import Detail
 from jaxfields.models.transform import RAYS
-from jaxfields.numerics.arrays import AnyArray, as_float, nan_unless
+from jaxfields.numerics.arrays import Array, ArrayLike, ArrayT, Numbers, Truth, as_float, namespace, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter, check_choice, check_single
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import small_sin
@@ -55,9 +55,9 @@ class SelfAffine(SpectrumModel, PolarModel):
 
     hurst: AngleFunction
     topothesy: AngleFunction
-    roll_off: AnyArray | None
-    cut_off: AnyArray | None
-    blur: AnyArray | None
+    roll_off: Array | None
+    cut_off: Array | None
+    blur: Array | None
     knee: str = eqx.field(static=True)
     detail: Detail | None
 
@@ -102,7 +102,7 @@ class SelfAffine(SpectrumModel, PolarModel):
             if longest > roll_off * (1 + 1e-6):
                 raise ValueError(f"cut_off must not be longer than roll_off, {roll_off:.6g}; got {longest:.6g}")
 
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Truth:
         valid = stays_within(self.hurst, self._hurst_bounds()) & stays_within(self.topothesy, NON_NEGATIVE)
         for name, length in self._lengths().items():
             valid &= (NON_NEGATIVE if name == "blur" else POSITIVE).contains(length)
@@ -116,13 +116,13 @@ class SelfAffine(SpectrumModel, PolarModel):
             return 2
         return len(self.cut_off) if self.cut_off is not None and self._is_boxed() else None
 
-    def rms_height(self, ndim: int | None = None) -> jax.Array:
+    def rms_height(self, ndim: int | None = None) -> Float[jax.Array, ""]:
         """The field's standard deviation, ``√∫ f dξ``. It needs a roll-off. ``ndim`` is the model's, or else 2."""
         if self.roll_off is None:
             raise ValueError("the rms height is infinite without a roll_off; give one, or use the variogram")
         return refusing_nan(self, _rms(self, self._dimension(ndim), 0))
 
-    def rms_slope(self, ndim: int | None = None) -> jax.Array:
+    def rms_slope(self, ndim: int | None = None) -> Float[jax.Array, ""]:
         """The root mean square of the gradient's length, ``√∫ ‖ξ‖² f dξ``. It needs a cut-off, blur or h > 1."""
         slope = refusing_nan(self, _rms(self, self._dimension(ndim), 2))
         if is_concrete(slope) and not np.isfinite(slope):
@@ -146,7 +146,7 @@ class SelfAffine(SpectrumModel, PolarModel):
         found = plain.rms_slope(ndim) if height is None else plain.rms_height(ndim)
         return plain._with_gain(jnp.log(wanted) - jnp.log(found))
 
-    def _with_gain(self, log_gain: AnyArray) -> Self:
+    def _with_gain(self, log_gain: Numbers) -> Self:
         return replace(self, topothesy=self.topothesy.times_exp(lambda theta: jnp.full(theta.shape, 2 * log_gain)))
 
     def _dimension(self, ndim: int | None) -> int:
@@ -157,7 +157,7 @@ class SelfAffine(SpectrumModel, PolarModel):
     def _hurst_bounds(self) -> Bounds:
         return UNIT if self.roll_off is None else STEEP
 
-    def _lengths(self) -> dict[str, AnyArray]:
+    def _lengths(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in _LENGTHS if getattr(self, name) is not None}
 
     def _is_planar(self) -> bool:
@@ -176,7 +176,7 @@ class SelfAffine(SpectrumModel, PolarModel):
     def has_variance(self, ndim: int) -> bool:
         return self.is_stationary()
 
-    def typical_length(self) -> AnyArray:
+    def typical_length(self) -> Numbers:
         length = next((jnp.max(length) for length in self._lengths().values()), 1.0)
         return jnp.where(length > 0, length, 1)
 
@@ -201,15 +201,13 @@ class SelfAffine(SpectrumModel, PolarModel):
             return self.as_afbf().variogram_at(lags)
         return super().variogram_at(lags)
 
-    def log_density_at(self, frequencies: jax.Array, softness: AnyArray = 0.0) -> jax.Array:
+    def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         log_radius = knee = log_norm(frequencies)
         if self.roll_off is not None:
-            level = jnp.log(2 * math.pi / self.roll_off)
-            knee = jnp.maximum(knee, level) if self.knee == "sharp" else jnp.logaddexp(2 * knee, 2 * level) / 2
+            knee = rolled_off(log_radius, jnp.log(2 * math.pi / self.roll_off), self.knee)
         total = log_power_law(self.hurst, self.topothesy, frequencies, knee, softness * jnp.exp(-log_radius))
         if self.blur is not None:
-            # The bound keeps the square and its gradient finite; the density is 0 long before.
-            total -= jnp.minimum(self.blur * jnp.exp(log_radius), 1e3) ** 2
+            total += log_blur(log_radius, self.blur)
         if self.detail is not None:
             total += self.detail.log_factor(frequencies, log_radius)
         if self.cut_off is not None:
@@ -218,7 +216,7 @@ class SelfAffine(SpectrumModel, PolarModel):
                 total += _log_below(2 * math.pi / wavelength, size, softness)
         return total
 
-    def least_hurst(self) -> AnyArray:
+    def least_hurst(self) -> Numbers:
         theta = probe(self.hurst, self.topothesy)
         roughest = jnp.where(self.topothesy(theta) > 0, self.hurst(theta), 1).min()
         smoothed = self.cut_off is not None or (self.blur is not None and self.blur > 0)
@@ -236,9 +234,9 @@ class SelfAffine(SpectrumModel, PolarModel):
             lengths = {name: jnp.exp(length) for name, length in lengths.items()}
         return replace(self, hurst=hurst, topothesy=functions.topothesy, **lengths)
 
-    def rescaled(self, log_length: AnyArray, log_gain: AnyArray) -> Self:
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         factor = jnp.exp(log_length)
-        fields = {name: length * factor for name, length in self._lengths().items()}
+        fields: dict[str, object] = {name: length * factor for name, length in self._lengths().items()}
         if self.detail is not None:
             fields["detail"] = self.detail.stretched(factor)
         return replace(self, topothesy=self.as_afbf().rescaled(log_length, log_gain).topothesy, **fields)
@@ -250,15 +248,37 @@ class SelfAffine(SpectrumModel, PolarModel):
         return [self, *(replace(self, **jax.tree.map(np.float64, lengths)) for lengths in usual if lengths)]
 
 
+# The three factors of the density run on NumPy too, for `analyze`, which compiles nothing.
+
+
+def rolled_off(log_radius: ArrayT, log_roll_off: Array | float, knee: str) -> ArrayT:
+    """The log of the frequency at which the power law is read: ``√(‖ξ‖² + ξ₀²)``, or the larger of the two."""
+    xp = namespace(log_radius, log_roll_off)
+    return (
+        xp.maximum(log_radius, log_roll_off) if knee == "sharp" else xp.logaddexp(2 * log_radius, 2 * log_roll_off) / 2
+    )
+
+
+def log_decay(log_radius: ArrayT, hurst: Array | float, ndim: int) -> ArrayT:
+    """``log ‖ξ‖^(−2h − d)``."""
+    return log_radius * -(2 * hurst + ndim)
+
+
+def log_blur(log_radius: ArrayT, blur: Array | float) -> ArrayT:
+    """``−blur² ‖ξ‖²``. A bound keeps it and its gradient finite; the density is 0 long before."""
+    xp = namespace(log_radius, blur)
+    return -(xp.minimum(blur * xp.exp(log_radius), 1e3) ** 2)
+
+
 def log_power_law(
-    hurst: AngleFunction, topothesy: AngleFunction, frequencies: jax.Array, log_radius: jax.Array, arcs: AnyArray
+    hurst: AngleFunction, topothesy: AngleFunction, frequencies: jax.Array, log_radius: jax.Array, arcs: Array
 ) -> jax.Array:
     """``log (c(θ) radius^(−2h(θ) − d))``. Where h or c jumps, it is the mean over ``arcs`` of angle."""
     ndim = frequencies.shape[-1]
 
     def at(theta: jax.Array) -> jax.Array:
         level = topothesy.log.evaluate(theta) if isinstance(topothesy, Exp) else safe_log(topothesy.evaluate(theta))
-        return level - (2 * hurst.evaluate(theta) + ndim) * log_radius
+        return log_decay(log_radius, hurst.evaluate(theta), ndim) + level
 
     if hurst.is_constant and topothesy.is_constant:
         return at(jnp.zeros(()))
@@ -271,7 +291,7 @@ def log_power_law(
     return top + safe_log((shares * jnp.exp(logs - top)).sum(0))
 
 
-def _log_below(limit: AnyArray, size: jax.Array, softness: AnyArray) -> jax.Array:
+def _log_below(limit: Numbers, size: jax.Array, softness: Numbers) -> jax.Array:
     """The log of the share of a cell round ``size`` that is below ``limit``. A frequency on the limit is kept."""
     width = jnp.maximum(softness, 1e-6 * limit)
     share = jnp.clip((limit * (1 + 2e-6) - size) / width + 0.5, 0, 1)

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jax.typing import ArrayLike
 
-from jaxfields.numerics.arrays import AnyArray, nan_unless
+from jaxfields.numerics.arrays import Array, ArrayLike, nan_unless
 from jaxfields.numerics.checks import POSITIVE, REAL, UNIT, Bounds, as_count, as_parameter
-from jaxfields.numerics.contracts import Storable, hook
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.numerics.programs import control
+from jaxfields.numerics.storable import Storable
 
 # A rule on a parameter: its name in an error, its value, and where it must lie.
-Rule = tuple[str, AnyArray, Bounds]
+Rule = tuple[str, Array, Bounds]
 
 _NEWTON_STEPS = 40  # enough to come within 2% of the least kurtosis, where a histogram is two spikes
 _EDGE = 0.03  # the width, in scores, of the ramp between two phases: a few cells of a sampler's table
@@ -71,8 +71,8 @@ class Quantiles(Distribution):
     Quantiles(values=[0, 10], probabilities=[0, 1])
     """
 
-    values: AnyArray
-    probabilities: AnyArray
+    values: Array
+    probabilities: Array
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike | None = None) -> None:
         self.values = as_parameter("values", values, ndim=1)
@@ -119,7 +119,7 @@ class LogNormal(Distribution):
     """
 
     has_units: ClassVar[bool] = False
-    sigma: AnyArray
+    sigma: Array
 
     def __init__(self, sigma: ArrayLike) -> None:
         self.sigma = as_parameter("sigma", sigma)
@@ -142,8 +142,8 @@ class Moments(Distribution):
     """
 
     has_units: ClassVar[bool] = False
-    skewness: AnyArray
-    kurtosis: AnyArray
+    skewness: Array
+    kurtosis: Array
 
     def __init__(self, skewness: ArrayLike, kurtosis: ArrayLike) -> None:
         self.skewness, self.kurtosis = as_parameter("skewness", skewness), as_parameter("kurtosis", kurtosis)
@@ -161,7 +161,7 @@ class Moments(Distribution):
             values -= (weights * values).sum()
             return values / jnp.sqrt((weights * values**2).sum())
 
-        def straightened(skewness: jax.Array, kurtosis: jax.Array) -> jax.Array:
+        def straightened(skewness: Array, kurtosis: Array) -> jax.Array:
             """Coordinates in which the problem is nearly linear."""
             return jnp.stack([jnp.arcsinh(skewness), jnp.log(kurtosis - skewness**2 - 1)])
 
@@ -191,9 +191,9 @@ class TwoPhase(Distribution):
     TwoPhase(fraction=0.3, low=0, high=1)
     """
 
-    fraction: AnyArray
-    low: AnyArray
-    high: AnyArray
+    fraction: Array
+    low: Array
+    high: Array
 
     def __init__(self, fraction: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
         self.fraction = as_parameter("fraction", fraction)
@@ -203,7 +203,7 @@ class TwoPhase(Distribution):
         return [("fraction", self.fraction, UNIT), ("high − low", self.high - self.low, POSITIVE)]
 
     def at_scores(self, scores: jax.Array) -> jax.Array:
-        return self.low + (self.high - self.low) * ndtr((scores + ndtri(self.fraction)) / _EDGE)
+        return ndtr((scores + ndtri(self.fraction)) / _EDGE) * (self.high - self.low) + self.low
 
     def finish(self, values: jax.Array) -> jax.Array:
         sharp = jnp.where(2 * values > self.low + self.high, self.high, self.low)

@@ -5,13 +5,13 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jaxtyping import Float, Real
 
 from jaxfields.domains import Domain
 from jaxfields.models.angles.base import AngleFunction
 from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.models.textures.distributions import Distribution
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array, ArrayLike
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, as_number, as_parameter
 from jaxfields.numerics.notices import Notice
 
@@ -21,8 +21,8 @@ class Reshaped(Model):
 
     field: eqx.AbstractVar[VariogramModel]
     distribution: eqx.AbstractVar[Distribution]
-    nugget: eqx.AbstractVar[AnyArray]
-    tilt: eqx.AbstractVar[AnyArray | None]
+    nugget: eqx.AbstractVar[Array]
+    tilt: eqx.AbstractVar[Array | None]
 
     @abc.abstractmethod
     def __init__(self) -> None:
@@ -40,11 +40,11 @@ class Reshaped(Model):
         self._check_own()
 
     @property
-    def hurst(self) -> AngleFunction | AnyArray:
+    def hurst(self) -> AngleFunction | Array:
         """That of the Gaussian field."""
         return self.field.hurst  # type: ignore[attr-defined]
 
-    def variogram(self, lags: ArrayLike) -> jax.Array:
+    def variogram(self, lags: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """That of the Gaussian field. Draws follow it up to a factor; `spectrum_miss` measures how nearly."""
         return self.field.variogram(lags)
 
@@ -104,8 +104,8 @@ class Mapped(Reshaped):
 
     field: VariogramModel
     distribution: Distribution
-    nugget: AnyArray
-    tilt: AnyArray | None
+    nugget: Array
+    tilt: Array | None
     longest: float | None = eqx.field(static=True)
 
     def __init__(

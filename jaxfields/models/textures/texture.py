@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxfields.domains import per_axis
 from jaxfields.models.base import DensityModel, check_model
 from jaxfields.models.textures.distributions import Distribution
 from jaxfields.models.textures.mapped import Reshaped
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array, ArrayLike
 from jaxfields.numerics.checks import POSITIVE, REAL, as_parameter
-from jaxfields.numerics.contracts import Storable
 from jaxfields.numerics.scattering.covariances import ANGLES, covariance_count
 from jaxfields.numerics.scattering.increments import DIRECTIONS, FEATURES, SHAPED
+from jaxfields.numerics.storable import Storable
 
 VERSION = 1  # of the wavelets, the features and their order
 
@@ -23,8 +22,8 @@ class Scattering(Storable):
     """The statistics of a profile's or an image's texture, which `scattering_covariances` measures. It is a pytree.
 
     Attributes:
-        band_levels: ``(octaves, angles)``, the log rms of wavelet bands. Octave j has wavelengths near 4·2ʲ steps.
-        covariances: for each octave, a vector of the means and the covariances of the bands' envelopes.
+        band_levels: ``(octaves, angles)``, the log rms of wavelet subbands. Octave j has wavelengths near 4·2ʲ steps.
+        covariances: for each octave, a vector of the means and the covariances of the subbands' envelopes.
         increment_levels: ``(octaves + 1, directions)``, the log rms of second differences over 1, 2, 4, ... steps.
         increment_shapes: for up to 8 steps, six figures of those differences' histogram.
         spacing: that of the data, for each axis.
@@ -34,10 +33,10 @@ class Scattering(Storable):
     1
     """
 
-    band_levels: AnyArray
-    covariances: tuple[AnyArray, ...]
-    increment_levels: AnyArray
-    increment_shapes: AnyArray
+    band_levels: Array
+    covariances: tuple[Array, ...]
+    increment_levels: Array
+    increment_shapes: Array
     spacing: tuple[float, ...] = eqx.field(static=True)
     version: int = eqx.field(static=True)
 
@@ -73,7 +72,7 @@ class Scattering(Storable):
         return f"<Scattering of {self.octaves} octaves, at spacing {self.spacing}>"
 
 
-def _table(name: str, values: object, shape: tuple[int, ...]) -> AnyArray:
+def _table(name: str, values: object, shape: tuple[int, ...]) -> Array:
     table = as_parameter(name, values, ndim=None)
     if table.shape != shape:
         raise ValueError(f"{name} must have shape {shape}; got {table.shape}")
@@ -99,8 +98,8 @@ class Texture(Reshaped):
     field: DensityModel
     distribution: Distribution
     statistics: Scattering
-    nugget: AnyArray
-    tilt: AnyArray | None
+    nugget: Array
+    tilt: Array | None
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +90,7 @@ def _loop(function: Callable[..., Result], items: object, *total: jax.Array, run
     summed = len(total)
     first = jax.tree.map(lambda leaf: leaf[0], items)
     if summed:
-        total = control.settled(lambda total: (function(*total, first),), total)
+        total = control.settled(lambda total: (cast(jax.Array, function(*total, first)),), total)
     # The step is traced once. What it closes over becomes arguments, so that the wide form can be built later.
     step, shapes = jax.make_jaxpr(function, return_shape=True)(*total, first)
     body, fixed = without_constants(step), len(step.consts)

@@ -8,10 +8,12 @@ import functools
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Generic, ParamSpec, Protocol, TypeVar
+from typing import Generic, ParamSpec, Protocol, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.tracing import is_concrete, is_staged_out, numpy_promotion
@@ -20,8 +22,11 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def jit(function: Callable[Arguments, Result], **options: object) -> Callable[Arguments, Result]:
-    """`jax.jit`, for a function that is written with NumPy's promotion and with no thought of a mesh."""
+def jit(function: Callable[Arguments, Result], **options: object) -> Callable[..., Result]:
+    """`jax.jit`, for a function that is written with NumPy's promotion and with no thought of a mesh.
+
+    It takes NumPy arrays and numbers where the function takes JAX arrays.
+    """
 
     @functools.wraps(function)
     def traced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -33,14 +38,15 @@ def jit(function: Callable[Arguments, Result], **options: object) -> Callable[Ar
 
 def _with_auto_axes(function: Callable[Arguments, Result], *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
     """On an Explicit mesh, let XLA place the function's arrays. An axis that `vmap` adds keeps its own sharding."""
-    placed, rest = eqx.partition((args, kwargs), _is_on_mesh)
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
-        mesh = next((jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(placed)), mesh)
+        placed = filter(_is_on_mesh, jax.tree.leaves((args, kwargs)))
+        mesh = next((jax.typeof(leaf).sharding.mesh for leaf in placed), mesh)
     if not mesh.explicit_axes:
         return function(*args, **kwargs)
-    # What is on no mesh goes round `auto_axes`, whose derivative would fail under `vmap`.
-    others = []
+    # Under `vmap`, JAX cannot differentiate a reshard of what is on no mesh. So such an argument joins the mesh by a
+    # product, and such a result goes round `auto_axes`.
+    others: list[object] = []
 
     def call(placed: object) -> object:
         args, kwargs = eqx.combine(placed, rest)
@@ -48,7 +54,12 @@ def _with_auto_axes(function: Callable[Arguments, Result], *args: Arguments.args
         others.append(off_mesh)
         return on_mesh
 
+    def onto_mesh(leaf: jax.Array) -> jax.Array:
+        is_real = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, np.inexact)
+        return leaf * jnp.ones(leaf.shape, leaf.dtype) if is_real and not _is_on_mesh(leaf) else leaf
+
     with jax.sharding.use_abstract_mesh(mesh):
+        placed, rest = eqx.partition(jax.tree.map(onto_mesh, (args, kwargs)), _is_on_mesh)
         results = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())(placed)
     return eqx.combine(results, *others)
 
@@ -85,10 +96,9 @@ class JittedFunction(Generic[Arguments, Result]):
     def alone(self) -> jax.stages.Wrapped:
         """The program with its own compiler options, which JAX allows only outside any other."""
         if jax.default_backend() != "cpu":
-            return self._nested
-        return self._jit(
-            compiler_options=quick_compiling() | ({"xla_backend_optimization_level": 0} if self._light else {})
-        )
+            return cast(jax.stages.Wrapped, self._nested)
+        options = quick_compiling() | ({"xla_backend_optimization_level": 0} if self._light else {})
+        return cast(jax.stages.Wrapped, self._jit(compiler_options=options))
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         return (self.alone if is_concrete(args) and not is_staged_out() else self._nested)(*args, **kwargs)

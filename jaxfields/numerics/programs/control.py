@@ -91,4 +91,4 @@ def _cast(tree: Carry, wanted: Sequence[Axes]) -> Carry:
         return jax.lax.pcast(leaf, missing, to="varying") if hasattr(jax.lax, "pcast") else jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
 
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([cast(leaf, axes) for leaf, axes in zip(leaves, wanted, strict=True)])
+    return jax.tree.unflatten(structure, [cast(leaf, axes) for leaf, axes in zip(leaves, wanted, strict=True)])

@@ -1,6 +1,6 @@
 """Scattering covariances (Cheng, Morel, Allys, Ménard and Mallat, 2024) of a profile or an image on a torus.
 
-A band is the field seen through a one-sided wavelet, and its envelope is its modulus. Octave j is centred on a
+A subband is the field seen through a one-sided wavelet, and its envelope is its modulus. Octave j is centred on a
 wavelength of 4·2ʲ steps, and is worked out on a torus 2ʲ times smaller, so all the octaves cost little more than one.
 Any change here to what is measured needs a new version of `Scattering`.
 """
@@ -15,7 +15,7 @@ from jaxfields.numerics.arrays import as_float, float_dtype
 from jaxfields.numerics.fourier import fast_even_size
 
 ANGLES = {1: 1, 2: 4}  # by dimension
-_DEPTH = 3  # how many finer octaves' envelopes are compared in a band
+_DEPTH = 3  # how many finer octaves' envelopes are compared in a subband
 
 
 def covariance_count(octave: int, ndim: int) -> int:
@@ -65,7 +65,7 @@ def _bands(spectra: jax.Array, odd: jax.Array, part: tuple[int, ...]) -> tuple[j
     """The real and the imaginary parts, flattened."""
     axes = tuple(range(-len(part), 0))
     both = (jnp.fft.irfftn(spectra * factor, part, axes, "forward") for factor in (jnp.abs(odd), -1j * odd))
-    real, imaginary = (band.reshape(*band.shape[: -len(part)], -1) for band in both)
+    real, imaginary = (subband.reshape(*subband.shape[: -len(part)], -1) for subband in both)
     return real, imaginary
 
 
@@ -78,7 +78,7 @@ def _trust(known: jax.Array, octave: int, part: tuple[int, ...]) -> jax.Array:
 
 
 def _cross(rows: jax.Array, odd: jax.Array, part: tuple[int, ...], weights: jax.Array | None) -> jax.Array:
-    """``(angles, rows, rows)``: covariances of the rows' bands; real parts above the diagonal, imaginary below."""
+    """``(angles, rows, rows)``: covariances of the rows' subbands; real parts above the diagonal, imaginary below."""
     if weights is None:
         # Parseval's theorem spares a transform for every row and angle. Only the first column has no twin.
         twins = jnp.where(jnp.arange(odd.shape[-1]) == 0, 2, 4)
@@ -98,9 +98,9 @@ def _cross(rows: jax.Array, odd: jax.Array, part: tuple[int, ...], weights: jax.
 def scattering(
     spectrum: jax.Array, torus: tuple[int, ...], filters: list[jax.Array], known: jax.Array | None = None
 ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-    """The bands' log rms ``(octaves, angles)``, and for each octave a vector of figures that have no units.
+    """The subbands' log rms ``(octaves, angles)``, and for each octave a vector of figures that have no units.
 
-    Those are the envelopes' means and covariances, and in each band the covariances among the field and the finer
+    Those are the envelopes' means and covariances, and in each subband the covariances among the field and the finer
     envelopes. ``spectrum`` is the ``rfftn``, with ``norm="forward"``, of a field near unit size. ``known`` is 1 where
     the field was measured and 0 where it was filled in.
     """
@@ -112,14 +112,14 @@ def scattering(
         share = 1 / math.prod(part) if weights is None else weights
         real, imaginary = _bands(spectrum, odd, part)
         squares = real**2 + imaginary**2
-        power = (squares * share).sum(1) + 1e-16  # a band may be empty, as across perfect stripes
-        envelope = jnp.sqrt(squares / power[:, None] + 1e-4)  # rounded, for a gradient where a band vanishes
+        power = (squares * share).sum(1) + 1e-16  # a subband may be empty, as across perfect stripes
+        envelope = jnp.sqrt(squares / power[:, None] + 1e-4)  # rounded, for a gradient where a subband vanishes
         mean = (envelope * share).sum(1)
         together = jnp.einsum("ak,bk->ab", envelope * share, envelope, precision="highest") - jnp.outer(mean, mean)
         figures = [mean, together[np.triu_indices(len(odd))]]
         envelopes = [_lowest(finer, part) for finer in envelopes[-_DEPTH:]]
         if envelopes:
-            # A Gaussian field's envelope has this much less of itself in a band that is so many octaves coarser.
+            # A Gaussian field's envelope has this much less of itself in a subband that is so many octaves coarser.
             gains = 2 ** (len(torus) / 2 * np.arange(len(envelopes), 0, -1))
             unit = jnp.sqrt(power.mean())
             rows = jnp.concatenate([spectrum[None] / unit, *map(jnp.multiply, gains.tolist(), envelopes)])

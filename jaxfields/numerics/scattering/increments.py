@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfields.numerics.differences import stencil
+
 DIRECTIONS = {1: ((1,),), 2: ((1, 0), (0, 1), (1, 1), (1, -1))}
 SHAPED = 4  # the histogram is kept at lags of 1, 2, 4 and 8 steps; longer increments are too few
 FEATURES = 6
 _STRIDE = 2  # between the starts of longer increments, whose neighbours are nearly equal
 
 
-def stencil(values: np.ndarray, octave: int, direction: tuple[int, ...]) -> list[np.ndarray]:
+def octave_stencil(values: np.ndarray, octave: int, direction: tuple[int, ...]) -> list[np.ndarray]:
     """Views of the three points of each second difference over ``2^octave`` steps that `increment_statistics` uses."""
-    stride = 1 if octave < SHAPED else _STRIDE
-    lags = [(2**octave * along, size) for along, size in zip(direction, values.shape, strict=True)]
-    return [values[tuple(slice(abs(i) + k * i, n - abs(i) + k * i, stride) for i, n in lags)] for k in (-1, 0, 1)]
+    return stencil(values, 2**octave * np.array(direction), stride=1 if octave < SHAPED else _STRIDE)
 
 
 def _features(unit: jax.Array) -> list[jax.Array]:

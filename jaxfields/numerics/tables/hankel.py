@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, namespace
+from jaxfields.numerics.arrays import Array, as_float, namespace
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.batching import map_rows
 
@@ -35,7 +35,7 @@ class HankelRule(NamedTuple):
     angular: np.ndarray  # (degrees, directions, basis functions)
 
 
-def _basis(units: AnyArray) -> AnyArray:
+def _basis(units: Array) -> Array:
     """Functions ``(n, size)`` of unit vectors ``(n, d)`` that span the even harmonics."""
     xp, degree = namespace(units), _DEGREE[units.shape[1]]
     if units.shape[1] == 1:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxfields.numerics.arrays import AnyArray, matmul, namespace
+from jaxfields.numerics.arrays import Array, matmul, namespace
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.special import horner
 
@@ -30,7 +30,7 @@ def _gaussians(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, -np.expm1(-rates), np.exp(-rates)
 
 
-def _table(smoothness: AnyArray, dtype: np.dtype) -> AnyArray:
+def _table(smoothness: Array, dtype: np.dtype) -> Array:
     """Polynomial coefficients, ``(terms, pieces)``."""
     xp = namespace(smoothness)
     nodes, *gaussians = _gaussians(7 if dtype == np.float32 else 13)
@@ -51,7 +51,7 @@ def _table(smoothness: AnyArray, dtype: np.dtype) -> AnyArray:
     return xp.concatenate([coefficients[:1] + middle, coefficients[1:]])
 
 
-def decay(smoothness: AnyArray, squares: AnyArray) -> AnyArray:
+def decay(smoothness: Array, squares: Array) -> Array:
     """``−log ρ`` at positive squared distances, where ``ρ = 2^(1−ν) z^ν K_ν(z) / Γ(ν)`` and ``z = √(2ν) r``."""
     xp = namespace(smoothness, squares)
     place = (xp.log(squares) / 2 - _FIRST) / _WIDTH
@@ -63,7 +63,7 @@ def decay(smoothness: AnyArray, squares: AnyArray) -> AnyArray:
     return xp.exp(logarithm + 2 * xp.minimum(smoothness, 1) * _WIDTH * xp.minimum(place, 0))
 
 
-def decay_near_zero(smoothness: AnyArray, squares: AnyArray) -> AnyArray:
+def decay_near_zero(smoothness: Array, squares: Array) -> Array:
     """``−log ρ`` to second order in the squared distance. The term of order k exists only if ν > k."""
     xp = namespace(smoothness, squares)
     first, second = (

@@ -103,7 +103,7 @@ def _sweep(shapes: list[AngleFunction]) -> Arcs | None:
     angles = [float(cone.angle) for cone in cones]
     reach = 1.001 * max(float(cone.half_width) for cone in cones)
     length = max(angles) - min(angles) + 2 * reach
-    start = float(wrap_angle(min(angles) - reach))
+    start = float(wrap_angle(np.array(min(angles) - reach)))
     return ((start, start + length),) if length < 0.9 * math.pi else None
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, matmul, to_device
+from jaxfields.numerics.arrays import Numbers, matmul, to_device
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import Noise
@@ -35,7 +35,7 @@ class Rays(Pytree):
     step_lengths: jax.Array
     box: jax.Array
 
-    def __init__(self, strides: np.ndarray, step_lengths: AnyArray, low: np.ndarray, high: np.ndarray) -> None:
+    def __init__(self, strides: np.ndarray, step_lengths: Numbers, low: np.ndarray, high: np.ndarray) -> None:
         ends = np.stack([low[:, None] * strides, high[:, None] * strides])
         first, last = np.floor(ends.min(0).sum(0)), np.ceil(ends.max(0).sum(0))
         self.paths = Paths((last - first).astype(np.int64))

@@ -143,11 +143,11 @@ def _candidates(
             if inner and min(right[0], end) - max(left[0], start) <= precision:
                 ceiling = min(ceiling, left[3] * (left[0] > start) + right[3] * (right[0] < end))
             p, q = left[1] + right[1], left[2] + right[2]
-            price = cost(p, q)
-            if price > ceiling:
+            expense = cost(p, q)
+            if expense > ceiling:
                 continue
             along, across = (abs(aspect * p), abs(q)) if quarter % 2 else (abs(q), abs(aspect * p))
-            mediant = (base + math.atan2(across, along), p, q, price)
+            mediant = (base + math.atan2(across, along), p, q, expense)
             found.append(mediant)
             stack += [(left, mediant, ceiling), (mediant, right, ceiling)]
     return sorted(band for band in found if start < band[0] < end)

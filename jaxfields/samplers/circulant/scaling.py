@@ -1,6 +1,7 @@
 """Exact operator-scaling fields, and their isotropic case in the plane. `separable` has the embedding."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF
 from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, namespace, nan_unless
+from jaxfields.numerics.arrays import Array, as_float, namespace, nan_unless
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size
 from jaxfields.numerics.notices import Refusal
@@ -84,9 +85,9 @@ def _lattice(model: Scaling, grid: Grid) -> Lattice:
     return coordinates(grid, getattr(model, "eigenvectors", None))
 
 
-def _powers(model: Scaling, lattice: Lattice) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _powers(model: Scaling, lattice: Lattice) -> tuple[Array, Array, Array]:
     """``log w``, ``2a`` and ``H`` of ``(Σ_k w_k |x_k|^2a_k)^H``, with x in lattice steps and the largest scale 1."""
-    power: AnyArray = getattr(model, "power", model.hurst)
+    power: Array = getattr(model, "power", model.hurst)
     numbers = np.array([coordinate.number for coordinate in lattice])
     hurst = model.hurst[numbers] if model.hurst.ndim else namespace(model).broadcast_to(model.hurst, numbers.shape)
     exponents = 2 * hurst / power
@@ -107,7 +108,7 @@ def _serves(model: Scaling, lattice: Lattice, circles: Circles) -> bool:
     return validity.is_exact(_spectrum(model, lattice, circles).defect)
 
 
-def _circles(windows: AnyArray, stretch: float) -> Circles:
+def _circles(windows: np.ndarray | Sequence[int], stretch: float) -> Circles:
     halves = (fast_even_size(2 * stretch * max(steps, _LEAST_WINDOW)) // 2 for steps in windows)
     return tuple(Circle(int(half / stretch), half) for half in halves)
 

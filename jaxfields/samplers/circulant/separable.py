@@ -19,7 +19,7 @@ import jax
 import numpy as np
 import scipy
 
-from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, float_dtype, namespace
 from jaxfields.numerics.serialisation import serialisable
 from jaxfields.samplers.circulant import validity
 
@@ -35,21 +35,21 @@ class Circle(NamedTuple):
 class Differences(NamedTuple):
     """A function at lags 0 to half, with ``f(x ± 1) = value + even ± odd``."""
 
-    value: AnyArray
-    even: AnyArray
-    odd: AnyArray
+    value: Array
+    even: Array
+    odd: Array
 
 
 class Spectrum(NamedTuple):
     """In units of ``exp(log_unit)``, ``v(x) = Σ_ω variances(|ω|) (1 − cos ω·x) + Σ_k slopes_k x_k²``."""
 
-    variances: AnyArray
-    slopes: AnyArray
-    log_unit: AnyArray
-    defect: AnyArray
+    variances: Array
+    slopes: Array
+    log_unit: Array
+    defect: Array
 
 
-def _exponential_differences(even: AnyArray, odd: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _exponential_differences(even: Array, odd: Array) -> tuple[Array, Array]:
     """The even and odd parts of ``exp(even ± odd) − 1``, for small arguments."""
     xp = namespace(even)
     growth, rise = xp.expm1(even), xp.expm1(odd)
@@ -57,7 +57,7 @@ def _exponential_differences(even: AnyArray, odd: AnyArray) -> tuple[AnyArray, A
     return growth + (1 + growth) * cosh, (1 + growth) * (rise - cosh)
 
 
-def _power_law(exponent: AnyArray, half: int) -> Differences:
+def _power_law(exponent: Array, half: int) -> Differences:
     xp = namespace(exponent)
     lags = xp.arange(half + 1, dtype=exponent.dtype)
     # Rounding matters most where the exponent is near 2, and there this exponential has a small argument.
@@ -82,7 +82,7 @@ def _continued(power: Differences, circle: Circle) -> Differences:
     return Differences(*(part - bend for part, bend in zip(power, bends, strict=True)))
 
 
-def _second_differences(rates: AnyArray, power: Differences) -> tuple[AnyArray, AnyArray]:
+def _second_differences(rates: Array, power: Differences) -> tuple[Array, Array]:
     """``exp(−rate · power)`` and minus its second differences, a row for each rate."""
     xp = namespace(rates)
     value, even, odd = (-rates[:, None] * part[None] for part in power)
@@ -93,12 +93,12 @@ def _second_differences(rates: AnyArray, power: Differences) -> tuple[AnyArray, 
     return terms, xp.where(gentle, -2 * terms * small, 2 * terms - padded[:, 2:] - padded[:, :-2])
 
 
-def _cosine_transform(rows: AnyArray) -> AnyArray:
+def _cosine_transform(rows: Array) -> Array:
     xp = namespace(rows)
     return xp.fft.rfft(xp.concatenate([rows, rows[..., -2:0:-1]], axis=-1)).real / (2 * rows.shape[-1] - 2)
 
 
-def _axis_spectra(rates: AnyArray, exponent: AnyArray, circle: Circle) -> tuple[AnyArray, AnyArray]:
+def _axis_spectra(rates: Array, exponent: Array, circle: Circle) -> tuple[Array, Array]:
     """Each term's spectrum along one axis, and what the continuation took from its second differences."""
     xp, size = namespace(rates), 2 * circle.half
     power = _power_law(exponent, circle.half)
@@ -115,7 +115,7 @@ def _axis_spectra(rates: AnyArray, exponent: AnyArray, circle: Circle) -> tuple[
     return xp.where(symbol == 0, means, spectra), xp.where(xp.arange(circle.half + 1)[None] > circle.window, taken, 0)
 
 
-def _mixture(power: AnyArray, log_range: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _mixture(power: Array, log_range: Array) -> tuple[Array, Array, Array]:
     """``log t``, weights and relative error of ``s^H ≈ Σ weights (1 − e^(−ts))``, for −log_range ≤ log s ≤ 0."""
     xp = namespace(power)
     count, first = (80, -17.0) if float_dtype() == np.float32 else (256, -36.0)
@@ -130,9 +130,7 @@ def _mixture(power: AnyArray, log_range: AnyArray) -> tuple[AnyArray, AnyArray, 
     return log_rates, weights, xp.exp(-(math.pi**2) / step)
 
 
-def is_clearly_valid(
-    log_weights: np.ndarray, exponents: np.ndarray, power: AnyArray, circles: Sequence[Circle]
-) -> bool:
+def is_clearly_valid(log_weights: Array, exponents: Array, power: Array, circles: Sequence[Circle]) -> bool:
     """A quick test: if each ψ is a variogram on its circle, then a power of their sum is one too (Schoenberg)."""
     log_range = (log_weights + exponents * np.log([circle.half for circle in circles])).max() - log_weights.min()
     return validity.is_exact(_mixture(power, log_range)[2]) and all(
@@ -142,7 +140,7 @@ def is_clearly_valid(
 
 
 def spectrum(
-    log_weights: AnyArray, exponents: AnyArray, power: AnyArray, circles: Sequence[Circle], steps: Sequence[int]
+    log_weights: Array, exponents: Array, power: Array, circles: Sequence[Circle], steps: Sequence[int]
 ) -> Spectrum:
     """The embedding of ``(Σ_k w_k |x_k|^exponents_k)^power``, with its defect at lags up to ``steps``."""
     xp, ndim = namespace(log_weights, exponents, power), len(circles)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxfields.domains import Grid
-from jaxfields.models.fbf import FBF
+from jaxfields.models.fbf import unchecked_fbf
 from jaxfields.models.sheet import BrownianSheet
+from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.white_noise import ArrayNoise, Noise, pair_count
 from jaxfields.samplers.base import Plan, Request
 from jaxfields.samplers.circulant import fbm
@@ -32,7 +33,7 @@ class SheetPlan(Plan):
     def prepare(self, model: BrownianSheet) -> tuple[jax.Array, list[Path]]:
         indices = jnp.broadcast_to(model.hurst, (self.domain.ndim,))
         pairs = zip(self.paths, indices, strict=True)
-        return model.scale, [path.prepare(FBF(hurst)) for path, hurst in pairs]
+        return as_float(model.scale), [path.prepare(unchecked_fbf(hurst)) for path, hurst in pairs]
 
     def draw(self, prepared: tuple[jax.Array, list[Path]], noise: Noise) -> jax.Array:
         field = noise.normals(0, tuple(path.noise_size for path in self.paths))

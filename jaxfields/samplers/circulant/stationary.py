@@ -9,6 +9,7 @@ A covariance that dies out early would fit a torus of under twice the grid's sid
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -20,7 +21,7 @@ import scipy
 from jaxfields.domains import Grid
 from jaxfields.models.stationary import Exponential, RadialModel, StationaryModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, namespace, nan_unless
+from jaxfields.numerics.arrays import Array, namespace, nan_unless
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape
@@ -87,7 +88,7 @@ def _unscaled(model: StationaryModel) -> StationaryModel:
     return replace(model, scale=np.ones(()))
 
 
-def _amplitudes(grid: Grid, torus: Torus, model: StationaryModel) -> tuple[jax.Array, jax.Array]:
+def _amplitudes(grid: Grid, torus: Torus, model: StationaryModel) -> tuple[jax.Array, Array]:
     variances, defect = _spectrum(model.correlation_at(_lags(model, grid, torus)), grid, torus)
     amplitudes = safe.sqrt(variances)
     for axis, size in enumerate(torus[:-1]):
@@ -96,7 +97,7 @@ def _amplitudes(grid: Grid, torus: Torus, model: StationaryModel) -> tuple[jax.A
     return amplitudes, defect
 
 
-def _lags(model: StationaryModel, grid: Grid, torus: Torus) -> list[AnyArray]:
+def _lags(model: StationaryModel, grid: Grid, torus: Torus) -> list[Array]:
     """The lags that need finding. The last axis needs one sign, and so do all if the covariance is even in each."""
     xp, lags = namespace(model), []
     mirrored = isinstance(model, RadialModel) and model.angle is None
@@ -107,7 +108,7 @@ def _lags(model: StationaryModel, grid: Grid, torus: Torus) -> list[AnyArray]:
     return lags
 
 
-def _variances(correlations: AnyArray, torus: Torus) -> AnyArray:
+def _variances(correlations: Array, torus: Torus) -> Array:
     """The inverse transform, at frequencies laid out as the lags are."""
     xp, ndim = namespace(correlations), len(torus)
     fft = scipy.fft if xp is np else xp.fft
@@ -124,7 +125,7 @@ def _variances(correlations: AnyArray, torus: Torus) -> AnyArray:
     return fft.irfftn(correlations, torus)[..., : torus[-1] // 2 + 1]
 
 
-def _spectrum(correlations: AnyArray, grid: Grid, torus: Torus) -> tuple[AnyArray, AnyArray]:
+def _spectrum(correlations: Array, grid: Grid, torus: Torus) -> tuple[Array, Array]:
     """The variances for the correlations at `_lags`, and the embedding's defect."""
     xp, ndim, variances = namespace(correlations), grid.ndim, _variances(correlations, torus)
     # Only what is negative beyond the rounding of the transform counts.
@@ -143,7 +144,7 @@ def _spectrum(correlations: AnyArray, grid: Grid, torus: Torus) -> tuple[AnyArra
     return variances, xp.maximum(validity.defect(negative, steps, variograms), in_variance)
 
 
-def _host_correlations(model: StationaryModel, lags: list[np.ndarray]) -> np.ndarray:
+def _host_correlations(model: StationaryModel, lags: Sequence[Array]) -> np.ndarray:
     with eagerly(), jax.enable_x64(True):
         return np.asarray(model.correlation_at(lags))
 
@@ -153,7 +154,7 @@ def _edges(model: StationaryModel, grid: Grid, torus: Torus) -> np.ndarray:
     """The largest correlation at half a period along each axis."""
     lags, edges = _lags(model, grid, torus), np.zeros(grid.ndim)
     for axis in np.flatnonzero(np.array(grid.shape) > 1):
-        face = [lag.take([torus[k] // 2], k) if k == axis else lag for k, lag in enumerate(lags)]
+        face = [np.take(lag, [torus[k] // 2], k) if k == axis else lag for k, lag in enumerate(lags)]
         opposite = [-lag if k == axis else lag for k, lag in enumerate(face)]
         edges[axis] = max(np.abs(_host_correlations(model, side)).max() for side in (face, opposite))
     return edges

@@ -16,7 +16,7 @@ import numpy as np
 from jaxfields.domains import Grid
 from jaxfields.models.fbf import FBF
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, nan_unless
+from jaxfields.numerics.arrays import Array, nan_unless
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size
@@ -36,14 +36,14 @@ _AFFORDABLE = 2**24
 _MAX_SIDE = 4096  # the cosine sums are matrices of this size squared
 
 
-def coefficients(hurst: AnyArray, radius: float) -> tuple[AnyArray, AnyArray, AnyArray]:
+def coefficients(hurst: Array, radius: float) -> tuple[Array, Array, Array]:
     """``c₀``, ``c₂`` and ``β``."""
     beta = 4 * hurst * (1 - hurst) / (3 * radius * (radius**2 - 1)) if radius > 1 else 0 * hurst
     quadratic = hurst - beta * (radius - 1) ** 2 * (radius + 2) / 2
     return beta * (radius - 1) ** 3 + 1 - quadratic, quadratic, beta
 
 
-def covariance(hurst: AnyArray, radius: float, distances: AnyArray) -> jax.Array:
+def covariance(hurst: Array, radius: float, distances: Array) -> jax.Array:
     constant, quadratic, beta = coefficients(hurst, radius)
     inner = constant - safe.power(distances, 2 * hurst) + quadratic * distances**2
     return jnp.where(distances <= 1, inner, beta * jnp.maximum(radius - distances, 0) ** 3 / jnp.maximum(distances, 1))

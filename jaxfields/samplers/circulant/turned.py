@@ -24,7 +24,7 @@ from jaxfields.domains import Grid
 from jaxfields.models.base import VariogramModel
 from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, matmul
+from jaxfields.numerics.arrays import Array, as_float, matmul
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
@@ -178,7 +178,7 @@ def _bent(x: jax.Array, exponent: jax.Array, end: jax.Array) -> jax.Array:
     return safe.power(x, exponent) - exponent * end ** (exponent - 1) * jnp.maximum(x - 1, 0) ** 2 / (2 * (end - 1))
 
 
-def _straightened(power: jax.Array) -> Callable[[jax.Array], jax.Array]:
+def _straightened(power: Array) -> Callable[[jax.Array], jax.Array]:
     """``s^power`` over the grid's lags, where s ≤ 1. Its curvature then fades out, as in Stein's method."""
 
     def g(s: jax.Array) -> jax.Array:

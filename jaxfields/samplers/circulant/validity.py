@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, Numbers, float_dtype, namespace
 from jaxfields.numerics.special import small_sin
 from jaxfields.samplers.torus import MAX_TORUS
 
@@ -19,27 +19,27 @@ def tolerance() -> float:
     return 1e-4 if float_dtype() == np.float32 else 1e-9
 
 
-def is_exact(defect: float) -> bool:
+def is_exact(defect: Numbers) -> bool:
     """The host's verdict, with a margin so that the device, which rounds differently, agrees."""
-    return defect <= tolerance() / 10
+    return bool(defect <= tolerance() / 10)
 
 
-def symbol(size: int, like: AnyArray) -> AnyArray:
+def symbol(size: int, like: Array) -> Array:
     """``2 − 2 cos ω`` at the frequencies from 0 to π of a circle, in the library and precision of ``like``."""
     return 4 * small_sin(namespace(like).arange(size // 2 + 1, dtype=like.dtype) * (math.pi / size)) ** 2
 
 
-def multiplicity(size: int, like: AnyArray) -> AnyArray:
+def multiplicity(size: int, like: Array) -> Array:
     """How many of a circle's frequencies each of those from 0 to π stands for."""
     index = namespace(like).arange(size // 2 + 1)
     return 2 - ((index == 0) | (index == size // 2)).astype(like.dtype)
 
 
-def along(values: AnyArray, axis: int, ndim: int) -> AnyArray:
+def along(values: Array, axis: int, ndim: int) -> Array:
     return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
-def defect(negative: AnyArray, steps: Sequence[int], variograms: Sequence[AnyArray]) -> AnyArray:
+def defect(negative: Array, steps: Sequence[int], variograms: Sequence[Array | tuple[Array, Array]]) -> Array:
     """A bound on the relative change in the variogram, at the shortest and the longest lag along each axis.
 
     ``negative`` is the dropped variance at the frequencies from 0 to π on each axis, both signs together.

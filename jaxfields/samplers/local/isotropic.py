@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxfields.domains import Grid
 from jaxfields.models.base import Model
-from jaxfields.models.fbf import FBF
+from jaxfields.models.fbf import FBF, unchecked_fbf
 from jaxfields.models.local.harmonisable import Harmonisable, Sites
 from jaxfields.models.local.maps import is_constant
 from jaxfields.models.local.multifractional import MBF
@@ -64,7 +64,7 @@ class IsotropicPlan(LevelsPlan[object]):
         return exact + jnp.where(exact == 0, 0, excess[:, 0])  # the origin itself is exactly 0
 
     def prepare_level(self, hurst: jax.Array) -> object:
-        return self.fbf.prepare(FBF(hurst))
+        return self.fbf.prepare(unchecked_fbf(hurst))
 
     def draw_unit(self, level: object, prepared: Layers, noise: Noise) -> jax.Array:
         return self.fbf.draw(level, noise)[: self.domain.shape[0]]

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxfields.models.fbf import unit_spectral_level
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul
+from jaxfields.numerics.arrays import Numbers, as_float, matmul
 from jaxfields.numerics.tables.quadrature import gauss_legendre
 from jaxfields.numerics.white_noise import Noise, pair_count
 
@@ -59,7 +59,7 @@ def correlation(first: jax.Array, second: jax.Array, ndim: int) -> jax.Array:
     return jnp.sqrt(levels[0] * levels[1]) / levels[2]
 
 
-def excess(first: jax.Array, second: jax.Array, ndim: int, step: AnyArray, distance: AnyArray) -> jax.Array:
+def excess(first: jax.Array, second: jax.Array, ndim: int, step: Numbers, distance: Numbers) -> jax.Array:
     """About how much the covariance of two levels at two points is too large, for Hurst indices ``(n, 1)``.
 
     The field is drawn at this ``step``, and the origin is this ``distance`` from the nearest point. Aliases are

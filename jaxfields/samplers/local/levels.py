@@ -15,12 +15,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfields.domains import Grid, corners, typical_step
 from jaxfields.models.base import Model
 from jaxfields.models.local.harmonisable import Harmonisable, Sites, take
 from jaxfields.models.local.maps import is_constant
-from jaxfields.numerics.arrays import AnyArray, as_float, float_dtype, nan_unless
+from jaxfields.numerics.arrays import as_float, float_dtype, nan_unless, to_device
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.notices import Notice
@@ -46,7 +47,7 @@ class Layers(NamedTuple):
     sites: Sites
     gain: jax.Array
     hursts: jax.Array  # (levels,)
-    levels: AnyArray  # a pytree: what `prepare_level` gives for each
+    levels: PyTree  # what `prepare_level` gives for each
     needed: jax.Array | None = None  # for turning bands, the bands that matter at some pixel
 
 
@@ -171,7 +172,7 @@ class LevelsPlan(ApproximatePlan, Generic[Level]):
 
 @cached(most=64)
 def _measure(model: Harmonisable, plan: LevelsPlan) -> float:
-    return float(_largest_error(model, plan, probe_pixels(plan.domain)))
+    return float(_largest_error(model, plan, to_device(probe_pixels(plan.domain))))
 
 
 @functools.partial(JittedFunction, light=True)

@@ -18,7 +18,7 @@ from jaxfields.models.afbf import AngularModel
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.local.warped import Distortion, Warped
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray, as_float, matmul, namespace, nan_unless, to_device
+from jaxfields.numerics.arrays import Array, ArrayT, Truth, as_float, matmul, namespace, nan_unless, to_device
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.compiling import JittedFunction
 from jaxfields.numerics.serialisation import serialisable
@@ -45,8 +45,8 @@ _TRACED_DISTORTION = 2.5  # of the warped grid's span to its smallest pixel, as 
 class Box(NamedTuple):
     """The square that the paths cover, in the warped plane."""
 
-    radius: AnyArray  # half its side
-    centre: AnyArray  # in radii
+    radius: Array  # half its side
+    centre: Array  # in radii
 
     @classmethod
     def around(cls, distortion: Distortion) -> "Box":
@@ -56,10 +56,10 @@ class Box(NamedTuple):
         radius = 2 ** (xp.ceil(4 * xp.log2(1.07 * (distortion.high - distortion.low).max() / 2)) / 4)
         return cls(radius, xp.round((distortion.low + distortion.high) * 4 / radius) / 8)
 
-    def inside(self, points: AnyArray) -> AnyArray:
+    def inside(self, points: ArrayT) -> ArrayT:
         return points / self.radius - self.centre
 
-    def pixels(self, distortion: Distortion, grid: Grid) -> AnyArray:
+    def pixels(self, distortion: Distortion, grid: Grid) -> Array:
         """The radius in units of the most compressed pixel."""
         return self.radius / (distortion.least_stretch * min(grid.spacing))
 
@@ -88,7 +88,7 @@ class WarpedPlan(ApproximatePlan):
         if not all(self._resolves(Box.around(each), each) for each in _distortions(family, self.domain)):
             raise ValueError("warp distorts the grid more than this plan's paths resolve; plan from this model")
 
-    def _resolves(self, box: Box, distortion: Distortion) -> AnyArray:
+    def _resolves(self, box: Box, distortion: Distortion) -> Truth:
         return self.resolution >= _LEAST_STEPS * box.pixels(distortion, self.domain)
 
     def _box(self, distortion: Distortion) -> Box:
@@ -219,4 +219,4 @@ def _home(distortions: list[Distortion], grid: Grid) -> tuple[Box, float]:
 def _plan(grid: Grid, arcs: Arcs | None, precision: float, rule: str, resolution: int) -> WarpedPlan:
     fan, units = even_fan(arcs, precision, rule)
     rays = Rays(units * resolution, 1 / resolution, -np.ones(2), np.ones(2))
-    return WarpedPlan(grid, fan, rays, Box(np.nan, np.zeros(2)), resolution)
+    return WarpedPlan(grid, fan, rays, Box(np.array(np.nan), np.zeros(2)), resolution)

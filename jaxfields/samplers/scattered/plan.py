@@ -146,11 +146,12 @@ class LinesPlan(ApproximatePlan):
         total = accumulate(add, jnp.zeros(lags.shape[:-1]), (self.units, spectra, lines.wave_variograms(spectra)))
         return jnp.where(safe.norm(steps) <= self.steps, total, jnp.nan)
 
-    def worst(self, model: Model) -> Worst:
+    def worst(self, model: DensityModel) -> Worst:
         geometry = tuple(np.ptp(corners(self.domain), axis=0)), self.resolution, self.length, self.steps
         return _worst(model, len(self.units), *geometry)
 
     def error(self, model: Model, tolerance: float) -> float:
+        assert isinstance(model, DensityModel)
         return self.worst(model).error
 
     def sensitive(self, model: DensityModel) -> Limits:

@@ -14,7 +14,7 @@ from jaxfields.models.spectra.base import SpectrumModel
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
 from jaxfields.models.spectra.self_affine import SelfAffine
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
 from jaxfields.numerics.white_noise import Noise
@@ -56,7 +56,7 @@ _RIDGE_LENGTHS = 3.5  # grooves' covariance is down to 0.2% after this many of t
 class Amplitudes(NamedTuple):
     amplitudes: jax.Array
     waves: Variances
-    pinned: AnyArray  # 1 if the field is 0 at the origin, and 0 if it is stationary
+    pinned: jax.Array | None  # 1 if the field is 0 at the origin, and 0 if it is stationary
     regression: tuple[jax.Array, jax.Array] | None
 
 
@@ -107,7 +107,7 @@ class DensityPlan(ApproximatePlan):
 
     def _torus_share(self, frequencies: jax.Array) -> jax.Array:
         radii = jnp.sqrt(sum(along**2 for along in jnp.unstack(frequencies, axis=-1)))
-        return low_window(radii, self.waves.top)[1]
+        return as_float(low_window(radii, self.waves.top)[1])
 
     def prepare(self, model: SpectrumModel) -> Amplitudes:
         on_torus, waves, log_unit = self._variances(model)
@@ -132,7 +132,7 @@ class DensityPlan(ApproximatePlan):
         on_torus, waves, log_unit = self._variances(model)
         steps, inside = grid_steps(self.domain, lags.reshape(-1, self.domain.ndim), wraps=False)
         total = exact_torus_variogram(on_torus, self.torus, steps) + self.waves.variogram(
-            waves, steps * self.folding.ratios
+            waves, as_float(steps * self.folding.ratios)
         )
         return jnp.where(inside, total * jnp.exp(log_unit), jnp.nan).reshape(lags.shape[:-1])
 

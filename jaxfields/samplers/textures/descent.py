@@ -11,7 +11,7 @@ import numpy as np
 from jaxfields.domains import Grid
 from jaxfields.models.textures.distributions import Distribution
 from jaxfields.models.textures.texture import Scattering, Texture
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.fourier import fast_even_size, torus_field
 from jaxfields.numerics.programs import control
@@ -45,7 +45,7 @@ class Goal(NamedTuple):
     statistics: Scattering
     distribution: Distribution
     histogram: Histogram
-    tilt: AnyArray | None
+    tilt: Array | None
     amplitudes: jax.Array  # of the Gaussian start, in the histogram's standard deviations
     reach: jax.Array  # how far a unit step moves each Fourier coefficient
 
@@ -147,13 +147,13 @@ class DescentPlan(Plan):
         wanted, log_unit = goal.statistics, jnp.log(goal.histogram.deviation)
         spectrum = self._spectrum(place, start, goal)
         image = self._image(spectrum, goal)
-        bands, covariances = scattering(spectrum, self._torus, self.filters)
+        subbands, covariances = scattering(spectrum, self._torus, self.filters)
         # A tile's increments go on across its seams.
         levels, shapes = increment_statistics(jnp.pad(image, 4, "wrap") if self.periodic else image, self.octaves)
         # The nearest image with the histogram is at the Wasserstein distance, whose gradient holds it fixed.
         mapped = with_histogram(jax.lax.stop_gradient(image), goal.histogram.standard())
         total = _HISTOGRAM * ((image - mapped) ** 2).mean()
-        total += ((bands + log_unit - wanted.band_levels[: len(bands)]) ** 2).sum()
+        total += ((subbands + log_unit - wanted.band_levels[: len(subbands)]) ** 2).sum()
         total += _INCREMENTS * ((levels + log_unit - wanted.increment_levels[: len(levels)]) ** 2).sum()
         total += _INCREMENTS * ((shapes - wanted.increment_shapes[: len(shapes)]) ** 2).sum()
         for octave, found in enumerate(covariances):

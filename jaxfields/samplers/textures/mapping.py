@@ -11,7 +11,7 @@ from jaxfields.models.spectra.folding import torus_axes
 from jaxfields.models.textures.distributions import Distribution
 from jaxfields.models.textures.mapped import Mapped
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import AnyArray
+from jaxfields.numerics.arrays import Array
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.base import Declined, Limits, Plan, Request, check_plan, nested
@@ -32,8 +32,8 @@ class Ingredients(NamedTuple):
     gaussian: object
     distribution: Distribution
     histogram: Histogram
-    nugget: AnyArray
-    tilt: AnyArray | None
+    nugget: Array
+    tilt: Array | None
     long_waves: list[jax.Array] | None
 
 

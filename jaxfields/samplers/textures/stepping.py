@@ -1,6 +1,7 @@
 """A texture's descent, run from the host a few steps at a time, so that it reports progress and can be interrupted."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -25,7 +26,7 @@ def draw_in_steps(
     checked_plan(model, plan)
     indices = batch_indices(n)
     check_size("n × points", indices.size * plan.domain.size, MAX_VALUES, "draw fewer at a time")
-    goal, _ = prepare(model, plan)
+    goal = cast(Goal, prepare(model, plan)[0])
     draws = np.empty((indices.size, *plan.domain.shape), plan.dtype)
     for row, index in enumerate(indices.ravel()):
         search = _BEGIN(plan, goal, key, index)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.numerics.arrays import AnyArray, as_float
+from jaxfields.numerics.arrays import Array, as_float
 from jaxfields.numerics.programs import control
 
 # How fast the short waves follow the long ones, in logs. With 0, weak long waves would swell without limit.
@@ -20,7 +20,7 @@ def _ramps(shape: tuple[int, ...]) -> list[jax.Array]:
     return jnp.meshgrid(*[(jnp.arange(n) - (n - 1) / 2) / max(n - 1, 1) for n in shape], indexing="ij", sparse=True)
 
 
-def plane(rises: AnyArray, shape: tuple[int, ...]) -> jax.Array:
+def plane(rises: Array, shape: tuple[int, ...]) -> jax.Array:
     return sum((rises[axis] * ramp for axis, ramp in enumerate(_ramps(shape))), jnp.zeros(shape))
 
 

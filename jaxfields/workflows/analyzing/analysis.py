@@ -13,13 +13,13 @@ from jaxfields.io.models import Json, document, write_document
 from jaxfields.io.readers.measurement import Measurement
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics.checks import check_choice
-from jaxfields.numerics.contracts import hook
+from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.analyzing import report
 from jaxfields.workflows.analyzing.directions import Stripes, direction_name
 from jaxfields.workflows.analyzing.findings import Findings, Fitted
-from jaxfields.workflows.describing.description import Estimate, Regime
 from jaxfields.workflows.gaussianity import Gaussianity
+from jaxfields.workflows.model_selection.description import Estimate, Regime
 
 MATCHES = ("spectrum", "histogram", "texture")
 _REPEATED = ("left-out", "undetermined")  # kinds of warning that say something new each time

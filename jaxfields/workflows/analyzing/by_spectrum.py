@@ -10,8 +10,14 @@ from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.analyzing.directions import hurst_by_direction
 from jaxfields.workflows.analyzing.findings import Findings, Fitted
-from jaxfields.workflows.describing.description import Description, Estimate, describe, refitted_hurst, slope_correction
-from jaxfields.workflows.describing.lags import DIRECTIONS
+from jaxfields.workflows.model_selection.description import (
+    Description,
+    Estimate,
+    describe,
+    refitted_hurst,
+    slope_correction,
+)
+from jaxfields.workflows.model_selection.lags import DIRECTIONS
 
 _WAVELENGTH_PER_LAG = 3.0  # a second difference at lag s responds most to wavelengths from 2s to 4s
 _LEAST_SPAN = 3.0  # of wavelengths; over less, any smooth curve looks like a power law
@@ -58,7 +64,11 @@ def _by_direction(
     measured = hurst_by_direction(data, scales, warnings)
     slopes = {way: value - slope_correction(found, way, scales) for way, (value, _) in measured.items()}
     # Where the law has one H, what all directions share beyond it is detail, such as a bump in the spectrum.
-    shared = float(np.mean([*slopes.values()])) - regime.hurst if slopes and not found.choice.best.law.turning else 0.0
+    shared = (
+        float(np.mean([*slopes.values()])) - regime.hurst
+        if slopes and not found.choice.best.candidate.h_varies
+        else 0.0
+    )
     return {way: Estimate(slopes[way] - shared, max(error, regime.stderr)) for way, (_, error) in measured.items()}
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.notices import Notice
-from jaxfields.workflows.describing.description import Estimate, Regime
+from jaxfields.workflows.model_selection.description import Estimate, Regime
 
 Result = TypeVar("Result")
 

@@ -10,8 +10,8 @@ from jaxfields.io.models import Json, document
 from jaxfields.models.spectra.self_affine import SelfAffine
 from jaxfields.workflows.analyzing.directions import direction_name
 from jaxfields.workflows.analyzing.findings import Fitted
-from jaxfields.workflows.describing.description import Estimate
-from jaxfields.workflows.describing.lags import DIRECTIONS
+from jaxfields.workflows.model_selection.description import Estimate
+from jaxfields.workflows.model_selection.lags import DIRECTIONS
 from jaxfields.workflows.tables import csv_text
 
 if TYPE_CHECKING:

@@ -1,7 +1,7 @@
 """One image's measures, at physical lengths that are chosen only once every image's pixel size is known.
 
-So each image is read once, and reduced to its mean squared second differences on a ladder of lags. Between rungs
-their logarithm is interpolated in log length, which is exact for a power law.
+So each image is read once, and reduced to its mean squared second differences at a few lags: its structure function.
+Between those their logarithm is interpolated in log length, which is exact for a power law.
 """
 
 import dataclasses
@@ -23,13 +23,13 @@ DIRECTIONS = {"vertical": (1, 0), "horizontal": (0, 1), "falling": (1, 1), "risi
 MEASURES = ("hurst", *(f"hurst_{name}" for name in DIRECTIONS), "hurst_anisotropy", "anisotropy", "log_amplitude")
 LONGEST = 8  # pixels, by default, as in `estimate_hurst`
 
-_LADDER = np.unique(np.round(2 ** (np.arange(17) / 2)).astype(int))  # half octaves: 1, 2, 3, 4, 6, 8, 11 … 256
+_LAGS = np.unique(np.round(2 ** (np.arange(17) / 2)).astype(int))  # half octaves: 1, 2, 3, 4, 6, 8, 11 … 256
 _LAGS_PER_SIDE = 3  # a second difference then still starts at a third of the pixels
-_SLACK = 0.01  # of a length, by which it may pass the ladder's ends: 1.41 stands for √2
+_SLACK = 0.01  # of a length, by which it may pass the first and the last lag: 1.41 stands for √2
 
 
 @dataclasses.dataclass(frozen=True)
-class Ladder:
+class StructureFunction:
     """``½ mean (second difference)²`` of one image, for each direction and lag."""
 
     shape: tuple[int, ...]
@@ -39,7 +39,7 @@ class Ladder:
     log_rounding: float  # what quantisation alone would give
     notices: tuple[Notice, ...]
 
-    def converted(self, length: float, value: float) -> "Ladder":
+    def converted(self, length: float, value: float) -> "StructureFunction":
         """With lengths and values multiplied by these factors."""
         shift, spacing = 2 * math.log(value), tuple(length * step for step in self.spacing)
         return dataclasses.replace(
@@ -51,8 +51,8 @@ class Ladder:
         return np.array(list(DIRECTIONS.values())) * self.spacing
 
     def interpolation(self, lengths: np.ndarray) -> np.ndarray:
-        """Weights ``(directions, lengths, lags)``; NaN for a length beyond the ladder."""
-        rungs = np.log(_LADDER[: self.logs.shape[-1]])
+        """Weights ``(directions, lengths, lags)``; NaN for a length beyond the lags."""
+        rungs = np.log(_LAGS[: self.logs.shape[-1]])
         wanted = np.log(lengths) - np.log(np.linalg.norm(self.steps(), axis=1))[:, None]
         below = (np.searchsorted(rungs, wanted) - 1).clip(0, len(rungs) - 2)
         share = ((wanted - rungs[below]) / np.diff(rungs)[below]).round(9)
@@ -72,13 +72,13 @@ class Measured(NamedTuple):
     notices: tuple[Notice, ...]
 
 
-def climb(image: Data[np.ndarray]) -> Ladder:
+def structure_function(image: Data[np.ndarray]) -> StructureFunction:
     """All that a comparison needs of an image."""
-    least = _LAGS_PER_SIDE * int(_LADDER[2])
+    least = _LAGS_PER_SIDE * int(_LAGS[2])
     if image.values.ndim != 2 or min(image.shape) < least:
         raise ValueError(f"it must be an image of at least {least} × {least} pixels; got shape {image.values.shape}")
     check_not_planar("it", image)
-    lags = _LADDER[min(image.shape) >= _LAGS_PER_SIDE * _LADDER]
+    lags = _LAGS[min(image.shape) >= _LAGS_PER_SIDE * _LAGS]
     offsets = np.array(list(DIRECTIONS.values()))[:, None] * lags[:, None]
     blocks = increment_blocks(image.values, offsets.reshape(-1, 2), 2, block_sides(image.shape, 2 * LONGEST))
     # The halves meet between rows of blocks, and hold about equally many increments.
@@ -92,7 +92,7 @@ def climb(image: Data[np.ndarray]) -> Ladder:
     logs = np.log(means).reshape(3, *offsets.shape[:2]) + log_gain
     log_rounding = math.log(3 * image.rounding + 1e-300) + log_gain
     defects = find_defects(image, ndim=2)
-    return Ladder(image.shape, image.spacing, logs, deviations @ deviations.T, log_rounding, defects)
+    return StructureFunction(image.shape, image.spacing, logs, deviations @ deviations.T, log_rounding, defects)
 
 
 def half_octaves(shortest: float, longest: float) -> np.ndarray:
@@ -104,14 +104,14 @@ def central_length(lengths: np.ndarray) -> float:
     return math.exp(np.average(np.log(lengths), weights=1 / lengths))
 
 
-def measure(ladder: Ladder, lengths: np.ndarray) -> Measured:
+def measure(structure: StructureFunction, lengths: np.ndarray) -> Measured:
     """The `MEASURES` over these lengths."""
-    diagonal = math.hypot(*ladder.spacing)
+    diagonal = math.hypot(*structure.spacing)
     if math.log(lengths[0] / diagonal) < -_SLACK:
         raise ValueError(f"its pixel's diagonal, {diagonal:.3g}, is longer than the shortest length, {lengths[0]:.3g}")
-    weights, logs = ladder.interpolation(lengths), ladder.at(lengths)
+    weights, logs = structure.interpolation(lengths), structure.at(lengths)
     if np.isnan(weights).any():
-        size = " × ".join(map(str, ladder.shape))
+        size = " × ".join(map(str, structure.shape))
         raise ValueError(f"at {size} pixels it is too small for the longest length, {lengths[-1]:.3g}")
     if np.isnan(logs).any():
         raise ValueError("it is constant or straight along a direction, or too much of it is missing")
@@ -119,11 +119,13 @@ def measure(ladder: Ladder, lengths: np.ndarray) -> Measured:
     hursts = logs[0] @ slope
     contrast = (slope @ weights).ravel() / len(DIRECTIONS)
     heights = np.average(logs, -1, 1 / lengths) / 2  # log amplitudes, at the central length
-    doubled = 2 * np.arctan2(*ladder.steps().T[::-1])
+    doubled = 2 * np.arctan2(*structure.steps().T[::-1])
     level, *waves = np.linalg.lstsq(np.stack([doubled**0, np.cos(doubled), np.sin(doubled)], 1), heights.T, None)[0]
     # Noise lengthens a vector, more in a smaller image, so regions' sizes alone would tell two groups apart. The
     # product of the two halves' vectors has no such bias.
     square = sum(wave[1] * wave[2] for wave in waves)
     values = [hursts.mean(), *hursts, hursts[0] - hursts[1], math.copysign(2 * abs(square) ** 0.5, square), level[0]]
-    rounding = rounding_warning(math.exp(ladder.log_rounding - logs[0, :, 0].mean()))
-    return Measured(np.array(values), math.sqrt(contrast @ ladder.covariance @ contrast), (*ladder.notices, *rounding))
+    rounding = rounding_warning(math.exp(structure.log_rounding - logs[0, :, 0].mean()))
+    return Measured(
+        np.array(values), math.sqrt(contrast @ structure.covariance @ contrast), (*structure.notices, *rounding)
+    )

@@ -20,7 +20,14 @@ from jaxfields.numerics.missing import unwrap
 from jaxfields.numerics.notices import Notice, Refusal, warn
 from jaxfields.workflows.groups.cautions import cautions
 from jaxfields.workflows.groups.comparison import Comparison, ImageRow, LeftOut
-from jaxfields.workflows.groups.measures import LONGEST, MEASURES, Ladder, climb, half_octaves, measure
+from jaxfields.workflows.groups.measures import (
+    LONGEST,
+    MEASURES,
+    StructureFunction,
+    half_octaves,
+    measure,
+    structure_function,
+)
 from jaxfields.workflows.groups.sources import Cohort, Images, Source, gather, name_pairs
 from jaxfields.workflows.groups.statistics import differences
 
@@ -37,7 +44,7 @@ class Member(NamedTuple):
     pair: str | None
     unit: str | None
     value_unit: str | None
-    ladder: Ladder
+    structure: StructureFunction
 
 
 def compare(
@@ -128,11 +135,11 @@ def _load(group: str, source: Source, spacing: Spacing | None, level: bool, mask
             raise ValueError(f"its spacing in the table must be a number; got {source.spacing!r}") from None
     image = host_data(data, spacing, name="it")
     image = mending.level_lines(image) if level else image
-    ladder = climb(mending.mask_outliers(image, 2) if mask else image)
+    structure = structure_function(mending.mask_outliers(image, 2) if mask else image)
     remarks = (text if isinstance(text, Notice) else Notice("reading", text) for text in getattr(data, "notices", ()))
-    ladder = dataclasses.replace(ladder, notices=(*remarks, *ladder.notices))
+    structure = dataclasses.replace(structure, notices=(*remarks, *structure.notices))
     unit = getattr(data, "unit", None) if spacing is None else None
-    return Member(group, source.name, source.pair, unit, getattr(data, "value_unit", None), ladder)
+    return Member(group, source.name, source.pair, unit, getattr(data, "value_unit", None), structure)
 
 
 def _read_all(
@@ -167,14 +174,14 @@ def _in_one_unit(members: list[Member], skipped: list[LeftOut]) -> list[Member]:
             skipped.append(LeftOut(member.name, member.group, text))
             continue
         convertible = {member.value_unit, value_unit} <= METRES.keys()
-        ladder = member.ladder.converted(
+        structure = member.structure.converted(
             1.0 if member.unit == unit else length_ratio(member.unit, unit),
             length_ratio(member.value_unit, value_unit) if convertible else 1.0,
         )
         if member.value_unit != value_unit and not convertible:
             text = f"Its values' unit is {member.value_unit}, not {value_unit}, so log_amplitude cannot be compared."
-            ladder = dataclasses.replace(ladder, notices=(*ladder.notices, Notice("value-units", text)))
-        kept.append(member._replace(unit=unit, ladder=ladder))
+            structure = dataclasses.replace(structure, notices=(*structure.notices, Notice("value-units", text)))
+        kept.append(member._replace(unit=unit, structure=structure))
     return kept
 
 
@@ -183,7 +190,7 @@ def _commonest(units: list[str | None]) -> str | None:
 
 
 def _default_lengths(members: list[Member]) -> tuple[float, float]:
-    pixels = np.array([member.ladder.spacing for member in members])
+    pixels = np.array([member.structure.spacing for member in members])
     # Each group has its own median, so that a wholly coarser group is named as that, and not as so many bad files.
     groups = np.array([member.group for member in members])
     usual = max(np.quantile(pixels[groups == group].max(1), 0.5, method="lower") for group in set(groups))
@@ -192,9 +199,9 @@ def _default_lengths(members: list[Member]) -> tuple[float, float]:
 
 
 def _row(member: Member, lengths: np.ndarray) -> ImageRow:
-    ladder, (values, stderr, notices) = member.ladder, measure(member.ladder, lengths)
+    structure, (values, stderr, notices) = member.structure, measure(member.structure, lengths)
     measures = dict(zip(MEASURES, values.tolist(), strict=True))
-    return ImageRow(member.name, member.group, None, ladder.shape, ladder.spacing, measures, stderr, notices)
+    return ImageRow(member.name, member.group, None, structure.shape, structure.spacing, measures, stderr, notices)
 
 
 def _check_enough(members: list[Member], names: Sequence[str], skipped: list[LeftOut]) -> None:
@@ -237,8 +244,8 @@ def _compared(
     skipped: list[LeftOut],
 ) -> Comparison:
     cases, controls = (np.array([[*row.measures.values()] for _, row in rows if row.group == name]) for name in names)
-    shown = lengths[0] * math.sqrt(2) ** np.arange(-16, 17)  # as far as any ladder reaches
-    logs = [np.mean([each.ladder.at(shown)[0] for each, _ in rows if each.group == name], axis=0) for name in names]
+    shown = lengths[0] * math.sqrt(2) ** np.arange(-16, 17)  # as far as any image's lags reach
+    logs = [np.mean([each.structure.at(shown)[0] for each, _ in rows if each.group == name], axis=0) for name in names]
     reached = ~np.isnan(logs).any(0).all(0)
     return Comparison(
         groups=names,

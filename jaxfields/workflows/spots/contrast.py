@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jaxtyping import Float
 
 from jaxfields.analysis.data import DataLike
 from jaxfields.analysis.labels import own_spacing
 from jaxfields.domains import per_axis
 from jaxfields.models.base import Model, check_model, has_variogram
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float, namespace, nan_unless
+from jaxfields.numerics.arrays import ArrayLike, as_float, namespace, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, Bounds, as_number, as_parameter, check_size
 from jaxfields.numerics.missing import unwrap
 from jaxfields.numerics.programs.batching import map_rows
@@ -40,10 +41,10 @@ def detectability(
     false_alarms: float = 1.0,
     tests: Lengths = 512**2,
     spacing: Lengths = 1.0,
-    nugget: jax.typing.ArrayLike = 0.0,
+    nugget: ArrayLike = 0.0,
     ring: float = RING,
     centre: Lengths | None = None,
-) -> jax.Array:
+) -> Float[jax.Array, "..."]:
     """The least contrast at which a disc stands out from the ring round it, in a Gaussian texture.
 
     The contrast is the mean of the disc's pixels less that of the ring's: ``Σ w(x) X(x)``. With no spot it has
@@ -84,7 +85,7 @@ def detectability(
 
 
 def add_spot(
-    field: DataLike, centre: Lengths, radius: float, contrast: jax.typing.ArrayLike, *, spacing: Lengths | None = None
+    field: DataLike, centre: Lengths, radius: float, contrast: ArrayLike, *, spacing: Lengths | None = None
 ) -> np.ndarray | jax.Array:
     """The field with ``contrast`` added to every pixel within ``radius`` of ``centre``.
 
@@ -113,7 +114,7 @@ def add_spot(
     return values + np.multiply(inside, contrast, dtype=values.dtype if values.dtype.kind == "f" else float)
 
 
-def check_texture(model: Model | None, nugget: jax.typing.ArrayLike, spacing: Lengths) -> tuple[float, ...]:
+def check_texture(model: Model | None, nugget: ArrayLike, spacing: Lengths) -> tuple[float, ...]:
     """The spacing along each axis, once the model and the nugget have passed."""
     NON_NEGATIVE.check("nugget", as_parameter("nugget", nugget))
     if model is None:

@@ -6,7 +6,7 @@ import scipy
 
 import jaxfields as jf
 from jaxfields.numerics.scattering.covariances import scattering, wavelets
-from jaxfields.numerics.scattering.increments import DIRECTIONS, increment_statistics, stencil
+from jaxfields.numerics.scattering.increments import DIRECTIONS, increment_statistics, octave_stencil
 from jaxfields.workflows.gaussianity import gaussianity
 
 NOISE = np.random.default_rng(0).normal(size=2**14)
@@ -34,7 +34,7 @@ def test_increment_levels_are_those_of_the_known_second_differences(precision):
     image = NOISE[: 40 * 37].reshape(40, 37).cumsum(0)
     image[5:9, 20:30] = np.nan
     levels, _ = jax.jit(increment_statistics, static_argnums=1)(np.nan_to_num(image), 4, 1.0 * ~np.isnan(image))
-    parts = [stencil(image, octave, way) for octave in range(5) for way in DIRECTIONS[2]]
+    parts = [octave_stencil(image, octave, way) for octave in range(5) for way in DIRECTIONS[2]]
     expected = [np.log(np.nanmean((a - 2 * b + c) ** 2)) / 2 for a, b, c in parts]
     np.testing.assert_allclose(levels.ravel(), expected, atol=1e-5 if precision == "float32" else 1e-12)
 

@@ -1,8 +1,9 @@
 """Choosing the features that the data support.
 
-A feature stays if it lowers the deviance by more than its price. Real spectra follow no law exactly, so each
-half-octave is allowed a common relative misfit, found from the residuals. It is 0 if the law fits. It keeps the finest
-octave, which holds three quarters of an image's frequencies, from deciding everything, and it widens the errors.
+A feature stays if it lowers the deviance by more than its information-criterion penalty. Real spectra follow no law
+exactly, so each half-octave is allowed a common relative misfit, found from the residuals. It is 0 if the law fits. It
+keeps the finest octave, which holds three quarters of an image's frequencies, from deciding everything, and it widens
+the errors.
 """
 
 import math
@@ -11,61 +12,70 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxfields.workflows.describing.law import LEAST_HURST, LOG_PIVOT, Law, LawFit, Values, fit_law
-from jaxfields.workflows.describing.table import CellTable
+from jaxfields.workflows.model_selection.candidate import (
+    LEAST_HURST,
+    LOG_PIVOT,
+    Candidate,
+    CandidateFit,
+    Values,
+    fit_candidate,
+)
+from jaxfields.workflows.model_selection.table import CellTable
 
 # In deviance. A length or a noise that is not there passes 7 once in 250 times, as it can only be positive.
-_PRICES = {"length": 7.0, "no aliases": 4.0, "sharp": 1.0, "harmonic": 5.0, "turning": 14.0, "broken": 22.0}
+_PENALTIES = {"length": 7.0, "no aliases": 4.0, "sharp": 1.0, "harmonic": 5.0, "h_varies": 14.0, "broken": 22.0}
 _HARMONICS = (0, 1, 3, 7)
 _FIRST_MISFIT, _PLAIN_MISFIT = 0.1, 0.25  # typical of real data; more than an exact law ever seems to have
 _SIGNIFICANCE = 1e-3  # of the test for a misfit
-_RIVAL_PRICE = 4.0  # of a parameter, when errors are averaged. At 2, clean fractals get errors twice too large
+_RIVAL_PENALTY = 4.0  # of a parameter, when errors are averaged. At 2, clean fractals get errors twice too large
 _CLEAR = 7.0  # standard errors: a feature this clear is not put to the test
 _LEAST_CHANGE = 0.2  # in H, for two regimes to be worth telling apart
 
 
 class Choice(NamedTuple):
-    best: LawFit
+    best: CandidateFit
     stderr: float  # of H, with the doubt about which law it is
     misfit: float  # relative, of each half-octave
     p_value: float  # of the test that the law describes every cell
 
 
-def _price(law: Law, dispersion: float) -> float:
-    lengths = (law.knee is not None) + law.blur + law.noise
-    angular = dispersion * _PRICES["harmonic"] * (2 * law.harmonics + (law.harmonics > 0))
-    angular += max(dispersion, 1) * _PRICES["turning"] * law.turning
-    others = _PRICES["no aliases"] * (not law.aliases) + _PRICES["sharp"] * (law.knee == "sharp")
-    return _PRICES["length"] * lengths + angular + others + _PRICES["broken"] * law.broken
+def _penalty(candidate: Candidate, dispersion: float) -> float:
+    lengths = (candidate.knee is not None) + candidate.blur + candidate.noise
+    angular = dispersion * _PENALTIES["harmonic"] * (2 * candidate.harmonics + (candidate.harmonics > 0))
+    angular += max(dispersion, 1) * _PENALTIES["h_varies"] * candidate.h_varies
+    others = _PENALTIES["no aliases"] * (not candidate.aliases) + _PENALTIES["sharp"] * (candidate.knee == "sharp")
+    return _PENALTIES["length"] * lengths + angular + others + _PENALTIES["broken"] * candidate.broken
 
 
-def _misfit(fit: LawFit, table: CellTable) -> float:
+def _misfit(fit: CandidateFit, table: CellTable) -> float:
     """The least relative misfit of the half-octaves that explains their residuals; 0 if chance can."""
     cells = table.cells
     totals = np.bincount(table.groups, cells.weights)
     ratios = cells.values / (cells.own * fit.densities + cells.background + 1e-35)
     means = np.bincount(table.groups, cells.weights * ratios)[totals > 0] / totals[totals > 0]
     squares, totals = 2 * (means - 1 - np.log(means + 1e-35)), totals[totals > 0]
-    dof = max(len(totals) - len(fit.law._replace(harmonics=0, turning=False).names()), 2)
+    dof = max(len(totals) - len(fit.candidate._replace(harmonics=0, h_varies=False).names()), 2)
     if scipy.special.chdtrc(dof + 1, squares @ totals) > _SIGNIFICANCE:
         return 0.0
     trials = np.geomspace(1e-3, 3, 100)
     return float(trials[np.abs((squares / (1 / totals + trials[:, None] ** 2)).sum(1) - dof).argmin()])
 
 
-def _settled(law: Law, start: Values, table: CellTable, misfit: float = _FIRST_MISFIT) -> tuple[LawFit, float]:
+def _settled(
+    candidate: Candidate, start: Values, table: CellTable, misfit: float = _FIRST_MISFIT
+) -> tuple[CandidateFit, float]:
     """A fit, and the misfit that its own residuals call for."""
-    fit = fit_law(law, start, table, table.weights(misfit))
+    fit = fit_candidate(candidate, start, table, table.weights(misfit))
     # Under even weights the finest cells are fitted loosely, so a law that is exact can seem to miss them.
     if _misfit(fit, table) < _PLAIN_MISFIT:
-        exact = fit_law(law, fit.values, table, table.weights(0))
+        exact = fit_candidate(candidate, fit.values, table, table.weights(0))
         if _misfit(exact, table) == 0:
             return exact, 0.0
     for _ in range(3):
         previous, misfit = misfit, _misfit(fit, table)
         if abs(misfit - previous) <= 0.15 * previous:
             break
-        fit = fit_law(law, fit.values, table, table.weights(misfit))
+        fit = fit_candidate(candidate, fit.values, table, table.weights(misfit))
     return fit, misfit
 
 
@@ -105,19 +115,19 @@ def _find_cut_off(table: CellTable) -> tuple[float, bool] | None:
     return None
 
 
-def _reach(values: Values, law: Law) -> float:
-    return math.hypot(values["hurst_cos"], values["hurst_sin"]) if law.turning else 0.0
+def _reach(values: Values, candidate: Candidate) -> float:
+    return math.hypot(values["hurst_cos"], values["hurst_sin"]) if candidate.h_varies else 0.0
 
 
-def _doubtful(fit: LawFit, needs_noise: bool) -> list[Law]:
+def _doubtful(fit: CandidateFit, needs_noise: bool) -> list[Candidate]:
     """The law without each feature that is not plainly there."""
-    law, simpler = fit.law, []
-    if law.knee and (2 * _CLEAR * fit.stderr("roll_off") > 1):
-        simpler.append(law._replace(knee=None))
-    if law.blur and fit.values["blur"] < _CLEAR * fit.stderr("blur"):
-        simpler.append(law._replace(blur=False))
-    if law.noise and not needs_noise and _CLEAR * fit.stderr("noise") > 1:
-        simpler.append(law._replace(noise=False))
+    candidate, simpler = fit.candidate, []
+    if candidate.knee and (2 * _CLEAR * fit.stderr("roll_off") > 1):
+        simpler.append(candidate._replace(knee=None))
+    if candidate.blur and fit.values["blur"] < _CLEAR * fit.stderr("blur"):
+        simpler.append(candidate._replace(blur=False))
+    if candidate.noise and not needs_noise and _CLEAR * fit.stderr("noise") > 1:
+        simpler.append(candidate._replace(noise=False))
     return simpler
 
 
@@ -132,13 +142,15 @@ def choose(table: CellTable, needs_noise: bool = False) -> Choice:
         noisy = bool(table.cells.weights[table.radii > cut_off].any())
     # The richest law must leave some cells over to judge it by.
     most = max(count for count in _HARMONICS if 40 * count <= (table.cells.weights > 0).sum() * (table.ndim == 2))
-    full = Law(noise=noisy or needs_noise, harmonics=most, aliases=cut_off is None, cut_off=cut_off)
-    start = fit_law(full._replace(harmonics=0), guess, table, np.minimum(table.weights(0.3), 3), rough=True).values
+    full = Candidate(noise=noisy or needs_noise, harmonics=most, aliases=cut_off is None, cut_off=cut_off)
+    start = fit_candidate(
+        full._replace(harmonics=0), guess, table, np.minimum(table.weights(0.3), 3), rough=True
+    ).values
     richest, misfit = _settled(full, start, table)
     if misfit > 0:
         others = [full._replace(knee="sharp"), full._replace(aliases=False), full._replace(knee="sharp", aliases=False)]
-        for law in dict.fromkeys(law for law in others if law != full):
-            other, less = _settled(law, guess | {"level": start["level"]} | richest.values, table, misfit)
+        for candidate in dict.fromkeys(candidate for candidate in others if candidate != full):
+            other, less = _settled(candidate, guess | {"level": start["level"]} | richest.values, table, misfit)
             richest, misfit = (other, less) if less < misfit else (richest, misfit)
             if misfit == 0:
                 break
@@ -146,35 +158,41 @@ def choose(table: CellTable, needs_noise: bool = False) -> Choice:
     if broken is not None:
         richest, misfit = broken
     choice = _select(richest, guess, table, misfit, needs_noise)
-    if misfit and choice.best.law.turning:  # the misfit was judged with one H for all directions
-        turning, less = _settled(choice.best.law, choice.best.values, table, misfit)
+    if misfit and choice.best.candidate.h_varies:  # the misfit was judged with one H for all directions
+        h_varies, less = _settled(choice.best.candidate, choice.best.values, table, misfit)
         if less == 0:
-            return Choice(turning, turning.stderr("hurst"), 0.0, _p_value(turning, table))
+            return Choice(h_varies, h_varies.stderr("hurst"), 0.0, _p_value(h_varies, table))
     return choice
 
 
 def with_hurst(choice: Choice, hurst: float, stderr: float, table: CellTable) -> Choice:
     """The choice for data that are known to follow one power law, however sharply it varies with direction."""
-    law = Law(knee=None, blur=False, noise=False, harmonics=choice.best.law.harmonics)
-    fit = fit_law(law, choice.best.values | {"hurst": hurst}, table, table.weights(choice.misfit), held=hurst)
-    moves = {name: np.append(move, stderr * (name == "hurst")) for name, move in fit.moves.items()}
-    return Choice(fit._replace(moves=moves), stderr, choice.misfit, _p_value(fit, table))
+    candidate = Candidate(knee=None, blur=False, noise=False, harmonics=choice.best.candidate.harmonics)
+    fit = fit_candidate(
+        candidate, choice.best.values | {"hurst": hurst}, table, table.weights(choice.misfit), held=hurst
+    )
+    factor = {name: np.append(row, stderr * (name == "hurst")) for name, row in fit.factor.items()}
+    return Choice(fit._replace(factor=factor), stderr, choice.misfit, _p_value(fit, table))
 
 
-def _two_regimes(one: LawFit, guess: Values, table: CellTable, misfit: float) -> tuple[LawFit, float] | None:
+def _two_regimes(
+    one: CandidateFit, guess: Values, table: CellTable, misfit: float
+) -> tuple[CandidateFit, float] | None:
     """Two exponents, if they plainly differ and mend most of what one leaves unexplained."""
     longest, weights = math.log(math.tau / table.extents.max()), table.weights(misfit)
     if longest > -3:  # the data span too few octaves
         return None
-    law, one = one.law._replace(broken=True), fit_law(one.law, one.values, table, weights)
+    candidate, one = one.candidate._replace(broken=True), fit_candidate(one.candidate, one.values, table, weights)
     fresh = {**one.values, "roll_off": guess["roll_off"], "change": 0.05}
-    tries = [fit_law(law, fresh | {"bend": share * longest}, table, weights) for share in (0.15, 0.5)]
+    tries = [fit_candidate(candidate, fresh | {"bend": share * longest}, table, weights) for share in (0.15, 0.5)]
     two = min(tries, key=lambda fit: fit.deviance)
-    if one.deviance - two.deviance < (_PRICES["broken"] if misfit == 0 else 3):
+    if one.deviance - two.deviance < (_PENALTIES["broken"] if misfit == 0 else 3):
         return None
     less = 0.0
     if misfit:  # with one exponent, the misfit hid whether there are aliases
-        laws = dict.fromkeys([law, law._replace(aliases=not law.aliases and law.cut_off is None)])
+        laws = dict.fromkeys(
+            [candidate, candidate._replace(aliases=not candidate.aliases and candidate.cut_off is None)]
+        )
         two, less = min((_settled(each, two.values, table, misfit) for each in laws), key=lambda pair: pair[1])
     change = two.values["change"]
     clear = abs(change) > max(_LEAST_CHANGE, 4 * two.stderr("change")) and two.values["hurst"] + change > 0.02
@@ -182,59 +200,69 @@ def _two_regimes(one: LawFit, guess: Values, table: CellTable, misfit: float) ->
     return (two, less) if clear and apart and less <= 0.5 * misfit else None
 
 
-def _select(richest: LawFit, guess: Values, table: CellTable, misfit: float, needs_noise: bool) -> Choice:
+def _select(richest: CandidateFit, guess: Values, table: CellTable, misfit: float, needs_noise: bool) -> Choice:
     weights = table.weights(misfit)
-    fits: dict[Law, LawFit] = {}
+    fits: dict[Candidate, CandidateFit] = {}
 
-    def fitted(law: Law, near: LawFit) -> LawFit:
-        if law not in fits:
-            fits[law] = fit_law(law, {**guess, **near.values}, table, weights)
-        return fits[law]
+    def fitted(candidate: Candidate, near: CandidateFit) -> CandidateFit:
+        if candidate not in fits:
+            fits[candidate] = fit_candidate(candidate, {**guess, **near.values}, table, weights)
+        return fits[candidate]
 
-    richest = fitted(richest.law, richest)
+    richest = fitted(richest.candidate, richest)
     # Where even the richest law misses by direction, direction has to earn its place by as much more.
     spare = max((weights / np.maximum(table.cells.weights, 1e-30)).sum(), 1)
-    # Under a misfit the weights already discount it, and no test rests on it, so Akaike's price will do.
+    # Under a misfit the weights already discount it, and no test rests on it, so Akaike's penalty will do.
     dispersion = max(richest.deviance / spare, 1) ** 0.5 if misfit == 0 else 0.4
 
-    def score(fit: LawFit) -> float:
-        valid = fit.values["hurst"] - _reach(fit.values, fit.law) > LEAST_HURST / 2
-        return fit.deviance + _price(fit.law, dispersion) if valid else math.inf
+    def score(fit: CandidateFit) -> float:
+        valid = fit.values["hurst"] - _reach(fit.values, fit.candidate) > LEAST_HURST / 2
+        return fit.deviance + _penalty(fit.candidate, dispersion) if valid else math.inf
 
     best = richest
     if table.ndim == 2:
-        for count in reversed([count for count in _HARMONICS if count < richest.law.harmonics]):
-            fewer = fitted(best.law._replace(harmonics=count), best)
+        for count in reversed([count for count in _HARMONICS if count < richest.candidate.harmonics]):
+            fewer = fitted(best.candidate._replace(harmonics=count), best)
             if score(fewer) > score(best):
                 break
             best = fewer
-        best = min(best, fitted(best.law._replace(harmonics=max(best.law.harmonics, 1), turning=True), best), key=score)
-    settled = best.law
+        best = min(
+            best,
+            fitted(best.candidate._replace(harmonics=max(best.candidate.harmonics, 1), h_varies=True), best),
+            key=score,
+        )
+    settled = best.candidate
     for aliases in (True, False) if settled.cut_off is None else (False,):
         current = fitted(settled._replace(aliases=aliases), best)
         if score(current) > score(best) + 40:  # more than dropping every length could save
             continue
         while True:
             nearby = _doubtful(current, needs_noise)
-            if current.law.knee:
-                nearby.append(current.law._replace(knee="sharp" if current.law.knee == "smooth" else "smooth"))
-            better = min([current, *(fitted(law, current) for law in nearby)], key=score)
+            if current.candidate.knee:
+                nearby.append(
+                    current.candidate._replace(knee="sharp" if current.candidate.knee == "smooth" else "smooth")
+                )
+            better = min([current, *(fitted(candidate, current) for candidate in nearby)], key=score)
             if better is current:
                 break
             current = better
         best = min(best, current, key=score)
     rivals = [
-        fit for fit in fits.values() if (fit.law.harmonics, fit.law.turning) == (settled.harmonics, settled.turning)
+        fit
+        for fit in fits.values()
+        if (fit.candidate.harmonics, fit.candidate.h_varies) == (settled.harmonics, settled.h_varies)
     ]
     return Choice(best, _stderr(best, rivals), misfit, _p_value(best, table))
 
 
-def _stderr(best: LawFit, rivals: list[LawFit]) -> float:
+def _stderr(best: CandidateFit, rivals: list[CandidateFit]) -> float:
     """Over the laws that fit about as well, by their weights (Buckland, Burnham and Augustin, 1997).
 
-    The price here is below that for reporting a feature, so one that was just too faint still widens the error.
+    The penalty here is below that for reporting a feature, so one that was just too faint still widens the error.
     """
-    scores = np.array([fit.deviance + _RIVAL_PRICE * (len(fit.values) + (not fit.law.aliases)) for fit in rivals])
+    scores = np.array(
+        [fit.deviance + _RIVAL_PENALTY * (len(fit.values) + (not fit.candidate.aliases)) for fit in rivals]
+    )
     # A faint feature is near its bound, which its Jacobian knows nothing of; one that has faded out adds no error.
     least = best.stderr("hurst")
     own = [min(fit.stderr("hurst"), 2 * least) if fit.deviance < best.deviance - 1 else least for fit in rivals]
@@ -242,7 +270,7 @@ def _stderr(best: LawFit, rivals: list[LawFit]) -> float:
     return float(np.sqrt(np.average(errors**2, weights=np.exp((scores.min() - scores) / 2))))
 
 
-def _p_value(fit: LawFit, table: CellTable) -> float:
+def _p_value(fit: CandidateFit, table: CellTable) -> float:
     weights = table.cells.weights
     dof = (1 + 1 / (6 * np.maximum(weights[weights > 0], 1))).sum() - len(fit.values)
     return float(scipy.special.chdtrc(max(dof, 1), weights @ table.cells.deviance(fit.densities) ** 2))

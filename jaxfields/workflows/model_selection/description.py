@@ -11,13 +11,14 @@ from jaxfields.analysis.spectra.cells import measure_cells
 from jaxfields.analysis.spectra.filters import check_sides
 from jaxfields.analysis.spectra.power import PowerSpectrum, spectrum_of
 from jaxfields.models.spectra.self_affine import SelfAffine
+from jaxfields.numerics.arrays import Array
 from jaxfields.numerics.notices import Refusal
-from jaxfields.workflows.describing.choice import Choice, choose, with_hurst
-from jaxfields.workflows.describing.detail import fit_detail
-from jaxfields.workflows.describing.grooves import beside, find_ridge
-from jaxfields.workflows.describing.lags import DIRECTIONS, Lags
-from jaxfields.workflows.describing.law import LOG_PIVOT, Law, LawFit, fit_law
-from jaxfields.workflows.describing.table import CellTable, angular_waves
+from jaxfields.workflows.model_selection.candidate import LOG_PIVOT, Candidate, CandidateFit, fit_candidate
+from jaxfields.workflows.model_selection.choice import Choice, choose, with_hurst
+from jaxfields.workflows.model_selection.detail import fit_detail
+from jaxfields.workflows.model_selection.grooves import beside, find_ridge
+from jaxfields.workflows.model_selection.lags import DIRECTIONS, Lags
+from jaxfields.workflows.model_selection.table import CellTable, angular_waves
 
 _FAR_ROLL_OFF = 4.0  # times the data's size: what an H near or past 1 is given, since it needs one to be a law
 _STEEPEST_WITHOUT = 0.98
@@ -50,7 +51,7 @@ class Description(NamedTuple):
     parameters: dict[str, Estimate]  # of the model, by its own names
     choice: Choice
     spectrum: PowerSpectrum
-    fitted: np.ndarray  # the model's density on the spectrum's cells
+    fitted: Array  # the model's density on the spectrum's cells
     lags: Lags
     flat_squares: np.ndarray  # the mean squares at those lags, if H were the same in all directions
 
@@ -72,16 +73,16 @@ def describe(data: Data[np.ndarray], needs_noise: bool = False, plain: Estimate 
         # A cone's edges are too sharp for the cells, and their misfit would pass for one across scales.
         choice = with_hurst(choice, *plain, table)
     best, regimes = choice.best, _regimes(choice, table)
-    law, values = _one_regime(best, regimes[0].hurst, table)
-    noise, densities, detail = math.exp(values["noise"]) if law.noise else 0.0, best.densities, None
-    if ridge or choice.misfit or best.law.broken or choice.p_value < _REJECTED or _misses(lags, densities):
-        detail, noise, densities = fit_detail(law, values, table, measured, bins, lags, ridge, unit)
-    model, spectrum = law.model(values, data.spacing, log_variance, detail), spectrum_of(data, measured.cells)
+    candidate, values = _one_regime(best, regimes[0].hurst, table)
+    noise, densities, detail = math.exp(values["noise"]) if candidate.noise else 0.0, best.densities, None
+    if ridge or choice.misfit or best.candidate.broken or choice.p_value < _REJECTED or _misses(lags, densities):
+        detail, noise, densities = fit_detail(candidate, values, table, measured, bins, lags, ridge, unit)
+    model, spectrum = candidate.model(values, data.spacing, log_variance, detail), spectrum_of(data, measured.cells)
     lengths = _lengths(best, table, unit, math.sqrt(noise) * float(data.gain))
     regimes = tuple(
         regime._replace(shortest=regime.shortest * unit, longest=regime.longest * unit) for regime in regimes
     )
-    flat = lags.kernel @ best.law._replace(turning=False).predict(best.values, table)[0]
+    flat = lags.kernel @ best.candidate._replace(h_varies=False).predict(best.values, table)[0]
     parameters = _parameters(best, model, regimes[0], lengths, unit)
     nugget, fitted = noise * float(data.gain) ** 2, spectrum.physical(densities)
     return Description(model, nugget, regimes, lengths, parameters, choice, spectrum, fitted, lags, flat)
@@ -100,7 +101,7 @@ def refitted_hurst(description: Description, data: Data[np.ndarray], values: np.
     """H under the same law, for a mended copy of the data's values."""
     bins, choice = binning(data.shape, spacing_ratios(data.spacing)), description.choice
     table = CellTable(measure_cells(values[None], np.float64(0), bins).cells, bins, data.shape)
-    found = fit_law(choice.best.law, choice.best.values, table, table.weights(choice.misfit)).values
+    found = fit_candidate(choice.best.candidate, choice.best.values, table, table.weights(choice.misfit)).values
     coarse = description.regimes[0].hurst != choice.best.values["hurst"]
     return found["hurst"] + (found["change"] if coarse else 0.0)
 
@@ -108,23 +109,25 @@ def refitted_hurst(description: Description, data: Data[np.ndarray], values: np.
 def _regimes(choice: Choice, table: CellTable) -> tuple[Regime, ...]:
     """In steps. A regime ends where the roll-off, the blur or the noise has changed the density twofold."""
     fit = choice.best
-    law, values = fit.law, fit.values
+    candidate, values = fit.candidate, fit.values
     longest = table.extents.max() / 2
-    if law.knee is not None:
-        halved = 1 if law.knee == "sharp" else math.sqrt(2 ** (1 / (values["hurst"] + table.ndim / 2)) - 1)
+    if candidate.knee is not None:
+        halved = 1 if candidate.knee == "sharp" else math.sqrt(2 ** (1 / (values["hurst"] + table.ndim / 2)) - 1)
         longest = min(longest, math.tau / math.exp(values["roll_off"]) * halved)
-    top = min(math.pi, law.cut_off or math.pi, math.sqrt(math.log(2) / values["blur"]) if law.blur else math.pi)
-    if law.noise:
+    top = min(
+        math.pi, candidate.cut_off or math.pi, math.sqrt(math.log(2) / values["blur"]) if candidate.blur else math.pi
+    )
+    if candidate.noise:
         log_radii = np.linspace(math.log(math.tau / longest), math.log(top), 200)
         waves = np.zeros_like(angular_waves(log_radii))
-        signal = law.log_density(values, log_radii, waves, table.ndim)[0] - math.log(table.ratios.prod())
+        signal = candidate.log_density(values, log_radii, waves, table.ndim)[0] - math.log(table.ratios.prod())
         drowned = signal < values["noise"] - table.ndim * math.log(math.tau)
         top = math.exp(log_radii[drowned.argmax()]) if drowned.any() else top
     shortest = min(math.tau / top, longest)
-    if not law.broken:
+    if not candidate.broken:
         return (Regime(values["hurst"], choice.stderr, shortest, longest),)
     bend = min(max(math.tau / math.exp(values["bend"]), shortest), longest)
-    error = float(np.linalg.norm(fit.moves["hurst"] + fit.moves["change"]))
+    error = float(np.linalg.norm(fit.factor["hurst"] + fit.factor["change"]))
     fine = Regime(values["hurst"], choice.stderr, shortest, bend)
     coarse = Regime(values["hurst"] + values["change"], error, bend, longest)
     # The wider regime leads; the coarse one has few waves in its last octave, so that does not count.
@@ -132,43 +135,46 @@ def _regimes(choice: Choice, table: CellTable) -> tuple[Regime, ...]:
     return (coarse, fine) if wide else (fine, coarse)
 
 
-def _one_regime(fit: LawFit, hurst: float, table: CellTable) -> tuple[Law, dict[str, float]]:
+def _one_regime(fit: CandidateFit, hurst: float, table: CellTable) -> tuple[Candidate, dict[str, float]]:
     """The law that follows the leading regime, and that is valid as a `SelfAffine`."""
-    law, values = fit.law._replace(broken=False), fit.values | {"hurst": hurst}
+    candidate, values = fit.candidate._replace(broken=False), fit.values | {"hurst": hurst}
     if hurst != fit.values["hurst"]:
         values["level"] += 2 * values["change"] * (values["bend"] - LOG_PIVOT)
-    reach = math.hypot(values["hurst_cos"], values["hurst_sin"]) if law.turning else 0.0
+    reach = math.hypot(values["hurst_cos"], values["hurst_sin"]) if candidate.h_varies else 0.0
     if not (hurst - reach > 0.01 and hurst + reach < 3.9):
-        law, reach = law._replace(turning=False), 0.0
-    if law.knee is None and hurst + reach > _STEEPEST_WITHOUT:
-        law, values["roll_off"] = law._replace(knee="smooth"), math.log(math.tau / _FAR_ROLL_OFF / table.extents.max())
-    return law, values
+        candidate, reach = candidate._replace(h_varies=False), 0.0
+    if candidate.knee is None and hurst + reach > _STEEPEST_WITHOUT:
+        candidate, values["roll_off"] = (
+            candidate._replace(knee="smooth"),
+            math.log(math.tau / _FAR_ROLL_OFF / table.extents.max()),
+        )
+    return candidate, values
 
 
-def _lengths(fit: LawFit, table: CellTable, unit: float, noise: float) -> dict[str, Estimate]:
-    law, values, found = fit.law, fit.values, {}
-    if law.knee is not None:
+def _lengths(fit: CandidateFit, table: CellTable, unit: float, noise: float) -> dict[str, Estimate]:
+    candidate, values, found = fit.candidate, fit.values, {}
+    if candidate.knee is not None:
         length = unit * math.tau / math.exp(values["roll_off"])
         found["roll_off"] = Estimate(length, length * fit.stderr("roll_off"))
-    if law.cut_off is not None:
-        length = unit * math.tau / law.cut_off
-        found["cut_off"] = Estimate(length, length * min(0.05, 0.03 / law.cut_off))  # a third of a ring
-    if law.blur:
+    if candidate.cut_off is not None:
+        length = unit * math.tau / candidate.cut_off
+        found["cut_off"] = Estimate(length, length * min(0.05, 0.03 / candidate.cut_off))  # a third of a ring
+    if candidate.blur:
         root = math.sqrt(values["blur"])
         found["blur"] = Estimate(unit * root, unit * fit.stderr("blur") / (2 * root))
-    if law.noise:
+    if candidate.noise:
         found["noise"] = Estimate(noise, noise * fit.stderr("noise") / 2)
     return found
 
 
 def _parameters(
-    fit: LawFit, model: SelfAffine, regime: Regime, lengths: dict[str, Estimate], unit: float
+    fit: CandidateFit, model: SelfAffine, regime: Regime, lengths: dict[str, Estimate], unit: float
 ) -> dict[str, Estimate]:
-    per_hurst, turning = 2 * (LOG_PIVOT - math.log(unit)), not model.hurst.is_constant
-    found = {"hurst.mean" if turning else "hurst": Estimate(regime.hurst, regime.stderr)}
-    for wave in ("cos", "sin") * turning:
+    per_hurst, h_varies = 2 * (LOG_PIVOT - math.log(unit)), not model.hurst.is_constant
+    found = {"hurst.mean" if h_varies else "hurst": Estimate(regime.hurst, regime.stderr)}
+    for wave in ("cos", "sin") * h_varies:
         found[f"hurst.{wave}[0]"] = Estimate(fit.values[f"hurst_{wave}"], fit.stderr(f"hurst_{wave}"))
-    error = float(np.linalg.norm(fit.moves["level"] + per_hurst * fit.moves["hurst"]))
+    error = float(np.linalg.norm(fit.factor["level"] + per_hurst * fit.factor["hurst"]))
     log = getattr(model.topothesy, "log", None)
     if log is None:
         found["topothesy"] = Estimate(float(np.asarray(model.topothesy)), float(np.asarray(model.topothesy)) * error)
@@ -177,8 +183,10 @@ def _parameters(
     else:
         found["topothesy.log.mean"] = Estimate(float(log.mean), error)
         for wave, k in ((wave, k) for wave in ("cos", "sin") for k in range(len(log.cos))):
-            moves = fit.moves[f"{wave}{k + 1}"] + (per_hurst * fit.moves[f"hurst_{wave}"] if turning and not k else 0)
-            found[f"topothesy.log.{wave}[{k}]"] = Estimate(float(getattr(log, wave)[k]), float(np.linalg.norm(moves)))
+            factor = fit.factor[f"{wave}{k + 1}"] + (
+                per_hurst * fit.factor[f"hurst_{wave}"] if h_varies and not k else 0
+            )
+            found[f"topothesy.log.{wave}[{k}]"] = Estimate(float(getattr(log, wave)[k]), float(np.linalg.norm(factor)))
     found |= {name: length for name, length in lengths.items() if name != "noise"}
     if "noise" in lengths:
         found["nugget"] = Estimate(lengths["noise"].value ** 2, 2 * math.prod(lengths["noise"]))

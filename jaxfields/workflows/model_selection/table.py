@@ -2,8 +2,11 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxfields.analysis.spectra.binning import SECTORS, Binning
 from jaxfields.analysis.spectra.cells import Cells
@@ -72,13 +75,43 @@ class CellTable:
 
     def weights(self, misfit: float) -> np.ndarray:
         """The cells' weights, if each half-octave also departs from the law by the relative amount ``misfit``."""
-        weights = self.cells.weights
+        weights = np.asarray(self.cells.weights)
         return weights / (1 + misfit**2 * np.bincount(self.groups, weights)[self.groups])
 
 
-def deviance_slope(cells: Cells, densities: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def _deviance_slope(cells: Cells, densities: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """The derivative of `Cells.deviance` in the densities."""
     means = cells.own * densities + cells.background + 1e-35
     small = np.abs(residuals) < 1e-4
     ratios = np.minimum(cells.values / means, math.exp(30))
     return -np.where(small, 1, (ratios - 1) / np.where(small, 1, residuals)) * cells.own / means
+
+
+def cell_residuals(cells: Cells, densities: np.ndarray, rough: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' deviance residuals, and their slopes. ``rough`` ones, of the logs, forgive a far start."""
+    if rough:
+        means = cells.own * densities + cells.background + 1e-35
+        return np.log(cells.values / means + 1e-35), np.negative(cells.own / means)
+    residuals = np.asarray(cells.deviance(densities))
+    return residuals, _deviance_slope(cells, densities, residuals)
+
+
+class Evaluation(NamedTuple):
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    densities: np.ndarray  # of the cells
+
+
+def least_squares(
+    evaluate: Callable[[np.ndarray], Evaluation], start: np.ndarray, **options: object
+) -> tuple["scipy.optimize.OptimizeResult", Evaluation]:
+    """SciPy's solver, for a function that gives the residuals and their Jacobian together."""
+    seen: dict[bytes, Evaluation] = {}
+
+    def at(vector: np.ndarray) -> Evaluation:
+        if vector.tobytes() not in seen:
+            seen[vector.tobytes()] = evaluate(vector)
+        return seen[vector.tobytes()]
+
+    found = scipy.optimize.least_squares(lambda x: at(x).residuals, start, lambda x: at(x).jacobian, **options)
+    return found, at(found.x)

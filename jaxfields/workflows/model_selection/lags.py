@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfields.analysis.spectra.binning import Binning
 from jaxfields.analysis.spectra.cells import MeasuredCells
+from jaxfields.numerics.differences import second_differences
 
 DIRECTIONS: dict[int, list[tuple[int, ...]]] = {
     1: [(1,)],
@@ -43,12 +44,7 @@ class Lags:
 
 
 def _mean_square(values: np.ndarray, offset: np.ndarray) -> tuple[float, int]:
-    def shifted(times: int) -> np.ndarray:
-        pairs = zip(offset, values.shape, strict=True)
-        return values[tuple(slice(abs(step) + times * step, size - abs(step) + times * step) for step, size in pairs)]
-
-    second = shifted(1) + shifted(-1)
-    second -= 2 * shifted(0)
+    second = second_differences(values, offset)
     total = np.vdot(second, second)
     if np.isnan(total):
         second = second[~np.isnan(second)]

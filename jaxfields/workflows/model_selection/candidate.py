@@ -10,8 +10,8 @@ import scipy
 from jaxfields.models.angles.base import AngleFunction, Constant, Exp
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.spectra.detail import Detail
-from jaxfields.models.spectra.self_affine import SelfAffine
-from jaxfields.workflows.describing.table import CellTable, deviance_slope
+from jaxfields.models.spectra.self_affine import SelfAffine, log_blur, log_decay, rolled_off
+from jaxfields.workflows.model_selection.table import CellTable, Evaluation, cell_residuals, least_squares
 
 LEAST_HURST, MOST_HURST = 0.01, 3.5
 LOG_PIVOT = math.log(0.5)  # the level is that at this frequency, amid the data, so that it hardly moves with H
@@ -23,7 +23,7 @@ _LARGEST_LOG = 60.0  # a topothesy beyond e^±60 is stored by its log, which flo
 Values = Mapping[str, float]
 
 
-class Law(NamedTuple):
+class Candidate(NamedTuple):
     """Which features are there. Parameters have names; a length's is the log of its frequency."""
 
     knee: str | None = "smooth"  # of the roll-off, if there is one
@@ -31,7 +31,7 @@ class Law(NamedTuple):
     noise: bool = True
     aliases: bool = True  # point samples have them, and data made by Fourier filtering do not
     harmonics: int = 0  # of log c(θ)
-    turning: bool = False  # whether h varies with direction
+    h_varies: bool = False  # whether h varies with direction
     broken: bool = False  # whether a second exponent takes over at long scales
     cut_off: float | None = None  # a frequency
 
@@ -40,7 +40,7 @@ class Law(NamedTuple):
         optional = (
             (["roll_off"], self.knee),
             (["blur"], self.blur),
-            (["hurst_cos", "hurst_sin"], self.turning),
+            (["hurst_cos", "hurst_sin"], self.h_varies),
             (["change", "bend"], self.broken),
             (["noise"], self.noise),
         )
@@ -52,21 +52,21 @@ class Law(NamedTuple):
         """That of `SelfAffine`, and its Jacobian in all the names but the noise. ``waves`` is from `angular_waves`."""
         knee, slopes = log_radius, {"level": np.ones(len(log_radius))}
         hurst = values["hurst"] + (
-            values["hurst_cos"] * waves[0] + values["hurst_sin"] * waves[1] if self.turning else 0
+            values["hurst_cos"] * waves[0] + values["hurst_sin"] * waves[1] if self.h_varies else 0
         )
         if self.knee is not None:
+            knee = rolled_off(log_radius, values["roll_off"], self.knee)
             gap = 2 * (values["roll_off"] - log_radius)
-            knee = log_radius + (np.maximum(gap, 0) if self.knee == "sharp" else np.log1p(np.exp(gap))) / 2
             slopes["roll_off"] = -(2 * hurst + ndim) * (gap > 0 if self.knee == "sharp" else scipy.special.expit(gap))
         slopes["hurst"] = -2 * (knee - LOG_PIVOT)
-        logs = values["level"] + (hurst + ndim / 2) * slopes["hurst"]
-        if self.turning:
+        logs = values["level"] + log_decay(knee - LOG_PIVOT, hurst, ndim)
+        if self.h_varies:
             slopes["hurst_cos"], slopes["hurst_sin"] = waves[:2] * slopes["hurst"]
         for name, wave in zip(self.names()[2 : 2 + 2 * self.harmonics], waves, strict=False):
             logs, slopes[name] = logs + values[name] * wave, wave
         if self.blur:  # its parameter is the square, which has a slope at 0
             slopes["blur"] = -np.exp(2 * log_radius)
-            logs = logs + values["blur"] * slopes["blur"]
+            logs = logs + log_blur(log_radius, math.sqrt(values["blur"]))
         if self.broken:
             below = _SHARPNESS * (values["bend"] - knee)
             slopes["change"] = 2 * np.logaddexp(below, 0) / _SHARPNESS
@@ -96,15 +96,15 @@ class Law(NamedTuple):
         unit, ndim = min(spacing), len(spacing)
         per_hurst = 2 * (LOG_PIVOT - math.log(unit))
         level = values["level"] + log_variance + ndim * LOG_PIVOT + per_hurst * values["hurst"]
-        series = np.zeros((max(self.harmonics, self.turning), 2))
+        series = np.zeros((max(self.harmonics, self.h_varies), 2))
         series.flat[: 2 * self.harmonics] = [values[name] for name in self.names()[2 : 2 + 2 * self.harmonics]]
-        hurst: AngleFunction = Constant(np.float64(values["hurst"]))
-        if self.turning:
+        hurst: AngleFunction = Constant(np.array(values["hurst"]))
+        if self.h_varies:
             hurst = Fourier(values["hurst"], [values["hurst_cos"]], [values["hurst_sin"]])
             series[0] += per_hurst * np.array([values["hurst_cos"], values["hurst_sin"]])
         cut_off = None if self.aliases else tuple(2 * step for step in spacing)
         return SelfAffine(
-            hurst if self.turning else values["hurst"],
+            hurst if self.h_varies else values["hurst"],
             Exp(Fourier(level, *series.T))
             if len(series)
             else Exp(level)
@@ -118,20 +118,23 @@ class Law(NamedTuple):
         )
 
 
-class LawFit(NamedTuple):
-    law: Law
+class CandidateFit(NamedTuple):
+    candidate: Candidate
     values: dict[str, float]
-    moves: dict[str, np.ndarray]  # independent one-sigma changes in each value
+    factor: dict[str, np.ndarray]  # each value's row of the covariance factor
     deviance: float
     densities: np.ndarray  # of the cells
     converged: bool
 
     def stderr(self, name: str) -> float:
-        return float(np.linalg.norm(self.moves[name]))
+        return float(np.linalg.norm(self.factor[name]))
 
 
-def _bounds(law: Law, table: CellTable) -> np.ndarray:
-    longest, corner = math.log(math.tau / table.extents.max()), math.log(law.cut_off or math.pi / table.ratios.max())
+def _bounds(candidate: Candidate, table: CellTable) -> np.ndarray:
+    longest, corner = (
+        math.log(math.tau / table.extents.max()),
+        math.log(candidate.cut_off or math.pi / table.ratios.max()),
+    )
     limits = {
         "level": (-100, 50),
         "hurst": (LEAST_HURST, MOST_HURST),
@@ -142,43 +145,41 @@ def _bounds(law: Law, table: CellTable) -> np.ndarray:
         # Each regime gets at least an octave and a half.
         "bend": (min(longest + 1.7, corner - 1.1), corner - 1),
     }
-    return np.array([limits.get(name, (-np.inf, np.inf)) for name in law.names()], float).T
+    return np.array([limits.get(name, (-np.inf, np.inf)) for name in candidate.names()], float).T
 
 
-def fit_law(
-    law: Law, start: Values, table: CellTable, weights: np.ndarray, rough: bool = False, held: float | None = None
-) -> LawFit:
+def fit_candidate(
+    candidate: Candidate,
+    start: Values,
+    table: CellTable,
+    weights: np.ndarray,
+    rough: bool = False,
+    held: float | None = None,
+) -> CandidateFit:
     """Maximise Whittle's likelihood, with H ``held`` if given. A ``rough`` fit, of the logs, forgives a far start."""
-    names, cells, roots, bounds = law.names(), table.cells, np.sqrt(weights), _bounds(law, table)
+    names, cells, roots, bounds = candidate.names(), table.cells, np.sqrt(weights), _bounds(candidate, table)
     # Directions that no cell covers, as beside grooves, would let the series run wild.
-    prior = np.eye(len(names))[2 : 2 + 2 * law.harmonics] / _WAVE_SIZE
+    prior = np.eye(len(names))[2 : 2 + 2 * candidate.harmonics] / _WAVE_SIZE
     centre = np.zeros(len(names))
     if held is not None:
         prior, centre[1] = np.vstack([prior, np.eye(len(names))[1] * 1e4]), held
-    last: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
-    def evaluate(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if vector.tobytes() not in last:
-            densities, jacobian = law.predict(dict(zip(names, vector, strict=True)), table)
-            if rough:
-                means = cells.own * densities + cells.background + 1e-35
-                residuals, slope = np.log(cells.values / means + 1e-35), -cells.own / means
-            else:
-                residuals = cells.deviance(densities)
-                slope = deviance_slope(cells, densities, residuals)
-            residuals = np.concatenate([roots * residuals, prior @ (vector - centre)])
-            last[vector.tobytes()] = residuals, np.vstack([(roots * slope)[:, None] * jacobian, prior]), densities
-        return last[vector.tobytes()]
+    def evaluate(vector: np.ndarray) -> Evaluation:
+        densities, jacobian = candidate.predict(dict(zip(names, vector, strict=True)), table)
+        residuals, slope = cell_residuals(cells, densities, rough)
+        residuals = np.concatenate([roots * residuals, prior @ (vector - centre)])
+        return Evaluation(residuals, np.vstack([(roots * slope)[:, None] * jacobian, prior]), densities)
 
     first = np.clip([start.get(name, 0.0) for name in names], bounds[0] + 1e-6, bounds[1] - 1e-6)
     # It stops when a step gains less than about 0.02 in deviance.
-    found = scipy.optimize.least_squares(
-        lambda x: evaluate(x)[0], first, lambda x: evaluate(x)[1], bounds, x_scale="jac", ftol=3e-5, max_nfev=40
+    found, (residuals, jacobian, densities) = least_squares(
+        evaluate, first, bounds=bounds, x_scale="jac", ftol=3e-5, max_nfev=40
     )
-    residuals, jacobian, densities = evaluate(found.x)
     sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-12)
     basis, singular, axes = np.linalg.svd(jacobian / sizes, full_matrices=False)
     root = axes.T / sizes[:, None] / np.maximum(singular, 1e-6)
-    moves = np.column_stack([root, root @ basis[: len(roots)].T @ (roots[:, None] * cells.excess)])
+    factor = np.column_stack([root, root @ basis[: len(roots)].T @ (roots[:, None] * cells.excess)])
     values = dict(zip(names, found.x.tolist(), strict=True))
-    return LawFit(law, values, dict(zip(names, moves, strict=True)), residuals @ residuals, densities, found.status > 0)
+    return CandidateFit(
+        candidate, values, dict(zip(names, factor, strict=True)), residuals @ residuals, densities, found.status > 0
+    )

@@ -1,25 +1,10 @@
-"""Marking the members that packages ask of each other, and the classes that a model file may name."""
+"""The classes that a model file may name."""
 
-import inspect
-from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 from jaxfields.numerics.display import Printable
 
-Method = TypeVar("Method", bound=Callable[..., object])
-
-HOOKS: set[str] = set()
 STORABLE: dict[str, type["Storable"]] = {}
-
-
-def hook(method: Method) -> Method:
-    """Mark a method as part of a contract between packages. It is left out of the public interface."""
-    HOOKS.add(method.__qualname__)
-    return method
-
-
-def is_hook(kind: type, name: str) -> bool:
-    return any(f"{base.__qualname__}.{name}" in HOOKS for base in inspect.getmro(kind))
 
 
 class Storable(Printable):

@@ -4,6 +4,7 @@ The spline is fitted to the spectrum's cells and to the data's own second differ
 an image's edges and the differences do not, so for uneven data they disagree, and the differences are what one sees.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,10 +14,17 @@ import scipy
 from jaxfields.analysis.spectra.binning import Binning
 from jaxfields.analysis.spectra.cells import Cells, MeasuredCells
 from jaxfields.models.spectra.detail import Detail, Grooves, angular_spline, groove_profile, radial_spline
-from jaxfields.workflows.describing.grooves import Ridge
-from jaxfields.workflows.describing.lags import Lags
-from jaxfields.workflows.describing.law import Law, Values
-from jaxfields.workflows.describing.table import CellTable, angular_waves, deviance_slope
+from jaxfields.numerics.arrays import Array
+from jaxfields.workflows.model_selection.candidate import Candidate, Values
+from jaxfields.workflows.model_selection.grooves import Ridge
+from jaxfields.workflows.model_selection.lags import Lags
+from jaxfields.workflows.model_selection.table import (
+    CellTable,
+    Evaluation,
+    angular_waves,
+    cell_residuals,
+    least_squares,
+)
 
 _KNOTS_PER_OCTAVE, _RIDGE_KNOTS_PER_OCTAVE, _ANGLES = 2, 4, 12
 _CELL_ERROR, _LAG_ERROR = 0.15, 0.01  # relative: how closely it is worth matching a cell, and a mean square
@@ -31,7 +39,7 @@ class DetailFit(NamedTuple):
     densities: np.ndarray  # of the cells
 
 
-def _basis(pairs: list[tuple[np.ndarray, np.ndarray]], count: int) -> np.ndarray:
+def _basis(pairs: list[tuple[Array, Array]], count: int) -> np.ndarray:
     matrix = np.zeros((len(pairs[0][0]), count))
     for index, weight in pairs:
         matrix[np.arange(len(matrix)), index] += weight
@@ -45,14 +53,18 @@ def _knots(longest: float, shortest: float, per_octave: int) -> tuple[np.ndarray
 class _RidgeTerms:
     """The ridge as masses along its line: what they add to bins along it, to the cells, and to the mean squares."""
 
-    def __init__(self, ridge: Ridge, law: Law, values: Values, table: CellTable, bins: Binning, lags: Lags) -> None:
+    def __init__(
+        self, ridge: Ridge, candidate: Candidate, values: Values, table: CellTable, bins: Binning, lags: Lags
+    ) -> None:
         unit = np.array([math.cos(ridge.angle), math.sin(ridge.angle)])
         step, nyquist = math.tau * np.linalg.norm(unit / table.extents), math.pi / np.abs(unit * table.ratios).max()
         self.wavelengths, count = _knots(math.tau / step, math.tau / (0.8 * nyquist), _RIDGE_KNOTS_PER_OCTAVE)
         log_radii = np.arange(math.log(step / 4), math.log(nyquist), 0.01)
         radii, waves = np.exp(log_radii), angular_waves(np.full(len(log_radii), ridge.angle))
         self.basis = _basis(radial_spline(log_radii, self.wavelengths, count), count)
-        logs = law.log_density(values, log_radii, waves, 2)[0] + groove_profile(log_radii, 0.0, self.wavelengths[1])
+        logs = candidate.log_density(values, log_radii, waves, 2)[0] + groove_profile(
+            log_radii, 0.0, self.wavelengths[1]
+        )
         self.masses = np.exp(logs) * (2 * 0.01 * radii * math.sqrt(math.tau) / ridge.length)
 
         def bin_of(radii: np.ndarray) -> np.ndarray:
@@ -74,7 +86,7 @@ class _RidgeTerms:
 
 
 def fit_detail(
-    law: Law,
+    candidate: Candidate,
     values: Values,
     table: CellTable,
     measured: MeasuredCells,
@@ -84,13 +96,13 @@ def fit_detail(
     unit: float,
 ) -> DetailFit:
     """The detail on a law with one regime. ``unit`` is the finest spacing, in the user's units."""
-    cells, logs = table.cells, law.on_table(values, table)[0]
+    cells, logs = table.cells, candidate.on_table(values, table)[0]
     wavelengths, rows = _knots(table.extents.max(), math.tau / table.radii.max(), _KNOTS_PER_OCTAVE)
     basis, columns = _basis(radial_spline(table.log_radius[: len(logs)], wavelengths, rows), rows), 1
     if table.ndim == 2:
         columns = _ANGLES
-        turning = _basis(angular_spline(table.theta[: len(logs)], columns), columns)
-        basis = (basis[:, :, None] * turning[:, None]).reshape(len(logs), -1)
+        angular = _basis(angular_spline(table.theta[: len(logs)], columns), columns)
+        basis = (basis[:, :, None] * angular[:, None]).reshape(len(logs), -1)
     around = np.eye(columns) - np.roll(np.eye(columns), 1, axis=0)
     penalties = [
         np.kron(_BEND * np.diff(np.eye(rows), 2, axis=0), np.eye(columns)),
@@ -98,13 +110,13 @@ def fit_detail(
     ]
     # The noise is the last parameter. It yields only where the data have less power than it in some direction.
     penalties, tail = [np.vstack([*penalties, _SIZE * np.eye(rows * columns)])], [np.full((1, 1), 10.0)]
-    white = math.exp(values["noise"]) / math.tau**table.ndim if law.noise else 0.0
+    white = math.exp(values["noise"]) / math.tau**table.ndim if candidate.noise else 0.0
 
     # Each observation is linear in the cells' densities and the ridge's masses.
     observed = [cells, _plain(lags.squares, np.full(len(lags.squares), _LAG_ERROR**-2))]
     from_cells, from_masses, terms = np.vstack([np.eye(len(cells.values)), lags.kernel]), None, None
     if ridge is not None:
-        terms = _RidgeTerms(ridge, law, values, table, bins, lags)
+        terms = _RidgeTerms(ridge, candidate, values, table, bins, lags)
         debiased, size = measured.debiased(), len(terms.from_masses)
         # A ridge is one line of the band's seven, and a frequency and its opposite are one.
         weights = np.bincount(terms.bins, bins.copies[ridge.band], size) / 14
@@ -117,9 +129,10 @@ def fit_detail(
     errors = np.repeat([_CELL_ERROR, 0, _CELL_ERROR][: len(observed)], [len(part.values) for part in observed])
     roots = np.sqrt(target.weights / (1 + errors**2 * target.weights))
     penalty = scipy.linalg.block_diag(*penalties, *tail)
-    penalty, mixing = penalty.T @ penalty, scipy.sparse.csr_array(from_cells)
+    penalty = np.linalg.qr(penalty, mode="r")  # the same penalty in fewer rows
+    mixing = scipy.sparse.csr_array(from_cells)
 
-    def evaluate(vector: np.ndarray, rough: bool) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    def evaluate(vector: np.ndarray, rough: bool) -> Evaluation:
         spline, gains = np.split(vector[:-1], [rows * columns])
         densities, jacobian = table.predict(logs + basis @ spline, basis)
         noise = np.full((len(densities), 1), white * math.exp(min(vector[-1], 0)))
@@ -128,30 +141,17 @@ def fit_detail(
             masses = terms.masses * np.exp(terms.basis @ gains)
             means = means + from_masses @ masses
             slopes.insert(1, from_masses * masses @ terms.basis)
-        residuals, slope = target.deviance(means), None
-        if rough:
-            expected = target.own * means + target.background + 1e-35
-            residuals, slope = np.log(target.values / expected + 1e-35), -target.own / expected
-        slope = deviance_slope(target, means, residuals) if slope is None else slope
-        residuals = roots * residuals
-        loss = residuals @ residuals + vector @ penalty @ vector
-        return loss, residuals, (roots * slope)[:, None] * np.hstack(slopes), densities + noise[:, 0]
+        residuals, slope = cell_residuals(target, means, rough)
+        jacobian = np.vstack([(roots * slope)[:, None] * np.hstack(slopes), penalty])
+        return Evaluation(np.concatenate([roots * residuals, penalty @ vector]), jacobian, densities + noise[:, 0])
 
     vector = np.zeros(len(penalty))
-    for rough, rounds in ((True, 6), (False, 20)):
-        loss, residuals, jacobian, densities = evaluate(vector, rough)
-        for _ in range(rounds):
-            step = np.linalg.solve(jacobian.T @ jacobian + penalty, jacobian.T @ residuals + penalty @ vector)
-            step *= min(1, 4 / max(np.abs(step).max(), 1e-9))  # no factor changes by more than e⁴ at once
-            trial = next(
-                (t for s in (1, 0.4, 0.1, 0.02) if (t := (s, evaluate(vector - s * step, rough)))[1][0] < loss), None
-            )
-            if trial is None:
-                break
-            gain, vector = loss - trial[1][0], vector - trial[0] * step
-            loss, residuals, jacobian, densities = trial[1]
-            if gain < 0.005 * loss and trial[0] == 1:  # a short step gains little even far from the optimum
-                break
+    for rough, rounds in ((True, 7), (False, 21)):
+        # The first step changes the log gains by 8 in all, and the last gains under 0.5% of the loss.
+        found, (_, _, densities) = least_squares(
+            functools.partial(evaluate, rough=rough), vector, x_scale=8.0, ftol=5e-3, max_nfev=rounds
+        )
+        vector = found.x
 
     spline, gains = np.split(vector[:-1].round(_DECIMALS), [rows * columns])
     grooves = None
@@ -168,5 +168,11 @@ def fit_detail(
 
 def _plain(values: np.ndarray, weights: np.ndarray) -> Cells:
     return Cells(
-        values, np.ones(len(values)), np.zeros(len(values)), np.where(values > 0, weights, 0), None, None, None
+        values,
+        np.ones(len(values)),
+        np.zeros(len(values)),
+        np.where(values > 0, weights, 0),
+        np.zeros(0),
+        np.zeros(0),
+        0.0,
     )
