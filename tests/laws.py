@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.integrate
 import scipy.special
 from jax.flatten_util import ravel_pytree
@@ -103,3 +104,7 @@ def lapack_ranks(function, *args):
     """The ranks of the first operands of the LAPACK calls that a function lowers to: 2, unless they are batched."""
     calls = [line for line in jax.jit(function).lower(*args).as_text().splitlines() if "custom_call @lapack" in line]
     return {call.split(" : (tensor<")[-1].split(">")[0].count("x") for call in calls}
+
+
+# For a test that traces a parameter on purpose, with a plan that has no ranges.
+traces_with_no_ranges = pytest.mark.filterwarnings("ignore:.*which jit or vmap traces")

@@ -56,7 +56,10 @@ def integrate_variogram(
         direction = jnp.where(direction[:, 1:] < 0, -direction, direction)
         cusp = jnp.arctan2(-direction[:, :1], direction[:, 1:])  # x·u(cusp) = 0
         middle, half = pieces or (cusp, math.pi / 2)
-        centre = wrap_angle(middle - cusp)
+        # A lag along a cone's axis is a tie here. XLA works this out in several places, and they must all break it
+        # alike,
+        # which the fused multiply-add in `wrap_angle` does not promise.
+        centre = middle - cusp - math.pi * jnp.round((middle - cusp) / math.pi)
         split = jnp.clip(-centre, -half, half)
         reach = jnp.stack([-half - split, half - split], axis=-1)[..., None]  # (lag, piece, side, 1)
         step = reach * nodes

@@ -6,6 +6,7 @@ traces are. The traced values that it closes over become leaves.
 """
 
 import hashlib
+import math
 import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -108,8 +109,7 @@ class UserFunction(Pytree):
             (signature, float_dtype().name), "it is known only by name, from an exported program"
         )
         source = self.traces.source
-        # Python is called while it still gives the same trace, so that it gets whole arrays and raises its own errors.
-        if source is not None and (isinstance(trace, str) or _agrees(trace, source, self.arrays, signature)):
+        if source is not None and (isinstance(trace, str) or _may_call(trace, source, self.arrays, signature)):
             try:
                 with numpy_promotion():
                     return source(self.arrays)(*args)
@@ -185,12 +185,16 @@ def _trace(
     return _Trace(body, constants, results, _digest([body, constants, results]))
 
 
-def _agrees(
+def _may_call(
     trace: _Trace,
     source: Callable[[Sequence[jax.Array]], Callable[..., jax.Array]],
     arrays: Sequence[jax.Array],
     signature: Signature,
 ) -> bool:
+    """Whether to call Python itself, which gets whole arrays and raises its own errors. It must be unchanged."""
+    # A compiled call would keep JAX's conversion of a NumPy array alive, and so hide a later change to that array.
+    if trace.constants and all(math.prod(result.aval.shape) <= 2 for result in trace.body.outvars):  # type: ignore[attr-defined]
+        return False
     now = _trace(source, arrays, signature, [])
     return isinstance(now, _Trace) and now.digest == trace.digest
 

@@ -133,7 +133,7 @@ class ApproximatePlan(Plan):
 
 def noting_measured(plan: Approximate, error: float) -> Approximate:
     """The plan, whose reason says whether its error was measured. A figure there would recompile a user's function."""
-    return replace(plan, reason="its error was measured") if error else plan
+    return replace(plan, reason="largest error measured") if error else plan
 
 
 def refined(

@@ -56,6 +56,11 @@ def prepare(model: Model, plan: Plan) -> Prepared:
     return plan.prepare(model), model.is_valid() & plan.covers(model)
 
 
+def without_notes(plan: Plan) -> Plan:
+    """The plan as the kernels get it, so that another tolerance or reason compiles nothing."""
+    return replace(plan, reason="", tolerance=None)
+
+
 def prepared_plan(model: Model, where: Plan | Domain) -> PreparedPlan:
     """Plan for the model or check the given plan, prepare the tables, and warn of whatever may be inaccurate."""
     traced = is_staged_out() or not is_concrete(model) or (isinstance(where, Plan) and where.fingerprint is None)
@@ -68,8 +73,7 @@ def prepared_plan(model: Model, where: Plan | Domain) -> PreparedPlan:
 @numpy_promotion()
 def _prepared_plan(model: Model, where: Plan | Domain) -> PreparedPlan:
     plan, notices = checked_plan(model, where)
-    # The wording of the reason must not cause a new compilation.
-    plain = replace(plan, reason="", tolerance=None)
+    plain = without_notes(plan)
     leaves, layout = jax.tree.flatten((prepare(model, plain), plain))
     return PreparedPlan(plan, Structure(layout), leaves, notices)
 

@@ -18,7 +18,7 @@ from jaxfields.numerics.programs.batching import map_items
 from jaxfields.numerics.programs.compiling import JittedFunction, jit
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise, Noise, check_key, key_words
 from jaxfields.samplers.base import Plan
-from jaxfields.samplers.plan_cache import Prepared, Structure, prepare, prepared_plan
+from jaxfields.samplers.plan_cache import Prepared, Structure, prepare, prepared_plan, without_notes
 
 Result = TypeVar("Result")
 Indices: TypeAlias = jax.Array | np.ndarray | np.uint32
@@ -96,6 +96,7 @@ def from_noise(
 
 def sample_indices(key: jax.Array, model: Model, plan: Plan, indices: Indices) -> jax.Array:
     """The samples of a key that have these numbers (uint32, of any shape), with no checks."""
+    plan = without_notes(plan)
     return _from_key(key, prepare(model, plan), plan, indices)
 
 

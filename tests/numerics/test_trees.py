@@ -5,7 +5,7 @@ import equinox as eqx
 import numpy as np
 import pytest
 
-from jaxfields.numerics.functions import UserFunction
+from jaxfields.numerics.functions import ANGLES, UserFunction
 
 
 class Cosine(eqx.Module):
@@ -17,5 +17,5 @@ class Cosine(eqx.Module):
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda tree: pickle.loads(pickle.dumps(tree))])
 def test_a_function_that_is_an_equinox_module_survives_copying(duplicate):
-    function = duplicate(UserFunction(Cosine(np.array(0.2))))
+    function = duplicate(UserFunction(Cosine(np.array(0.2)), ANGLES))
     assert (function(0.0), function.arrays) == (0.7, [0.2])

@@ -13,7 +13,7 @@ from jaxfields.io.models import Json, document, write_document
 from jaxfields.io.readers.measurement import Measurement
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics.checks import check_choice
-from jaxfields.numerics.hooks import hook
+from jaxfields.numerics.hooks import hook, without_hooks
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.analyzing import report
 from jaxfields.workflows.analyzing.directions import Stripes, direction_name
@@ -71,6 +71,9 @@ class Analysis:
     warnings: tuple[Notice, ...]
     _fitted: Fitted | None
     _source: Analysed
+
+    def __dir__(self) -> list[str]:
+        return without_hooks(type(self), super().__dir__())
 
     @classmethod
     @hook

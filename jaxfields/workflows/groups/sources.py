@@ -7,16 +7,17 @@ import os
 import pathlib
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from jaxfields.analysis.data import DataLike
 from jaxfields.io.atomic import Path
 from jaxfields.io.readers.request import Unreadable
 from jaxfields.io.readers.text.decoding import read_lines
 
-Images: TypeAlias = Path | Iterable[Path | DataLike] | Mapping[str, Path | DataLike]
+Images = TypeAliasType("Images", Path | Iterable[Path | DataLike] | Mapping[str, Path | DataLike])
 
 _HEADINGS = {
     "file": ("file", "path", "filename", "image"),

@@ -11,6 +11,7 @@ from tests.laws import (
     pair_lags,
     pair_variogram,
     sampler_covariance,
+    traces_with_no_ranges,
 )
 
 KEY = jax.random.key(0)
@@ -75,6 +76,7 @@ def test_cells_meet_where_the_hurst_index_jumps():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("model", [VARYING, jf.Elementary(0.3, 1.4, 0.4, 2.0)])
+@traces_with_no_ranges
 def test_gradients_match_differences(model, float64):
     plan = jf.plan(model, jf.Grid((5, 6)), precision=0.2)
     weights = np.random.default_rng(0).normal(size=(5, 6))

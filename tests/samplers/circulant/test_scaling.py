@@ -12,7 +12,7 @@ import jaxfields as jf
 from jaxfields.numerics.arrays import to_host
 from jaxfields.samplers.circulant import scaling
 from jaxfields.samplers.sampling import sample_indices
-from tests.laws import assert_gradient_matches_differences, model_covariance, sampler_covariance
+from tests.laws import assert_gradient_matches_differences, model_covariance, sampler_covariance, traces_with_no_ranges
 
 KEY = jax.random.key(0)
 GRID = jf.Grid((6, 7), spacing=(0.5, 0.4))
@@ -97,12 +97,14 @@ def test_second_differences_are_right_in_float32(size, hurst):
 
 
 @pytest.mark.thorough
+@traces_with_no_ranges
 def test_gradients(float64):
     plan = jf.plan(MODEL, GRID)
     assert_gradient_matches_differences(lambda model: jnp.sin(jf.sample(KEY, model, plan)).sum(), MODEL)
 
 
 @pytest.mark.thorough
+@traces_with_no_ranges
 def test_new_parameters_do_not_retrace_and_vmap_agrees(monkeypatch):
     powers = np.array([0.6, 0.8, 1.0])
     first = jf.sample(KEY, jf.OperatorScaling((0.3, 0.5), 0.5), GRID)
@@ -146,6 +148,7 @@ def test_other_refusals():
         jf.plan(MODEL, GRID, method="spectral")
 
 
+@traces_with_no_ranges
 def test_it_lowers_for_accelerators_without_float64():
     plan = jf.plan(MODEL, GRID)
     traced = jax.jit(lambda model: jf.sample(KEY, model, plan)).trace(MODEL)

@@ -8,7 +8,7 @@ import scipy.special
 
 import jaxfields as jf
 from jaxfields.samplers.sampling import sample_indices
-from tests.laws import assert_gradient_matches_differences, model_covariance, sampler_covariance
+from tests.laws import assert_gradient_matches_differences, model_covariance, sampler_covariance, traces_with_no_ranges
 
 KEY = jax.random.key(0)
 GRID = jf.Grid((6, 7), spacing=(1.0, 0.5))
@@ -57,6 +57,7 @@ def test_a_larger_torus_keeps_the_field_that_a_key_gives():
     assert np.corrcoef(before.ravel(), after.ravel())[0, 1] > 0.99
 
 
+@traces_with_no_ranges
 def test_a_smooth_field_is_right_in_float32():
     # Its second differences have a millionth of its variance, which float32 eigenvalues would swamp.
     plan = jf.plan(jf.Matern(2.5, 100.0), jf.Grid(4096))
@@ -68,6 +69,7 @@ def test_a_smooth_field_is_right_in_float32():
 
 
 @pytest.mark.thorough
+@traces_with_no_ranges
 def test_gradients_in_both_precisions_and_under_vmap():
     model = jf.Exponential((2.0, 1.0), 2.0, 0.4)
 
@@ -109,6 +111,7 @@ def test_a_function_that_is_no_covariance_is_refused():
         jf.plan(box, jf.Grid(20), method="circulant")
 
 
+@traces_with_no_ranges
 def test_it_lowers_for_a_tpu_without_float64():
     model = jf.Matern(1.3, 2.0)
     traced = jax.jit(lambda model: jf.sample(KEY, model, GRID)).trace(model)

@@ -304,3 +304,9 @@ def test_models_are_saved(model, tmp_path):
 def test_a_map_that_uses_numpy_is_told_so():
     with pytest.raises(TypeError, match=r"must use jax\.numpy"):
         jf.sample(KEY, jf.MBF(lambda x: 0.5 + 0.2 * np.sin(x[..., 0])), LINE)
+
+
+@pytest.mark.thorough
+def test_a_cone_along_an_axis_is_given_no_false_error():
+    model, grid = jf.LAFBF(0.5, lambda x: -np.pi / 2 + x[..., 0], 0.1), jf.Grid((24, 24), 1 / 255)
+    assert 1e-3 < jf.plan(model, grid).error(model, 5e-3) < 3e-3
