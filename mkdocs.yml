@@ -48,6 +48,7 @@ nav:
       - methods/spectra.md
       - methods/roughness.md
       - methods/fitting.md
+      - methods/likelihood.md
       - methods/orientation.md
       - methods/textures.md
       - methods/sampling.md

@@ -26,7 +26,10 @@ from .ensemble.generator import batches as batches
 from .ensemble.writing import write_ensemble as write_ensemble
 from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.fit import fit as fit
+from .fitting.likelihood.likelihood import Likelihood as Likelihood
+from .fitting.likelihood.likelihood import likelihood as likelihood
 from .fitting.local import fit_local as fit_local
+from .fitting.parametrisation import parametrise as parametrise
 from .fitting.result import FitResult as FitResult
 from .fitting.spectra.likelihood import log_likelihood as log_likelihood
 from .fitting.variograms.flexible import fit_flexible as fit_flexible
@@ -39,11 +42,14 @@ from .models.afbf import Elementary as Elementary
 from .models.afbf3d import AFBF3D as AFBF3D
 from .models.angles.base import Custom as Custom
 from .models.angles.base import Exp as Exp
+from .models.angles.base import Sigmoid as Sigmoid
 from .models.angles.fourier import Fourier as Fourier
 from .models.angles.piecewise import PiecewiseLinear as PiecewiseLinear
 from .models.angles.piecewise import SmoothSteps as SmoothSteps
 from .models.angles.piecewise import Steps as Steps
 from .models.base import Model as Model
+from .models.custom import Intrinsic as Intrinsic
+from .models.custom import Nonstationary as Nonstationary
 from .models.fbf import FBF as FBF
 from .models.fbf import FGN as FGN
 from .models.local.anisotropic import GAFBF as GAFBF

@@ -162,6 +162,13 @@ def typical_step(domain: Domain) -> float:
     return float(((np.cumprod(sides) / domain.size) ** (1 / np.arange(1, domain.ndim + 1))).max())
 
 
+def points_at(domain: Domain, flat: np.ndarray) -> np.ndarray:
+    """The points ``(..., d)`` that have these flat indices."""
+    if isinstance(domain, Grid):
+        return domain.origin + np.stack(np.unravel_index(flat, domain.shape), axis=-1) * domain.spacing
+    return domain.points().reshape(-1, domain.ndim)[flat]
+
+
 def at_origin(domain: Domain) -> Domain:
     """The domain moved so that its least corner is the origin."""
     if isinstance(domain, Grid):

@@ -46,6 +46,9 @@ CASES = {
     "Gaussian": (lambda: jf.Gaussian(2.0), LINE, {"periodic": True}),
     "Matern": (lambda: jf.Matern(1.5, (0.2, 0.3), angle=0.4), PLANE, {}),
     "Stationary": (lambda: jf.Stationary(lambda u: jnp.exp(-(u**2).sum(-1)), 2.0), LINE, {}),
+    "Intrinsic": (lambda: jf.Intrinsic(lambda lags: jnp.log1p((lags**2).sum(-1))), PLANE, {}),
+    "Nonstationary": (lambda: jf.Nonstationary(lambda x, y: jnp.minimum(x, y).prod(-1)), PLANE, {}),
+    "FBF compact": (lambda: jf.FBF(0.3), PLANE, {"method": "vecchia"}),
     "SelfAffine": (lambda: jf.SelfAffine(0.6, roll_off=2.0, blur=0.05), PLANE, {}),
     "Spectral": (lambda: jf.Spectral(lambda xi: 1 / (1 + xi[..., 0] ** 2), ndim=1), LINE, {}),
     "Sum": (lambda: jf.Sum([jf.FBF(0.4), jf.Exponential(3.0)]), LINE, {}),
@@ -82,7 +85,7 @@ def test_kernels_never_ask_whether_a_value_is_traced(name, monkeypatch):
     # These two pass a closure's tracers on as arguments, and decide nothing by them.
     plumbing = {"jaxfields.numerics.double", "jaxfields.numerics.functions"}
     for module in [each for key, each in sys.modules.items() if key.startswith("jaxfields.") and key not in plumbing]:
-        for question in {"is_concrete", "is_staged_out", "host_values"} & vars(module).keys():
+        for question in {"is_concrete", "is_given", "is_staged_out", "host_values"} & vars(module).keys():
             monkeypatch.setattr(module, question, lambda *args, at=module: pytest.fail(f"{at.__name__} asked"))
 
     def kernel(model, plan):
@@ -118,8 +121,12 @@ def inference(key, model, plan):
         )
     if hasattr(model, "holder_exponent") and not isinstance(model, jf.Warped):
         found["variogram"] = model.variogram(moved), model.holder_exponent()
+    if type(model) in (jf.FBF, jf.AFBF, jf.Matern):  # a fit is slow to trace, and the same for any model
         result = jf.fit(model, jf.empirical_variogram(data), nugget=True)
         found["fit"] = jax.tree.leaves((result.model, result.stderr))
+    if plan.gaussian:
+        likelihood = jf.likelihood(data.ravel()[:5], points=points, neighbours=2)
+        found["restricted"] = likelihood(model, 0.1)
     if isinstance(model, DensityModel):
         found["density"] = model.spectral_density(moved + 1.0)
         if not isinstance(model, jf.Stationary):

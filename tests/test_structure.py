@@ -43,13 +43,15 @@ def files_that_use(*names):
 
 def test_only_the_host_s_side_knows_of_tracers():
     assert files_that_use("Tracer") == {"numerics/tracing.py"}
-    asking = files_that_use("is_concrete", "is_staged_out", "host_values")
+    asking = files_that_use("is_concrete", "is_given", "is_staged_out", "host_values")
     entries = {f"samplers/{name}.py" for name in ("accuracy", "base", "family", "plan_cache", "ranges")}
     assert {path for path in asking if path.startswith("samplers")} <= entries
 
 
 def test_there_is_one_cache():
-    assert files_that_use("lru_cache") == set()
+    assert files_that_use("lru_cache") == {
+        "analysis/roughness/variations.py"
+    }  # on a local function, which ends with its call
     assert [str(path) for path, node in nodes(ast.Attribute) if ast.unparse(node) == "functools.cache"] == []
 
 

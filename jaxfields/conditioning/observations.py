@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxfields.domains import Domain, Grid, Points
+from jaxfields.domains import Domain, Grid, Points, points_at
 from jaxfields.models.base import Model, check_model
 from jaxfields.numerics.arrays import Array, ArrayLike, as_float, float_dtype, namespace
 from jaxfields.numerics.checks import NON_NEGATIVE, REAL, as_parameter, check_size
@@ -65,18 +65,11 @@ def observe(
         REAL.check("mean", mean := _parameter("mean", mean, 0))
     _check_precision(values)
     is_image = points is None and isinstance(domain, Grid)
-    sites = coordinates(where, known)
+    sites = points_at(where, known)
     if not is_image:
         check_size("the number of scattered values", len(known), MAX_DENSE, "thin them, or put them on a Grid")
         _check_repeats(sites, values, noise)
     return Observations(sites, known if points is None else _locate(domain, sites), values, noise, mean, is_image)
-
-
-def coordinates(domain: Domain, flat: np.ndarray) -> np.ndarray:
-    """The points ``(..., d)`` that have these flat indices."""
-    if isinstance(domain, Grid):
-        return domain.origin + np.stack(np.unravel_index(flat, domain.shape), axis=-1) * domain.spacing
-    return domain.points().reshape(-1, domain.ndim)[flat]
 
 
 def _as_points(points: ArrayLike, ndim: int) -> Points:

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.conditioning.observations import Observations, coordinates
+from jaxfields.conditioning.observations import Observations
 from jaxfields.conditioning.patches import Patches, mean_patches, variance_patches
-from jaxfields.domains import Domain, Grid
+from jaxfields.domains import Domain, Grid, points_at
 from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import Array, as_float, matmul, to_device
 from jaxfields.numerics.checks import check_size
@@ -164,7 +164,7 @@ def build_system(domain: Domain, observed: Observations, with_variance: bool) ->
     lag_shape = tuple(2 * size - 1 for size in domain.shape)
     if isinstance(domain, Grid) and nodes.min() >= 0 and math.prod(lag_shape) < 2 * pairs:
         codes = to_device(np.ravel_multi_index(np.unravel_index(nodes, domain.shape), lag_shape).astype(np.int32))
-    sites = observed.points[used], coordinates(domain, wanted)
+    sites = observed.points[used], points_at(domain, wanted)
     smaller = variance_patches(*sites) if with_variance and len(data) == 1 else None
 
     def numbered(data: Array, targets: Array) -> Patches:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfields.models.afbf import PolarModel, probed_values
 from jaxfields.models.angles.base import AngleFunction
-from jaxfields.models.base import VariogramModel
+from jaxfields.models.base import Model
 from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics.notices import Notice
 
@@ -35,7 +35,7 @@ def diagnose(result: "FitResult") -> tuple[Notice, ...]:
     return (*found, *_hurst_notices(result))
 
 
-def _unit_free_form(model: VariogramModel) -> str:
+def _unit_free_form(model: Model) -> str:
     """What a family lacks, if a change of the unit of length leads out of it."""
     if isinstance(model, OperatorScaling) and not np.ndim(model.scale):
         return "a scale for each axis"
@@ -58,6 +58,8 @@ def _hurst_notices(result: "FitResult") -> list[Notice]:
             found.append(Notice("undetermined", f"The data do not determine h at {where}: {_TOO_LARGE}"))
     elif unsure:
         found.append(Notice("undetermined", f"The data hardly determine the Hurst index: {_TOO_LARGE}"))
+    if callable(hurst) and not isinstance(hurst, AngleFunction):  # a local model's map
+        return found
     values = np.asarray(probed_values(hurst) if isinstance(hurst, AngleFunction) else hurst)
     # A roll-off keeps the variance finite, so that H may pass 1.
     if values.max() > 1 - _EDGE and getattr(result.model, "roll_off", None) is None:

@@ -1,16 +1,18 @@
 """Fitting a model to a statistic of the data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from jaxfields.analysis.spectra.power import PowerSpectrum
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
+from jaxfields.fitting.joint import Observed, Several, fit_jointly
+from jaxfields.fitting.likelihood.likelihood import Likelihood
 from jaxfields.fitting.minimise import choose_optimiser
 from jaxfields.fitting.parametrisation import as_nugget
 from jaxfields.fitting.result import FitResult
 from jaxfields.fitting.spectra.fit import fit_spectrum
 from jaxfields.fitting.variograms.passes import fit_variogram
-from jaxfields.models.base import VariogramModel, check_model
+from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.tracing import numpy_promotion
@@ -21,8 +23,8 @@ if TYPE_CHECKING:
 
 @numpy_promotion()
 def fit(
-    model: VariogramModel,
-    observed: EmpiricalVariogram | PowerSpectrum,
+    model: Model,
+    observed: Observed | Sequence[Observed],
     *,
     fixed: str | Sequence[str] = (),
     nugget: bool | ArrayLike = False,
@@ -30,8 +32,9 @@ def fit(
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
 ) -> FitResult:
-    """Adjust a model's parameters to an empirical variogram or a power spectrum, and give their errors.
+    """Adjust a model's parameters to a likelihood, a variogram or a power spectrum, and give their errors.
 
+    A `likelihood` gives the smallest errors, which come from its Fisher information, and an ``aic``.
     For a variogram it minimises ``rᵀ Σ⁻¹ r``, where r is the observed less the expected values. For a spectrum it
     maximises the debiased Whittle likelihood. Parameters stay in range by construction.
     It works under ``jit`` and ``vmap``, and the fitted model is differentiable in the data.
@@ -40,7 +43,9 @@ def fit(
     Args:
         model: the family to fit, and where to start. A neutral start will do, and its scale does not matter.
             Where h varies, a smooth topothesy is fitted on a log scale and comes back inside `Exp`.
-        observed: from `empirical_variogram`, or from `power_spectrum` for a model with a spectral density.
+        observed: from `likelihood`, for any Gaussian model; from `empirical_variogram`; or from `power_spectrum`, for
+            a model with a spectral density. A list of them is taken as independent data from one model and one nugget,
+            such as one specimen at several magnifications. Variograms in a list get the robust weights.
         fixed: the parameters to hold, by name: ``"hurst"``, ``"topothesy.mean"``. Breaks, a cut-off and
             detail are always held.
         nugget: ``True`` to fit the variance of added white noise, or its known value.
@@ -56,14 +61,23 @@ def fit(
     >>> bool(result.converged and abs(result.model.hurst - 0.3) < 4 * result.stderr.hurst)
     True
     """
-    check_model(model, VariogramModel)
+    check_model(model)
     names = [fixed] if isinstance(fixed, str) else list(fixed)
     known_nugget, optimiser = as_nugget(nugget), choose_optimiser(optimizer, max_steps)
+    several = isinstance(observed, list | tuple)
+    parts = tuple(cast(Sequence[Observed], observed)) if several else (cast(Observed, observed),)
+    if not parts:
+        raise ValueError("observed must hold at least one set of data")
+    for part in parts:
+        if not isinstance(part, Likelihood | EmpiricalVariogram | PowerSpectrum):
+            makers = "likelihood(data), empirical_variogram(data) or power_spectrum(data)"
+            raise TypeError(f"observed must come from {makers}; got {type(part).__name__}")
+    if several or isinstance(observed, Likelihood):
+        check_choice("weighting, for a likelihood or a list,", weighting, ("auto",))
+        return fit_jointly(model, parts, names, known_nugget, optimiser).about(Several(parts) if several else parts[0])
+    check_model(model, VariogramModel)
+    assert isinstance(model, VariogramModel)
     if isinstance(observed, EmpiricalVariogram):
         return fit_variogram(model, observed, names, known_nugget, weighting, optimiser)
-    if isinstance(observed, PowerSpectrum):
-        check_choice("weighting, for a power spectrum,", weighting, ("auto", "optimal"))
-        return fit_spectrum(model, observed, names, known_nugget, optimiser)
-    raise TypeError(
-        f"observed must come from empirical_variogram(data) or power_spectrum(data); got {type(observed).__name__}"
-    )
+    check_choice("weighting, for a power spectrum,", weighting, ("auto", "optimal"))
+    return fit_spectrum(model, cast(PowerSpectrum, observed), names, known_nugget, optimiser)

@@ -11,10 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxfields.fitting.searches import ENOUGH, Linearised, SolverState, levenberg_marquardt, optax_rounds
+from jaxfields.fitting.searches import SolverState, levenberg_marquardt, optax_rounds
 from jaxfields.numerics.arrays import matmul
 from jaxfields.numerics.checks import as_count
-from jaxfields.numerics.decompositions import solve
+from jaxfields.numerics.decompositions import solve, thin_svd
+from jaxfields.numerics.double import Wide
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.tracing import numpy_promotion
 
@@ -24,10 +25,6 @@ if TYPE_CHECKING:
 Output = TypeVar("Output")
 Residuals = Callable[[jax.Array], jax.Array]
 
-# A parameter is idle if a change of 1, which is a large one, moves the residuals by less than this in all.
-_IDLE = 0.01
-_UNTOUCHED = 1e-3  # a thousandth of a large change
-_MISFIT = 3.0  # a mean squared residual that sampling error does not explain
 # Levenberg–Marquardt takes 5 to 30 steps. A first-order optimiser takes a few rounds of 100.
 _STEPS, _OPTAX_STEPS = 200, 3000
 
@@ -38,6 +35,16 @@ class Optimiser(NamedTuple):
     transformation: "optax.GradientTransformation | None" = None  # None is Levenberg–Marquardt
     max_steps: int = _STEPS
     aim: float = 0.01  # the distance to the minimum at which to stop, in standard errors
+
+    def search(
+        self,
+        state_at: Callable[[jax.Array], SolverState[Output]],
+        loss_at: Callable[[jax.Array, Wide], jax.Array],
+        start: jax.Array,
+    ) -> tuple[SolverState[Output], jax.Array]:
+        if self.transformation is None:
+            return levenberg_marquardt(state_at, start, self.max_steps, self.aim)
+        return optax_rounds(state_at, loss_at, start, self.transformation, self.max_steps, self.aim)
 
 
 def choose_optimiser(transformation: object = None, max_steps: int | None = None) -> Optimiser:
@@ -50,6 +57,13 @@ def choose_optimiser(transformation: object = None, max_steps: int | None = None
     if not isinstance(transformation, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {transformation!r}")
     return Optimiser(transformation, steps or _OPTAX_STEPS)
+
+
+class Linearised(NamedTuple):
+    vector: jax.Array
+    residuals: jax.Array
+    jacobian: jax.Array
+    predicted: jax.Array
 
 
 class Solution(NamedTuple):
@@ -86,25 +100,22 @@ def minimise(
     faster = None if linearise is None else _as_pytree(linearise, start)
     still = jax.lax.stop_gradient((model, misfit, faster))
 
-    def linearised(vector: jax.Array) -> Linearised:
-        return _linearised(*still[:2], vector, still[2])
+    def loss_at(vector: jax.Array, baseline: Wide) -> jax.Array:
+        return jnp.sum(still[1](still[0](vector)) ** 2) - baseline.joined()
 
-    if optimiser.transformation is None:
-        found, steps = levenberg_marquardt(linearised, start, optimiser.max_steps, optimiser.aim)
-    else:
-        found, steps = optax_rounds(linearised, lambda vector: still[1](still[0](vector)), start, *optimiser)
-    converged = (found.distance < ENOUGH) & ~_on_plateau(found, start)
-    return Solution(*_implicit(model, misfit, found.at), converged, steps)
+    found, steps = optimiser.search(
+        lambda vector: _solver_state(_linearised(*still[:2], vector, still[2])), loss_at, start
+    )
+    return Solution(*_implicit(model, misfit, found.details), found.has_converged(start), steps)
 
 
-def _on_plateau(found: SolverState, start: jax.Array) -> jax.Array:
-    """Whether the search stopped only because a parameter has no effect where it started.
-
-    That is harmless if the others moved and the model now fits, as for the angle of an isotropic field.
-    """
-    untouched = jnp.abs(found.at.vector - start) < _UNTOUCHED
-    idle = (found.at.jacobian**2).sum(0) < _IDLE**2 * found.unit
-    return (untouched & idle).any() & (untouched.all() | (found.unit > _MISFIT))
+def _solver_state(at: Linearised) -> SolverState[Linearised]:
+    loss = jnp.sum(at.residuals**2)
+    _, singular, axes = thin_svd(at.jacobian)
+    slopes = matmul(axes, matmul(at.residuals, at.jacobian))
+    # A model that does not fit has errors as large as its misfit.
+    unit = jnp.maximum(1, loss / len(at.residuals))
+    return SolverState(at.vector, at, Wide(loss, jnp.zeros_like(loss)), loss, axes, singular**2, slopes, unit)
 
 
 def _as_pytree(function: Callable[[jax.Array], Output], example: jax.Array) -> Callable[[jax.Array], Output]:
@@ -146,9 +157,16 @@ def _implicit_jvp(
         at = _linearised(model, misfit, vector)
         return matmul(at.residuals, at.jacobian)
 
-    hessian = jax.jacfwd(gradient, 2)(*functions, vector)
+    move = shift_of_minimum(gradient, functions, tangents[:2], vector)
+    return minimum, jax.jvp(_linearised, (*functions, vector), (*tangents[:2], move))[1]
+
+
+def shift_of_minimum(
+    gradient: Callable[..., jax.Array], given: tuple[object, ...], changes: tuple[object, ...], vector: jax.Array
+) -> jax.Array:
+    """``−H⁻¹ δg``, where ``gradient(*given, vector)`` is g for half the loss."""
+    hessian = jax.jacfwd(gradient, len(given))(*given, vector)
     # The ridge holds still any combination of parameters that the data say nothing about.
     ridge = 1e-3 + 4 * jnp.finfo(vector.dtype).eps * jnp.abs(jnp.diag(hessian))
-    change = jax.jvp(lambda model, misfit: gradient(model, misfit, vector), functions, tangents[:2])[1]
-    move = -solve(hessian + jnp.diag(ridge), change)
-    return minimum, jax.jvp(_linearised, (*functions, vector), (*tangents[:2], move))[1]
+    change = jax.jvp(lambda *given: gradient(*given, vector), given, changes)[1]
+    return -solve(hessian + jnp.diag(ridge), change)

@@ -15,13 +15,14 @@ from jaxfields.analysis.significance import p_value
 from jaxfields.fitting.diagnosis import diagnose
 from jaxfields.fitting.errors import Errors, FitTest
 from jaxfields.fitting.minimise import Solution
-from jaxfields.fitting.parametrisation import Parametrisation
+from jaxfields.fitting.parametrisation import Parametrisation, entry_names
 from jaxfields.fitting.propagation import gram, propagate, standard_errors, without_derivative
 from jaxfields.models.afbf import PolarModel
-from jaxfields.models.base import VariogramModel
+from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, as_float, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice, check_single
 from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.double import Wide
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.programs import control
@@ -60,10 +61,11 @@ class FitResult(Printable):
         converged: whether the optimiser reached a minimum. ``steps`` is how many it took.
         optimal: whether the weights were the optimal ones; if not, the errors come from blocks of the data.
         observed: the statistic that was fitted.
-        fitted: the fit's values for its entries, with the nugget and any part set aside for a tilt.
+        fitted: the fit's values for its entries, with the nugget and any part set aside for a tilt. For a
+            likelihood, the mean squares of the standard residuals at each scale, from the finest.
     """
 
-    model: VariogramModel
+    model: Model
     nugget: jax.Array
     converged: jax.Array
     steps: jax.Array
@@ -72,15 +74,32 @@ class FitResult(Printable):
     fitted: jax.Array
     # The covariance factor of (model, nugget), with its columns on a last axis. Variances could underflow in tiny
     # units.
-    _factor: tuple[VariogramModel, jax.Array]
+    _factor: tuple[Model, jax.Array]
     _error_dof: Array
     _test: FitTest
     _free_leaves: tuple[bool, ...] = eqx.field(static=True)
     _fits_nugget: bool = eqx.field(static=True)
     _settings: Hashable = eqx.field(static=True, default=None)
+    _deviance: Wide | None = None  # −2 log L, if likelihoods were fitted
 
     @property
-    def stderr(self) -> VariogramModel:
+    def log_likelihood(self) -> Array:
+        """The maximum of a `likelihood`. Outside ``jit`` it is in float64, since it may be in the millions."""
+        if self._deviance is None:
+            raise ValueError("only a fit to jaxfields.likelihood(data) has a log-likelihood and an AIC")
+        # It is found by a search, and has no derivative.
+        deviance = (
+            to_host(self._deviance) if is_concrete(self._deviance) else without_derivative(self.model, self._deviance)
+        )
+        return -deviance.joined() / 2
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion, ``2 × free parameters − 2 log L``. Of the fits to one `likelihood`, prefer the lowest."""
+        return 2 * len(self.names) - 2 * self.log_likelihood
+
+    @property
+    def stderr(self) -> Model:
         """The standard errors, laid out like the model: ``result.stderr.hurst``. They are 0 for what was held.
 
         A function of angle holds the errors of its coefficients, and called on angles it gives those of its values.
@@ -96,12 +115,7 @@ class FitResult(Printable):
     def names(self) -> list[str]:
         """The free parameters, in the order of `covariance`."""
         shapes = [np.shape(leaf)[self.converged.ndim :] for leaf in self._free(self.model, self.nugget)]
-        names = map(str, self._free(leaf_names(self.model), "nugget"))
-        return [
-            name.removesuffix(".values") + "".join(f"[{i}]" for i in index)
-            for name, shape in zip(names, shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
+        return entry_names(zip(map(str, self._free(leaf_names(self.model), "nugget")), shapes, strict=True))
 
     @property
     def covariance(self) -> Array:
@@ -124,7 +138,7 @@ class FitResult(Printable):
         check_single(self)
         return diagnose(self)
 
-    def interval(self, quantity: Callable[[VariogramModel], ArrayLike], level: float = 0.95) -> Interval:
+    def interval(self, quantity: Callable[[Model], ArrayLike], level: float = 0.95) -> Interval:
         """A pointwise confidence interval for any differentiable function of the model, by the delta method.
 
         It holds the truth with the probability ``level``. Errors that were estimated from blocks of the data, or from
@@ -181,7 +195,7 @@ class FitResult(Printable):
         width = max(map(len, self.names))
         lines = [
             f"{type(self.model).__name__} fit to {self.observed.describe_fit(bool(self.optimal))}; "
-            f"goodness of fit p = {self.p_value:.2g}",
+            f"goodness of fit p = {self.p_value:.2g}" + ("" if self._deviance is None else f"; AIC {self.aic:.1f}"),
             *(f"  {name:{width}}  {value:10.4g} ± {error:.2g}" for name, value, error in self.rows()),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]

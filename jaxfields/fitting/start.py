@@ -1,7 +1,7 @@
 """Where a fit starts, and in which family."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,19 @@ from jaxfields.models.afbf import AFBF
 from jaxfields.models.angles.base import EVEN_ANGLES, AngleFunction, Exp
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import PiecewiseLinear, SmoothSteps
-from jaxfields.models.base import VariogramModel
+from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.programs.compiling import JittedFunction
 from jaxfields.numerics.trees import replace
 
+Kind = TypeVar("Kind", bound=Model)
 # For a model in the user's units: the least loss that any multiple of that field has, and the log of that multiple.
-Score = Callable[[VariogramModel], tuple[jax.Array, jax.Array]]
+Score = Callable[[Model], tuple[jax.Array, jax.Array]]
 # A start is also read with its lengths in units of 1, 4 and 16 of the data's steps.
 _LOG_UNITS = np.log([1.0, 4.0, 16.0])
 
 
-def unit_free_family(model: VariogramModel, fixed: Sequence[str]) -> VariogramModel:
+def unit_free_family(model: Kind, fixed: Sequence[str]) -> Kind:
     """The model, with a smooth topothesy put on a log scale if h varies.
 
     A new unit of length adds a multiple of h(θ) to log c(θ). A series for log c can absorb that, but one for
@@ -47,7 +48,7 @@ _ON_LOG_SCALE = JittedFunction(_on_log_scale, light=True)
 
 class Candidates(NamedTuple):
     vectors: jax.Array  # (k, p)
-    models: VariogramModel  # the same as a batch, in the user's units
+    models: Model  # the same as a batch, in the user's units
     louder: jax.Array  # (p,): how a vector moves with the log of the gain
 
     def best(self, score: Score) -> jax.Array:

@@ -20,7 +20,7 @@ from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.special import wrap_angle
-from jaxfields.numerics.tracing import eagerly, is_concrete
+from jaxfields.numerics.tracing import eagerly, is_given
 from jaxfields.numerics.trees import replace
 
 HALF_WIDTH = Bounds(0, math.pi / 2 * (1 + 1e-7), high_closed=True)  # float32 rounds π/2 up
@@ -68,7 +68,7 @@ class AFBF(AngularModel):
         self.hurst = as_angle_function("hurst", hurst)
         self.topothesy = as_angle_function("topothesy", topothesy)
         self.check()
-        if is_concrete(self.hurst) and _is_peaked(self.hurst, probed_values(self.hurst)):
+        if is_given(self.hurst) and _is_peaked(self.hurst, probed_values(self.hurst)):
             warn(Notice("peaked-hurst", _PEAKED))
 
     def check(self) -> None:
@@ -120,7 +120,7 @@ def probed_values(function: AngleFunction) -> np.ndarray:
 
 
 def check_function(name: str, function: AngleFunction, bounds: Bounds) -> None:
-    if is_concrete(function):
+    if is_given(function):
         values = probed_values(function)
         bounds.check(name, _without_rounding(values))
         if not values.any():

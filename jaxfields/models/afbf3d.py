@@ -16,7 +16,7 @@ from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_p
 from jaxfields.numerics.functions import VECTORS, UserFunction
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.special import gamma_factor
-from jaxfields.numerics.tracing import eagerly, is_concrete
+from jaxfields.numerics.tracing import eagerly, is_given
 from jaxfields.numerics.trees import replace
 
 
@@ -50,7 +50,7 @@ class AFBF3D(IntrinsicModel, DensityModel):
             self.topothesy = UserFunction.of(topothesy, VECTORS[2:])
         else:
             self.topothesy = as_parameter("topothesy", topothesy)
-        if is_concrete(self.topothesy):
+        if is_given(self.topothesy):
             with eagerly():
                 values = np.asarray(self._values(sphere_nodes()))
             NON_NEGATIVE.check("topothesy", values)

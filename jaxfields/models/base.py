@@ -19,7 +19,7 @@ from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.storable import Storable
-from jaxfields.numerics.tracing import eagerly, is_concrete
+from jaxfields.numerics.tracing import eagerly, is_concrete, is_given
 from jaxfields.numerics.trees import replace
 
 
@@ -81,7 +81,7 @@ class Model(Storable):
         """Raise ``ValueError`` if concrete parameters are out of range, as after an optimiser's step."""
         for name, bounds in self.bounds.items():
             bounds.check(name, getattr(self, name))
-        if type(self).is_valid is not Model.is_valid and is_concrete(self):
+        if type(self).is_valid is not Model.is_valid and is_given(self):
             with eagerly():
                 valid = _is_valid(self)
             if not valid:
@@ -116,6 +116,26 @@ class Model(Storable):
         """Whether the parameters are in range. Traced ones pass the constructor unchecked."""
         checks = [bounds.contains(getattr(self, name)) for name, bounds in self.bounds.items()]
         return jnp.all(jnp.asarray(checks, bool))
+
+    @hook
+    def transformed(self, to_real: bool) -> Self:
+        """The parameters mapped to the real line, or back into range."""
+        fields = {
+            name: (bounds.to_real if to_real else bounds.from_real)(getattr(self, name))
+            for name, bounds in self.bounds.items()
+        }
+        return replace(self, **fields)
+
+    @hook
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
+        """The law of ``gain · X(x / length)``, as nearly as this model's family allows."""
+        scale = self.scale  # type: ignore[attr-defined]
+        return replace(self, scale=scale * jnp.exp(log_gain))
+
+    @hook
+    def starts(self) -> list[Self]:
+        """Starting points for a fit, which takes the best."""
+        return [self]
 
 
 class VariogramModel(Model):
@@ -165,25 +185,8 @@ class VariogramModel(Model):
             raise ValueError(f"ndim must be {self.ndim} for this {type(self).__name__}; got {ndim}")
         return (ndim or self.ndim or 0) + 1 - self.holder_exponent()
 
-    @hook
-    def transformed(self, to_real: bool) -> Self:
-        """The parameters mapped to the real line, or back into range."""
-        fields = {
-            name: (bounds.to_real if to_real else bounds.from_real)(getattr(self, name))
-            for name, bounds in self.bounds.items()
-        }
-        return replace(self, **fields)
-
-    @hook
     def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
-        """The law of ``gain · X(x / length)``, as nearly as this model's family allows."""
-        scale = self.scale  # type: ignore[attr-defined]
-        return replace(self, scale=scale * jnp.exp(log_gain - self.least_hurst() * log_length))
-
-    @hook
-    def starts(self) -> list[Self]:
-        """Starting points for a fit, which takes the best."""
-        return [self]
+        return super().rescaled(log_length, log_gain - self.least_hurst() * log_length)
 
 
 class IntrinsicModel(VariogramModel):
@@ -244,7 +247,7 @@ def safe_log(values: Array) -> jax.Array:
 
 def refusing_nan(model: Model, result: jax.Array) -> jax.Array:
     """The result; but if it is NaN because concrete parameters are out of range, the error that names them."""
-    if is_concrete(model, result) and np.isnan(np.asarray(result)).any():
+    if is_given(model, result) and np.isnan(np.asarray(result)).any():
         model.check()
     return result
 

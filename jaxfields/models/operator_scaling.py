@@ -14,7 +14,7 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_parameter, as_vectors
 from jaxfields.numerics.hooks import hook
-from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.tracing import is_concrete, is_given
 from jaxfields.numerics.trees import replace
 
 _UP_TO_ONE = Bounds(0, 1, high_closed=True)
@@ -75,7 +75,7 @@ class OperatorScaling(IntrinsicModel):
 
     def __check_init__(self) -> None:
         _UP_TO_ONE.check("power", self.power)
-        if is_concrete(self.hurst, self.power):
+        if is_given(self.hurst, self.power):
             # In float32, so that equal numbers given in two precisions are still equal.
             largest = np.asarray(self.hurst, np.float32).max()
             if largest > np.float32(self.power):
@@ -105,7 +105,7 @@ class OperatorScaling(IntrinsicModel):
         >>> print(f"{OperatorScaling((0.5, 0.5), 1.0).topothesy([3.0, 4.0]):.1f}")
         1.4
         """
-        if is_concrete(self.hurst) and np.ptp(np.asarray(self.hurst)) > 0:
+        if is_given(self.hurst) and np.ptp(np.asarray(self.hurst)) > 0:
             raise ValueError(f"hurst must be the same on every axis for a topothesy to exist; got {self.hurst}")
         directions = as_vectors("directions", directions, self.ndim)
         values = 2 * self.variogram(directions) / safe.power(safe.norm(directions), 2 * self.hurst.mean())

@@ -102,19 +102,19 @@ class Sum(DensityModel):
         return jnp.asarray([model.is_valid() for model in self.models]).all()
 
     def transformed(self, to_real: bool) -> Self:
-        return replace(self, models=tuple(model.transformed(to_real) for model in self.variogram_terms()))
+        return replace(self, models=tuple(model.transformed(to_real) for model in self.models))
 
     def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
-        return replace(self, models=tuple(model.rescaled(log_length, log_gain) for model in self.variogram_terms()))
+        return replace(self, models=tuple(model.rescaled(log_length, log_gain) for model in self.models))
 
     def starts(self) -> list[Self]:
         """The terms nudged apart, since equal ones would stay equal; then each with its other starts, or finer."""
         nudged = (
             jax.tree.map(lambda leaf, index=index: leaf + 0.1 * index, model.transformed(True)).transformed(False)
-            for index, model in enumerate(self.variogram_terms())
+            for index, model in enumerate(self.models)
         )
         starts = [replace(self, models=tuple(nudged))]
-        for index, model in enumerate(self.variogram_terms()):
+        for index, model in enumerate(self.models):
             for other in (*model.starts()[1:], model.rescaled(-1.5, -0.5)):
                 starts.append(replace(self, models=(*self.models[:index], other, *self.models[index + 1 :])))
         return starts

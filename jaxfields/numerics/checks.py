@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfields.numerics.arrays import Array, Truth, as_float
 from jaxfields.numerics.notices import Refusal
-from jaxfields.numerics.tracing import eagerly, is_concrete
+from jaxfields.numerics.tracing import eagerly, is_concrete, is_given
 
 # Keeps a saturated sigmoid strictly inside an open interval in float32.
 _INSET = 1e-4
@@ -33,7 +33,7 @@ class Bounds(NamedTuple):
 
     def check(self, name: str, values: Array) -> None:
         """Raise ``ValueError`` if concrete ``values`` leave the interval."""
-        if not is_concrete(values):
+        if not is_given(values):
             return
         values = np.ravel(np.asarray(values))
         if not self.contains(values):

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxfields.numerics.arrays import matmul
 from jaxfields.numerics.programs import control
@@ -30,6 +30,8 @@ eigh = _unbatched_on_cpu(lambda matrix: jnp.linalg.eigh(matrix))
 qr_triangle = _unbatched_on_cpu(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
 cholesky = _unbatched_on_cpu(lambda matrix: jnp.linalg.cholesky(matrix))
 _solve = _unbatched_on_cpu(lambda matrix, right: jnp.linalg.solve(matrix, right))
+_lower_factor = _unbatched_on_cpu(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
+_by_factor = _unbatched_on_cpu(lambda factor, right: cho_solve((factor, True), right))
 _forward = _unbatched_on_cpu(lambda factor, right: solve_triangular(factor, right, lower=True))
 _backward = _unbatched_on_cpu(lambda factor, right: solve_triangular(factor, right, lower=True, trans="T"))
 
@@ -52,3 +54,26 @@ def solve_lower(factor: jax.Array, right: jax.Array, transposed: bool = False) -
         lambda _, b: inverse(factor, b),
         lambda _, b: adjoint(factor, b),
     )
+
+
+def positive_solver(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """``right ↦ matrix⁻¹ right`` for a positive definite matrix, which is factorised once."""
+    factor = _lower_factor(jax.lax.stop_gradient(matrix))
+
+    def solved(right: jax.Array) -> jax.Array:
+        right = control.varying_with(right, matrix)
+        multiply = functools.partial(matmul, matrix)
+        return jax.lax.custom_linear_solve(multiply, right, lambda _, b: _by_factor(factor, b), symmetric=True)
+
+    return solved
+
+
+@jax.custom_jvp
+def log_determinant(matrix: jax.Array) -> jax.Array:
+    """``log |det matrix|``."""
+    return jnp.log(jnp.abs(jnp.diagonal(qr_triangle(matrix)))).sum()
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    return log_determinant(*primals), jnp.trace(solve(*primals, *tangents))

@@ -15,10 +15,11 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxfields.numerics.arrays import Array, float_dtype, to_device
+from jaxfields.numerics.arrays import Array, float_dtype, to_device, total_of
 from jaxfields.numerics.programs.batching import map_items
 from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion, without_constants
@@ -41,6 +42,12 @@ class Wide(NamedTuple):
             return cls(jnp.asarray(values), jnp.zeros_like(values))
         high = values.astype(float_dtype())
         return cls(to_device(high), to_device(values - high))
+
+    @classmethod
+    def split(cls, values: jax.Array) -> "Wide":
+        """For a result of `in_float64` whose digits must outlast the rounding to float32."""
+        high = jax.lax.reduce_precision(values, 8, 23) if values.dtype == np.float64 else values
+        return cls(high, jnp.where(jnp.isfinite(high), values - high, 0))
 
     def joined(self) -> jax.Array:
         """The numbers again. Call it within `in_float64`."""
@@ -74,6 +81,29 @@ def in_float64(function: Callable[..., Result], *args: object) -> Result:
 
     results = _step_p.bind(*closed, *leaves, forms=(double, single), types=tuple(traced.out_avals))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def scalar_in_float64(function: Callable[..., jax.Array], *args: object) -> jax.Array:
+    """`in_float64` for a scalar function. Its value and its gradient come from one pass, where they would take two."""
+    if float_dtype() == np.float64:
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    return _scalar(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), *leaves)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _scalar(function: Callable[..., jax.Array], *leaves: jax.Array) -> jax.Array:
+    return in_float64(function, *leaves)
+
+
+@functools.partial(_scalar.defjvp, symbolic_zeros=True)
+@numpy_promotion()
+def _scalar_jvp(function: Callable[..., jax.Array], primals: Arrays, tangents: Arrays) -> tuple[jax.Array, jax.Array]:
+    moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    value, gradients = in_float64(jax.value_and_grad(function, moving), *primals)
+    return value, total_of(
+        (gradient * tangents[index]).sum() for gradient, index in zip(gradients, moving, strict=True)
+    )
 
 
 def _cast(leaves: Arrays, real: np.dtype | type) -> list[jax.Array]:

@@ -124,21 +124,23 @@ class UserFunction(Pytree):
         fitting = (each for each in signatures if each and each[0] and each[0][-1:] == np.shape(points)[-1:])
         return next(fitting, signatures[0])
 
-    def _point_by_point(self, trace: _Trace, signature: Signature, points: jax.Array, *others: jax.Array) -> jax.Array:
+    def _point_by_point(self, trace: _Trace, signature: Signature, *args: jax.Array) -> jax.Array:
         constants = [self.captured[each] if isinstance(each, int) else each for each in trace.constants]
 
-        def evaluate(point: jax.Array) -> jax.Array:
+        def evaluate(*args: jax.Array) -> jax.Array:
             variables = [*trace.body.constvars, *trace.body.invars]
-            given = [*constants, *self.arrays, point, *others]
+            given = [*constants, *self.arrays, *args]
             values = [_cast(value, var.aval) for value, var in zip(given, variables, strict=True)]
             results = jax.core.eval_jaxpr(trace.body, values[: len(constants)], *values[len(constants) :])
             return trace.results.unflatten(results)
 
         shape = signature[0]
-        if shape is None or np.shape(points) == shape:
-            return evaluate(points)
-        batch = np.shape(points)[: np.ndim(points) + 1 - len(shape)]
-        return jax.vmap(evaluate)(jnp.reshape(points, (-1, *shape))).reshape(batch)
+        if shape is None or np.shape(args[0]) == shape:
+            return evaluate(*args)
+        batch = np.shape(args[0])[: np.ndim(args[0]) + 1 - len(shape)]
+        # An argument that is one number serves every point.
+        flat = [jnp.reshape(arg, (-1, *each)) if each else arg for arg, each in zip(args, signature, strict=True)]
+        return jax.vmap(evaluate, [0 if each else None for each in signature])(*flat).reshape(batch)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         if self.traces.source is None:

@@ -4,6 +4,7 @@ This is the one module that knows what a tracer is. Argument checks and planning
 """
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from types import ModuleType
 from typing import TypeVar
@@ -24,6 +25,20 @@ def is_concrete(*trees: object) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_given(*trees: object) -> bool:
+    """Whether these parameters are the user's own values, which are checked, and not a sampler's proposals.
+
+    A proposal that is out of range gives NaN. Most are traced, but NumPyro also runs a model once on concrete JAX
+    arrays that it has drawn, and an error then would end the run before it could draw again.
+    """
+    return not any(map(_is_proposal, jax.tree.leaves(trees)))
+
+
+def _is_proposal(leaf: object) -> bool:
+    handlers = getattr(sys.modules.get("numpyro.primitives"), "_PYRO_STACK", None)
+    return isinstance(leaf, jax.Array if handlers else jax.core.Tracer)
+
+
 def is_staged_out() -> bool:
     """Whether the caller is inside a ``jit`` or a loop's body, where even concrete arguments are traced."""
     return isinstance(_constant(), jax.core.Tracer)
@@ -37,7 +52,7 @@ def host_values(tree: Tree) -> Tree:
 
     def value(leaf: jax.Array) -> np.ndarray:
         known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
-        return np.full(leaf.shape, np.nan) if known is None else np.asarray(known, np.float64)
+        return np.full(leaf.shape, np.nan) if known is None or _is_proposal(known) else np.asarray(known, np.float64)
 
     return jax.tree.map(value, tree)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfields.models.base import Model
 from jaxfields.numerics.cache import by_value
-from jaxfields.numerics.tracing import eagerly, host_values, is_concrete
+from jaxfields.numerics.tracing import eagerly, host_values, is_concrete, is_given
 from jaxfields.samplers.ranges import Parameters, Prior, parameter_names, probes, with_parameters
 
 Kind = TypeVar("Kind", bound=Model, covariant=True)
@@ -35,7 +35,7 @@ class Family(Generic[Kind]):
         """The model alone, or with its parameters at values that span a prior."""
         known = host_values(model)
         if prior is None:
-            return Family((known if is_concrete(model) or _in_range(known) else _unknown(known),))
+            return Family((known if is_given(model) or _in_range(known) else _unknown(known),))
         if not is_concrete(prior):
             varied = jax.eval_shape(lambda key: prior(key), jax.random.key(0))
             return Family((with_parameters(known, dict.fromkeys(varied, np.nan)),))

@@ -13,7 +13,7 @@ from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import POSITIVE
 from jaxfields.numerics.notices import Notice, Refusal, warn
 from jaxfields.numerics.programs.compiling import jit
-from jaxfields.numerics.tracing import eagerly, is_concrete, is_staged_out, numpy_promotion
+from jaxfields.numerics.tracing import eagerly, is_concrete, is_given, is_staged_out, numpy_promotion
 from jaxfields.numerics.trees import replace
 from jaxfields.samplers import planning
 from jaxfields.samplers.base import Plan, check_kind, check_plan
@@ -63,7 +63,7 @@ def without_notes(plan: Plan) -> Plan:
 
 def prepared_plan(model: Model, where: Plan | Domain) -> PreparedPlan:
     """Plan for the model or check the given plan, prepare the tables, and warn of whatever may be inaccurate."""
-    traced = is_staged_out() or not is_concrete(model) or (isinstance(where, Plan) and where.fingerprint is None)
+    traced = is_staged_out() or not is_given(model) or (isinstance(where, Plan) and where.fingerprint is None)
     found = (_prepared_plan if traced else _cached_plan)(model, where)
     for notice in found.notices:
         warn(notice)

@@ -16,7 +16,7 @@ from jaxfields.numerics.checks import REAL, as_parameter
 from jaxfields.numerics.functions import UserFunction
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.programs.compiling import jit
-from jaxfields.numerics.tracing import eagerly, is_concrete, numpy_promotion
+from jaxfields.numerics.tracing import eagerly, is_concrete, is_given, numpy_promotion
 from jaxfields.numerics.trees import Pytree, Tree, leaf_names
 
 Parameters = Mapping[str, Numbers]
@@ -61,7 +61,7 @@ def is_valid(model: Model) -> Truth:
 
 
 def _is_invalid(model: Model) -> bool:
-    return is_concrete(model) and not is_valid(model)
+    return is_given(model) and not is_valid(model)
 
 
 def spell(parameters: Parameters) -> str:

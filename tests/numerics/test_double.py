@@ -7,6 +7,7 @@ import pytest
 
 import jaxfields as jf
 from jaxfields.numerics import double
+from tests.laws import traces_with_no_ranges
 
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
@@ -51,6 +52,7 @@ def test_the_step_keeps_its_digits_under_every_transformation():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["kriging", *(pytest.param(name, marks=slow) for name in list(CALLS)[1:])])
+@traces_with_no_ranges
 def test_forward_and_second_derivatives_match_differences(name):
     def total(h):
         return CALLS[name](h).ravel()[-3:].sum()
@@ -63,6 +65,7 @@ def test_forward_and_second_derivatives_match_differences(name):
 
 
 @pytest.mark.parametrize("name", [pytest.param("kriging", marks=slow), "volume", pytest.param("matern", marks=slow)])
+@traces_with_no_ranges
 def test_on_a_tpu_the_step_runs_on_the_host(monkeypatch, name):
     expected, hosted, on_host = jax.jit(CALLS[name])(0.9), [], double._on_host
     monkeypatch.setattr(double, "place_for", lambda platform: "host")
@@ -74,6 +77,7 @@ def test_on_a_tpu_the_step_runs_on_the_host(monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=slow) for name in ("kriging", "volume", "matern")])
+@traces_with_no_ranges
 def test_exported_for_a_tpu_the_result_is_right_or_nan(name):
     for hurst in (0.2, 0.99):
         found, expected = for_tpu(CALLS[name], np.float32(hurst)), jax.jit(CALLS[name])(hurst)

@@ -15,7 +15,17 @@ from jaxfields.cli import app
 from jaxfields.numerics.hooks import is_hook
 
 # Users receive these and do not build them, so their constructors are not promised.
-RECEIVED = {"Model", "Plan", "FitResult", "HurstEstimate", "Kriging", "Analysis", "Comparison", "PowerSpectrum"}
+RECEIVED = {
+    "Model",
+    "Plan",
+    "FitResult",
+    "HurstEstimate",
+    "Kriging",
+    "Analysis",
+    "Comparison",
+    "PowerSpectrum",
+    "Likelihood",
+}
 CONTRACT_CONSTANTS = {"bounds", "storable", "is_constant", "is_piecewise_constant", "known_positive_definite"}
 PLAN_MEMBERS = {"method", "domain", "noise_size", "reason"}
 

@@ -76,7 +76,7 @@ def test_gradients_and_a_plan_under_jit(float64, short_lines):
     plan = jf.plan(model, MANY[:5] / 100, method="lines")
     assert_gradient_matches_differences(lambda model: jnp.sin(jf.sample(KEY, model, plan)).sum(), model)
     np.testing.assert_allclose(jax.jit(jf.sample)(KEY, model, plan), jf.sample(KEY, model, plan), atol=1e-9)
-    with pytest.warns(UserWarning, match="parameters are traced"):
+    with pytest.warns(UserWarning, match="depends on length, smoothness, which jit or vmap traces"):
         jax.eval_shape(lambda model: jf.sample(KEY, model, MANY), model)
 
 

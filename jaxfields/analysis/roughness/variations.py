@@ -1,5 +1,6 @@
 """The Hurst index from generalised quadratic variations (Istas and Lang, 1997)."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ from jaxfields.analysis.blocks import Blocks, block_sides, product, sum_blocks, 
 from jaxfields.analysis.roughness.small_samples import power_law_covariance
 from jaxfields.analysis.variograms.increments import Offsets, increment_blocks
 from jaxfields.numerics.arrays import Array, namespace
-from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.compiling import jit
 
 # Data up to this size have few blocks, so the error of a Gaussian, isotropic field stands in for theirs if it can.
@@ -118,7 +118,7 @@ def _noise_blocks(
         padded = xp.pad(array, [(max(-move, 0), max(move, 0)) for move in moves], constant_values=np.nan)
         return padded[tuple(slice(max(move, 0), max(move, 0) + n) for move, n in zip(moves, array.shape, strict=True))]
 
-    @cached(most=4)  # doubling needs only the last
+    @functools.lru_cache(maxsize=4)  # for this call alone; doubling needs only the last
     def window(scale: int, direction: tuple[int, ...]) -> Array:
         half = scale // 2
         return window(half, direction) + shifted(window(scale - half, direction), half, direction) if half else stack

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxfields.fitting.minimise import Optimiser, minimise
 from jaxfields.fitting.parametrisation import Parametrisation, count_free, free_leaves
 from jaxfields.fitting.result import FitResult, conclude
 from jaxfields.fitting.start import best_start, unit_free_family
-from jaxfields.models.base import DensityModel, VariogramModel, check_model
+from jaxfields.models.base import DensityModel, Model, VariogramModel, check_model
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for
 from jaxfields.models.stationary import Stationary
 from jaxfields.numerics.arrays import Array, Numbers, as_float, matmul, namespace
@@ -27,13 +28,22 @@ _TABLE = {1: 128, 2: 1024, 3: 1024}  # cells are padded to a multiple of this, s
 _CELL_WIDTH = 0.3  # relative to its frequency, or in radians per step if that is less
 
 
-def check_density(model: VariogramModel, ndim: int) -> None:
+def check_density(model: Model, ndim: int) -> None:
     check_model(model, DensityModel)
     if isinstance(model, Stationary):
         raise TypeError("the density of your own covariance is too rough in its tail for this; fit its variogram")
     if model.ndim not in (None, ndim):
         raise ValueError(f"this {type(model).__name__} lives in {model.ndim}-D; the data are in {ndim}-D")
     model.check_dimension(ndim)
+
+
+def checked_cells(model: Model, observed: PowerSpectrum) -> tuple[Cells, Folding]:
+    cells, spacing = observed.table()
+    if cells.values.ndim != 1:
+        raise ValueError("observed holds a batch of spectra; fit them with jax.vmap")
+    check_density(model, len(spacing))
+    assert isinstance(model, DensityModel)
+    return cells, folding_for(spacing, model.quadrature_hints().smooth)
 
 
 def fit_spectrum(
@@ -44,17 +54,13 @@ def fit_spectrum(
     optimiser: Optimiser,
 ) -> FitResult:
     """`fit`, for a power spectrum."""
-    cells, spacing = observed.table()
-    if cells.values.ndim != 1:
-        raise ValueError("observed holds a batch of spectra; fit them with jax.vmap")
-    check_density(model, len(spacing))
-    assert isinstance(model, DensityModel)
-    folding, count = folding_for(spacing, model.quadrature_hints().smooth), len(cells.values)
+    cells, folding = checked_cells(model, observed)
+    count = len(cells.values)
     model = unit_free_family(model, fixed)
     free = free_leaves(model, fixed)
     if not 0 < (parameters := count_free(model, free, known_nugget)) <= count:
         raise ValueError(f"the fit needs from 1 to {count} free parameters, one per cell; got {parameters}")
-    result = _fit(model, _padded(cells, _TABLE[len(spacing)]), folding, known_nugget, free, optimiser)
+    result = _fit(model, _padded(cells, _TABLE[len(folding.ratios)]), folding, known_nugget, free, optimiser)
     xp = namespace(cells.values)
     return replace(result, fitted=observed.physical(xp.asarray(result.fitted)[:count])).about(observed)
 
@@ -68,6 +74,48 @@ def _padded(cells: Cells, multiple: int) -> Cells:
     return cells._replace(weights=pad(cells.weights, "constant"), **arrays)
 
 
+class SpectrumTarget(NamedTuple):
+    """All that a fit needs of a power spectrum."""
+
+    cells: Cells
+    folding: Folding
+    weights: jax.Array  # 0 for the cells that are not used
+
+    @classmethod
+    def of(cls, model: DensityModel, cells: Cells, folding: Folding, fits_noise: bool) -> Self:
+        still, start = jax.lax.stop_gradient((cells, model))
+        return cls(cells, folding, _resolved(start, still, folding, fits_noise) * still.weights)
+
+    def densities(self, model: Model, nugget: Numbers = 0.0) -> jax.Array:
+        assert isinstance(model, DensityModel)
+        cells = self.cells
+        count, points, ndim = cells.nodes.shape
+        white = jnp.exp(-cells.log_variance / 2) / (2 * math.pi) ** (ndim / 2)
+        found = folded_density(model, self.folding, cells.nodes.reshape(-1, ndim), 0.0, cells.log_variance)
+        return found.reshape(count, points).mean(1) + nugget * white * white
+
+    def residuals(self, densities: jax.Array) -> jax.Array:
+        return jnp.sqrt(self.weights) * self.cells.deviance(densities)
+
+    def units(self) -> tuple[Array, jax.Array, float]:
+        """The logs of a step and of a typical size of the values, and the longest length to start from, in steps."""
+        cells, weights = jax.lax.stop_gradient(self.cells), self.weights
+        log_finest = matmul(weights, jnp.log(cells.values + 1e-35)) / weights.sum()
+        return (
+            self.folding.log_unit,
+            (log_finest + cells.nodes.shape[-1] * math.log(2 * math.pi) + cells.log_variance) / 2,
+            1024.0,
+        )
+
+    def score(self, start: Model) -> tuple[jax.Array, jax.Array]:
+        """For `Candidates.best`."""
+        # Every cell has about the same say here, so that a start is judged on all scales and not just the finest.
+        even = jnp.minimum(self.weights, 10)
+        logs = jnp.log(self.cells.values + 1e-35) - jnp.log(self.densities(start) + 1e-35)
+        gain = matmul(even, logs) / even.sum()
+        return matmul(even, jnp.abs(logs - gain)), gain / 2
+
+
 @functools.partial(jit, static_argnames=("free", "optimiser"))
 def _fit(
     model: DensityModel,
@@ -77,35 +125,19 @@ def _fit(
     free: tuple[bool, ...],
     optimiser: Optimiser,
 ) -> FitResult:
-    count, points, ndim = cells.nodes.shape
-    white = jnp.exp(-cells.log_variance / 2) / (2 * math.pi) ** (ndim / 2)
-
-    def densities(model: VariogramModel, nugget: Numbers = 0.0) -> jax.Array:
-        assert isinstance(model, DensityModel)
-        found = folded_density(model, folding, cells.nodes.reshape(-1, ndim), 0.0, cells.log_variance)
-        return found.reshape(count, points).mean(1) + nugget * white * white
-
-    still = jax.lax.stop_gradient(cells)
-    weights = still.weights * _resolved(jax.lax.stop_gradient(model), still, folding, known_nugget is None)
-    finest = jnp.exp(matmul(weights, jnp.log(still.values + 1e-35)) / weights.sum()) * (2 * math.pi) ** ndim
-    parametrisation = Parametrisation.of(
-        model, free, known_nugget, folding.log_unit, (jnp.log(finest) + cells.log_variance) / 2
-    )
-
-    def score(start: VariogramModel) -> tuple[jax.Array, jax.Array]:
-        # Every cell has about the same say here, so that a start is judged on all scales and not just the finest.
-        even = jnp.minimum(weights, 10)
-        logs = jnp.log(still.values + 1e-35) - jnp.log(densities(start) + 1e-35)
-        gain = matmul(even, logs) / even.sum()
-        return matmul(even, jnp.abs(logs - gain)), gain / 2
+    target = SpectrumTarget.of(model, cells, folding, known_nugget is None)
+    log_length, log_gain, longest = target.units()
+    parametrisation = Parametrisation.of(model, free, known_nugget, log_length, log_gain)
 
     def predict(vector: jax.Array) -> jax.Array:
-        return densities(*parametrisation.decode(vector))
+        return target.densities(*parametrisation.decode(vector))
 
-    start = best_start(parametrisation, score, longest=1024.0)
-    solution = minimise(lambda found: jnp.sqrt(weights) * cells.deviance(found), start, optimiser, predict=predict)
+    start = best_start(parametrisation, jax.lax.stop_gradient(target).score, longest)
+    solution = minimise(target.residuals, start, optimiser, predict=predict)
     fitted = cells.own * solution.predicted + cells.background
-    errors = _errors(*jax.lax.stop_gradient((solution.residuals, solution.jacobian)), weights, still.excess)
+    errors = spectrum_errors(
+        *jax.lax.stop_gradient((solution.residuals, solution.jacobian, target.weights, cells.excess))
+    )
     return conclude(parametrisation, solution, errors, None, fitted)
 
 
@@ -124,7 +156,7 @@ def _is_aliased(sharp: jax.Array, soft: jax.Array, model: DensityModel) -> jax.A
     return (sharp == soft).all(1) & (getattr(model, "cut_off", None) is None)
 
 
-def _errors(residuals: jax.Array, jacobian: jax.Array, weights: Array, excess: Array) -> Errors:
+def spectrum_errors(residuals: jax.Array, jacobian: jax.Array, weights: Array, excess: Array) -> Errors:
     root, basis = inverse_root(jacobian)
     extra = jnp.sqrt(weights)[:, None] * excess
     through = matmul(basis.T, extra)

@@ -12,9 +12,12 @@ from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_
 from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import spacing_ratios
 from jaxfields.analysis.stacks import warn_if_stack
+from jaxfields.fitting.likelihood.likelihood import likelihood
 from jaxfields.fitting.spectra.fit import check_density
-from jaxfields.models.base import DensityModel, refusing_nan
+from jaxfields.models.base import DensityModel, Model, refusing_nan
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
+from jaxfields.models.stationary import Stationary
+from jaxfields.models.sums import Sum
 from jaxfields.numerics.arrays import Array, ArrayLike, float_dtype, namespace, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, as_parameter
 from jaxfields.numerics.programs.compiling import jit
@@ -23,7 +26,7 @@ from jaxfields.numerics.tracing import is_concrete, numpy_promotion
 
 @numpy_promotion()
 def log_likelihood(
-    model: DensityModel,
+    model: Model,
     data: DataLike,
     *,
     spacing: Spacing | None = None,
@@ -40,7 +43,8 @@ def log_likelihood(
     ``numpyro.factor``. Parameters out of range give NaN if they are traced.
 
     Args:
-        model: any model with a spectral density.
+        model: any Gaussian model. One with no spectral density is served by ``likelihood(data, trend=1)``, whose
+            values are on another scale, so do not compare the two kinds. `likelihood` is more precise for all models.
         data: a series, image or volume, with NaN or a mask where missing.
         spacing: a number, or one for each axis. By default the data's own, or 1.
         nugget: the variance of added white noise.
@@ -51,6 +55,9 @@ def log_likelihood(
     >>> bool(log_likelihood(jf.FBF(0.5), walk) > log_likelihood(jf.FBF(0.7), walk))
     True
     """
+    if not _has_usable_density(model) or getattr(data, "points", None) is not None:
+        return likelihood(data, spacing, ndim=ndim, trend=1)(model, nugget)
+    assert isinstance(model, DensityModel)
     checked: Data = host_data(data, spacing, ndim) if is_concrete(data) else as_data(data, spacing, ndim)
     check_density(model, len(checked.shape))
     filters.check_sides(checked.shape)
@@ -67,6 +74,12 @@ def log_likelihood(
     sizes = len(part.taper) / part.inflation(), 2 * namespace(periodogram).log(checked.gain)
     folding = folding_for(checked.spacing, model.quadrature_hints().smooth)
     return refusing_nan(model, _log_likelihood(model, nugget, folding, periodogram, overlap, *sizes, part.stencil))
+
+
+def _has_usable_density(model: Model) -> bool:
+    if isinstance(model, Sum):
+        return all(map(_has_usable_density, model.models))
+    return isinstance(model, DensityModel) and not isinstance(model, Stationary)
 
 
 @functools.partial(jit, static_argnames="stencil")

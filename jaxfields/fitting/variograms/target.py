@@ -15,7 +15,7 @@ from jaxfields.analysis.variograms.weights import optimal_whitening, robust_weig
 from jaxfields.fitting.minimise import Optimiser, Solution, minimise
 from jaxfields.fitting.parametrisation import Parametrisation
 from jaxfields.fitting.start import Candidates, candidates
-from jaxfields.models.base import VariogramModel
+from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics.arrays import Array, matmul, namespace, to_device, to_host
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete
@@ -48,8 +48,9 @@ class Target(NamedTuple):
     complete: jax.Array  # whether the Gaussian covariance of one grid's values applies
     window: Window | None
 
-    def ratios(self, model: VariogramModel, nugget: jax.typing.ArrayLike = 0.0) -> jax.Array:
+    def ratios(self, model: Model, nugget: jax.typing.ArrayLike = 0.0) -> jax.Array:
         """The predicted over the observed values."""
+        assert isinstance(model, VariogramModel)
         return ((model.variogram_at(self.nodes) + nugget) * self.node_weights).sum(-1) / self.values
 
     def linearise(self, parametrisation: Parametrisation, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -68,20 +69,18 @@ class Target(NamedTuple):
         # Beyond twice the longest lag, the data hardly tell one length from another.
         return parametrisation, candidates(parametrisation, 2 * jnp.abs(self.nodes).max() * jnp.exp(-self.log_length))
 
+    def score(self, candidate: Model) -> tuple[jax.Array, jax.Array]:
+        """For `Candidates.best`."""
+        wanted, ratios = self.robust.sum(axis=1), self.ratios(candidate)
+        size = jnp.where(self.weights > 0, ratios, 0).max()
+        predicted = matmul(self.robust, ratios / size)
+        # The gain of least squares, kept positive for its logarithm.
+        gain = jnp.maximum((predicted * wanted).sum() / (predicted**2).sum(), 1e-3)
+        return jnp.sum((gain * predicted - wanted) ** 2), jnp.log(gain / size) / 2
+
     def choose(self, among: Candidates) -> jax.Array:
         """The vector to start from."""
-        still = jax.lax.stop_gradient(self)
-        wanted = still.robust.sum(axis=1)
-
-        def score(candidate: VariogramModel) -> tuple[jax.Array, jax.Array]:
-            ratios = still.ratios(candidate)
-            size = jnp.where(still.weights > 0, ratios, 0).max()
-            predicted = matmul(still.robust, ratios / size)
-            # The gain of least squares, kept positive for its logarithm.
-            gain = jnp.maximum((predicted * wanted).sum() / (predicted**2).sum(), 1e-3)
-            return jnp.sum((gain * predicted - wanted) ** 2), jnp.log(gain / size) / 2
-
-        return among.best(score)
+        return among.best(jax.lax.stop_gradient(self).score)
 
     def solve(
         self, parametrisation: Parametrisation, start: jax.Array, whitening: jax.Array, optimiser: Optimiser
@@ -95,9 +94,10 @@ class Target(NamedTuple):
             linearise=functools.partial(self.linearise, parametrisation) if len(start) > _FEW_PARAMETERS else None,
         )
 
-    def whitening_at(self, model: VariogramModel, nugget: jax.Array, ratios: jax.Array) -> jax.Array:
+    def whitening_at(self, model: Model, nugget: jax.Array, ratios: jax.Array) -> jax.Array:
         """The optimal whitening, if this model, whose `ratios` are given, were the truth."""
         assert self.window is not None
+        assert isinstance(model, VariogramModel)
         covariance = relative_covariance(self.window, lambda lags: model.variogram_at(lags) + nugget)
         return optimal_whitening(covariance * ratios[:, None] * ratios[None, :], self.robust)
 

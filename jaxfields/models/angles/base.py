@@ -26,6 +26,7 @@ Profile: TypeAlias = Callable[[Array], Array]
 AngleLike: TypeAlias = "ArrayLike | AngleFunction | Profile"
 
 EVEN_ANGLES = np.pi * ((np.arange(256) + 0.5) / 256 - 0.5)
+_LARGEST_LOGIT = 13.8  # float32 would round a sigmoid much beyond this to 1
 _REBUILT_ERRORS = Notice(
     "rebuilt-errors",
     "This function was rebuilt from a fit's stderr, by jit or jax.tree.map, so its values are not standard errors. "
@@ -239,7 +240,31 @@ class Custom(AngleFunction):
         return 6
 
 
-class Exp(AngleFunction):
+class Linked(AngleFunction):
+    """A smooth rising map of another function, whose shape it shares."""
+
+    @property
+    @abc.abstractmethod
+    def _inner(self) -> AngleFunction: ...
+
+    @property
+    def is_constant(self) -> bool:  # type: ignore[override]
+        return self._inner.is_constant
+
+    def is_batch(self) -> bool:
+        return self._inner.is_batch()
+
+    def jumps(self) -> Array:
+        return self._inner.jumps()
+
+    def knots(self) -> Array:
+        return self._inner.knots()
+
+    def harmonics(self) -> int:
+        return self._inner.harmonics()
+
+
+class Exp(Linked):
     """``exp(log(θ))``, for another function of angle ``log``: a topothesy that is positive by construction.
 
     A change in the unit of length multiplies c(θ) by ``unit^2h(θ)``. That keeps ``Exp(Fourier)`` in its family
@@ -256,27 +281,40 @@ class Exp(AngleFunction):
         self.log = as_angle_function("log", log)
 
     @property
-    def is_constant(self) -> bool:  # type: ignore[override]
-        return self.log.is_constant
+    def _inner(self) -> AngleFunction:
+        return self.log
 
     def evaluate(self, theta: Array) -> Array:
         values = self.log.evaluate(theta)
         return namespace(values).exp(values)
 
-    def is_batch(self) -> bool:
-        return self.log.is_batch()
-
-    def jumps(self) -> Array:
-        return self.log.jumps()
-
-    def knots(self) -> Array:
-        return self.log.knots()
-
-    def harmonics(self) -> int:
-        return self.log.harmonics()
-
     def times_exp(self, exponent: Profile) -> Self:
         return replace(self, log=self.log.plus(exponent))
+
+
+class Sigmoid(Linked):
+    """``1 / (1 + exp(−logit(θ)))``, for another function of angle: a Hurst index inside (0, 1) by construction.
+
+    So any prior or optimiser may move the parameters of ``logit`` freely. The values stay 1e-6 away from 0 and 1.
+
+    >>> from jaxfields import Fourier
+    >>> print(f"{Sigmoid(Fourier(0.0, cos=[0.5]))(0.0):.3f}")
+    0.622
+    """
+
+    logit: AngleFunction
+
+    def __init__(self, logit: AngleLike) -> None:
+        self.logit = as_angle_function("logit", logit)
+
+    @property
+    def _inner(self) -> AngleFunction:
+        return self.logit
+
+    def evaluate(self, theta: Array) -> Array:
+        logits = self.logit.evaluate(theta)
+        xp = namespace(logits)
+        return 1 / (1 + xp.exp(-xp.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)))
 
 
 def as_angle_function(name: str, value: AngleLike) -> AngleFunction:

@@ -9,7 +9,7 @@ from jaxfields.models.angles.base import AngleFunction, Levels, Profile
 from jaxfields.numerics.arrays import Array, ArrayLike, namespace
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter
 from jaxfields.numerics.special import wrap_angle
-from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.tracing import is_given
 from jaxfields.numerics.trees import replace
 
 
@@ -29,7 +29,7 @@ class Piecewise(Levels):
             )
         REAL.check("breaks", self.breaks)
         REAL.check("values", self.values)
-        if is_concrete(self.breaks):
+        if is_given(self.breaks):
             known = np.asarray(self.breaks)
             if not (np.diff(known) > 0).all():
                 raise ValueError(f"breaks must be sorted and strictly increasing; got {known.tolist()}")

@@ -19,13 +19,13 @@ from jaxfields.domains import Domain, Grid
 from jaxfields.models.local import maps
 from jaxfields.models.local.base import LocalModel
 from jaxfields.models.local.maps import Map, Where
-from jaxfields.numerics.arrays import Array, nan_unless
+from jaxfields.numerics.arrays import Array, Numbers, nan_unless
 from jaxfields.numerics.checks import Bounds
 from jaxfields.numerics.functions import UserFunction
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.programs.compiling import jit
-from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.tracing import is_given
 from jaxfields.numerics.trees import replace
 
 # The parameters' values at some points, by name, and the "points" themselves. Leading axes index the points.
@@ -72,6 +72,19 @@ class Harmonisable(LocalModel):
             if not callable(getattr(self, name)):
                 bounds.check(name, getattr(self, name))
 
+    def transformed(self, to_real: bool) -> Self:
+        ranges = {name: bounds for name, bounds in self._ranges.items() if not callable(getattr(self, name))}
+        fields = {
+            name: (bounds.to_real if to_real else bounds.from_real)(getattr(self, name))
+            for name, bounds in ranges.items()
+        }
+        return replace(self, **fields)
+
+    def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
+        name = list(self._ranges)[-1]  # the scale or the amplitude
+        size = getattr(self, name)
+        return self if callable(size) else replace(self, **{name: size * jnp.exp(log_gain)})
+
     @hook
     def has_callable(self) -> bool:
         return any(callable(getattr(self, name)) for name in self._ranges)
@@ -94,7 +107,7 @@ class Harmonisable(LocalModel):
         else:
             if maps.is_array(parameter):
                 maps.check_covers(name, maps.require_grid(name, self.grid), where)
-            values = np.asarray(parameter) if is_concrete(parameter) else None
+            values = np.asarray(parameter) if is_given(parameter) else None
             extremes = None if values is None else np.array([values.min(), values.max()])
         if extremes is not None:
             self._ranges[name].check(name, extremes)

@@ -15,7 +15,7 @@ from jaxfields.numerics.arrays import Array, ArrayLike, as_float
 from jaxfields.numerics.checks import Bounds, as_parameter
 from jaxfields.numerics.functions import VECTORS, Signature, UserFunction
 from jaxfields.numerics.special import wrap_angle
-from jaxfields.numerics.tracing import eagerly, is_concrete
+from jaxfields.numerics.tracing import eagerly, is_given
 
 Map: TypeAlias = Array | UserFunction
 MapLike = TypeAliasType("MapLike", ArrayLike | Callable[..., ArrayLike])
@@ -125,7 +125,7 @@ def check_shape(name: str, parameter: Map, grid: Grid, carried: int = 0) -> None
 
 
 def check_covers(name: str, grid: Grid, where: Where) -> None:
-    if not is_concrete(where):
+    if not is_given(where):
         return
     axes = (
         [axis[[0, -1]] for axis in where.axes()] if isinstance(where, Grid) else np.moveaxis(np.asarray(where), -1, 0)
@@ -140,7 +140,7 @@ def check_covers(name: str, grid: Grid, where: Where) -> None:
 
 def known(function: Callable[..., Result], *args: object) -> Result | None:
     """``function(*args)`` on the host, now, even under a caller's jit; ``None`` if it depends on a traced value."""
-    if not is_concrete(args):
+    if not is_given(args):
         return None
     with eagerly():
         return jax.tree.map(np.asarray, function(*args))

@@ -21,7 +21,7 @@ from jaxfields.numerics.checks import POSITIVE, Bounds, as_parameter, check_choi
 from jaxfields.numerics.functions import VECTORS, UserFunction
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.programs.compiling import jit
-from jaxfields.numerics.tracing import eagerly, is_concrete
+from jaxfields.numerics.tracing import eagerly, is_given
 from jaxfields.numerics.trees import replace
 
 _PROBES = np.arange(-30.0, 30.01, 0.5)  # log frequency: thirteen powers of ten each side of 1
@@ -70,7 +70,7 @@ class Spectral(SpectrumModel):
         return self._ndim
 
     def check_dimension(self, ndim: int) -> None:
-        if is_concrete(self.density):
+        if is_given(self.density):
             with eagerly():
                 _check_probe(np.asarray(_probe(self.density, ndim), np.float64), ndim)
 

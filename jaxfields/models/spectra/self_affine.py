@@ -22,7 +22,7 @@ from jaxfields.numerics.arrays import Array, ArrayLike, ArrayT, Numbers, Truth, 
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter, check_choice, check_single
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import small_sin
-from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.tracing import is_given
 from jaxfields.numerics.trees import replace
 
 # With a roll-off any positive h is a law. By 4 it cannot be told from blur, and a fit needs some end.
@@ -97,7 +97,7 @@ class SelfAffine(SpectrumModel, PolarModel):
         check_function("topothesy", self.topothesy, NON_NEGATIVE)
         for name, length in self._lengths().items():
             (NON_NEGATIVE if name == "blur" else POSITIVE).check(name, length)
-        if self.roll_off is not None and self.cut_off is not None and is_concrete(self.roll_off, self.cut_off):
+        if self.roll_off is not None and self.cut_off is not None and is_given(self.roll_off, self.cut_off):
             longest, roll_off = float(np.max(np.asarray(self.cut_off))), float(self.roll_off)
             if longest > roll_off * (1 + 1e-6):
                 raise ValueError(f"cut_off must not be longer than roll_off, {roll_off:.6g}; got {longest:.6g}")
@@ -125,7 +125,7 @@ class SelfAffine(SpectrumModel, PolarModel):
     def rms_slope(self, ndim: int | None = None) -> Float[jax.Array, ""]:
         """The root mean square of the gradient's length, ``√∫ ‖ξ‖² f dξ``. It needs a cut-off, blur or h > 1."""
         slope = refusing_nan(self, _rms(self, self._dimension(ndim), 2))
-        if is_concrete(slope) and not np.isfinite(slope):
+        if is_given(slope) and not np.isfinite(slope):
             raise ValueError("the rms slope is infinite, as the field is rough at every scale; give a cut_off or blur")
         return slope
 

@@ -81,6 +81,7 @@ def _findings(regime: Regime, kind: str, result: FitResult | None) -> Findings:
     parameters, lengths = {name: Estimate(value, error) for name, value, error in result.rows()}, {}
     if "nugget" in parameters and (noise := math.sqrt(parameters["nugget"].value)):
         lengths["noise"] = Estimate(noise, parameters["nugget"].stderr / (2 * noise))
+    assert isinstance(result.model, VariogramModel)
     fitted = Fitted(result.model, float(result.nugget), parameters, bool(result.converged), float(result.p_value))
     return Findings((regime,), kind, {}, lengths, fitted)
 

@@ -6,6 +6,7 @@ an image's edges and the differences do not, so for uneven data they disagree, a
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,6 @@ from jaxfields.workflows.model_selection.table import (
     Evaluation,
     angular_waves,
     cell_residuals,
-    least_squares,
 )
 
 _KNOTS_PER_OCTAVE, _RIDGE_KNOTS_PER_OCTAVE, _ANGLES = 2, 4, 12
@@ -83,6 +83,28 @@ class _RidgeTerms:
             np.cos(k * np.outer(out, radii)) * np.exp(-((k * along / ridge.length) ** 2) / 2)[:, None] for k in (1, 2)
         )
         self.to_lags = 6 - 8 * once + 2 * twice
+
+
+def _gauss_newton(
+    evaluate: Callable[[np.ndarray], Evaluation], vector: np.ndarray, rounds: int
+) -> tuple[np.ndarray, Evaluation]:
+    """By the normal equations. SciPy's solver takes an SVD at each step, which is slow for hundreds of knots."""
+    here = evaluate(vector)
+    for _ in range(rounds):
+        loss = here.residuals @ here.residuals
+        step = np.linalg.solve(here.jacobian.T @ here.jacobian, here.jacobian.T @ here.residuals)
+        step *= min(1, 4 / max(np.abs(step).max(), 1e-9))  # no factor changes by more than e⁴ at once
+        for share in (1, 0.4, 0.1, 0.02):
+            trial = evaluate(vector - share * step)
+            gain = loss - trial.residuals @ trial.residuals
+            if gain > 0:
+                break
+        else:
+            break
+        vector, here = vector - share * step, trial
+        if gain < 0.005 * loss and share == 1:  # a short step gains little even far from the optimum
+            break
+    return vector, here
 
 
 def fit_detail(
@@ -146,12 +168,8 @@ def fit_detail(
         return Evaluation(np.concatenate([roots * residuals, penalty @ vector]), jacobian, densities + noise[:, 0])
 
     vector = np.zeros(len(penalty))
-    for rough, rounds in ((True, 7), (False, 21)):
-        # The first step changes the log gains by 8 in all, and the last gains under 0.5% of the loss.
-        found, (_, _, densities) = least_squares(
-            functools.partial(evaluate, rough=rough), vector, x_scale=8.0, ftol=5e-3, max_nfev=rounds
-        )
-        vector = found.x
+    for rough, rounds in ((True, 6), (False, 20)):
+        vector, (_, _, densities) = _gauss_newton(functools.partial(evaluate, rough=rough), vector, rounds)
 
     spline, gains = np.split(vector[:-1].round(_DECIMALS), [rows * columns])
     grooves = None

@@ -1,0 +1,1 @@
+"""The restricted likelihood of any Gaussian model: exact on small data, and by Vecchia's approximation elsewhere."""
