@@ -20,6 +20,7 @@ NAMES = (
     "conditioning",
     "local",
     "fitting",
+    "likelihood",
     "commands",
     "groups",
     "ensembles",

@@ -201,6 +201,7 @@ class Sampler(NamedTuple):
     plan: type[Plan]
     build: Callable[..., Plan]  # (family, domain, request), for the kinds of model and domain above
     periodic: tuple[bool, ...] = (False,)  # the values of `Request.periodic` that it serves
+    auto: bool = True  # whether ``method="auto"`` may choose it
 
     def serves(self, model: Model, domain: Domain) -> bool:
         return isinstance(model, self.models) and self.serves_domain(domain)

@@ -140,7 +140,7 @@ def _candidates(model: Model, domain: Domain, method: str, periodic: bool) -> li
     able = [row for row in table.SAMPLERS if row.serves(model, domain) and periodic in row.periodic]
     if periodic and not able:
         raise ValueError(f"a periodic field needs a Grid and a model with a spectral density; got {name} on {domain!r}")
-    chosen = [row for row in able if method in ("auto", row.method)]
+    chosen = [row for row in able if method == row.method or (method == "auto" and row.auto)]
     if not chosen:
         others = ", ".join(dict.fromkeys(repr(row.method) for row in able)) or "none"
         raise ValueError(f"method={method!r} cannot sample {name} on {domain!r}; methods that can: {others}")

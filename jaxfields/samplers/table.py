@@ -17,7 +17,7 @@ from jaxfields.models.stationary import StationaryModel
 from jaxfields.models.sums import Sum
 from jaxfields.models.textures.mapped import Mapped
 from jaxfields.models.textures.texture import Texture
-from jaxfields.samplers import cholesky, poisson, sums
+from jaxfields.samplers import cholesky, poisson, sums, vecchia
 from jaxfields.samplers.bands import grid as grid_bands
 from jaxfields.samplers.bands import points as point_bands
 from jaxfields.samplers.base import Sampler
@@ -67,4 +67,6 @@ SAMPLERS = (
     # For domains that are too large for Cholesky.
     Sampler("turned", (OperatorScaling,), Grid, (2,), turned.TurnedPlan, turned.build),
     Sampler("lines", (StationaryModel, SpectrumModel), _ANYWHERE, (1, 2, 3), scattered.LinesPlan, scattered.build),
+    # It has no estimate of its error to hold to a tolerance, so it must be asked for.
+    cholesky.GaussianSampler("vecchia", (Model,), _ANYWHERE, (1, 2, 3), vecchia.VecchiaPlan, vecchia.build, auto=False),
 )

@@ -63,9 +63,16 @@ class Exact(Pytree):
         covariance = increment_covariance(semivariances, semivariances[known.argmax()])
         return jnp.where(known[:, None] & known[None], covariance, 0)
 
+    def _references(self, semivariances: jax.Array, group: jax.Array) -> jax.Array:
+        """The site from which each is measured: an earlier one that the model makes equal to it, or else the first."""
+        known = self.known[group]
+        twins = ((semivariances == 0) & known).argmax(1)
+        return jnp.where(known & (twins < jnp.arange(len(known))), twins, known.argmax())
+
     def _factors(self, semivariances: jax.Array, group: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Whether each difference varies, its inverse standard deviation, and the factor of their correlation."""
-        deviation, factor = semidefinite_factor(self._covariance(semivariances, group))
+        new = self._references(semivariances, group) == self.known[group].argmax()
+        deviation, factor = semidefinite_factor(self._covariance(semivariances, group) * (new[:, None] & new))
         live = deviation != 0
         return live, jnp.where(live, 1 / jnp.where(live, deviation, 1), IMPOSSIBLE * self.known[group]), factor
 
@@ -75,7 +82,8 @@ class Exact(Pytree):
         def of_group(group: jax.Array) -> Sums:
             live, inverse, factor = self._factors(semivariances, group)
             columns = readings.columns(self.sites + group * readings.sites)
-            residuals = solve_lower(factor, (columns - columns[self.known[group].argmax()]) * inverse[:, None])
+            differences = columns - columns[self._references(semivariances, group)]
+            residuals = solve_lower(factor, differences * inverse[:, None])
             own, terms = residuals[:, :members], residuals[:, members:]
             logs = (
                 2 * jnp.log(jnp.where(live, jnp.diagonal(factor) / jnp.where(live, inverse, 1), 1))
