@@ -1,6 +1,6 @@
 """How near `likelihood` is to the exact one, and whether its errors are true, on fields that NumPy drew.
 
-Run ``python -m benchmarks.studies.likelihood``, or name some of its sections. It takes about five minutes.
+Run ``python -m benchmarks.studies.likelihood``, or name some of its sections. It takes about ten minutes.
 """
 
 import itertools
@@ -85,11 +85,18 @@ def _images(density: np.ndarray, side: int, random: np.random.Generator) -> Iter
             yield field[i : i + side, j : j + side]
 
 
-@jax.jit
-def _bands(result: jf.FitResult) -> jax.Array:
+def _hurst(model: jf.AFBF) -> jax.Array:
+    return model.hurst(_ANGLES)
+
+
+def _log_topothesy(model: jf.AFBF) -> jax.Array:
+    return model.topothesy.log(_ANGLES)
+
+
+def _bands(result: jf.FitResult) -> np.ndarray:
     """``(h or log c, low or high, angles)``."""
-    intervals = result.interval(lambda m: m.hurst(_ANGLES)), result.interval(lambda m: m.topothesy.log(_ANGLES))
-    return jax.numpy.array([[each.low, each.high] for each in intervals])
+    intervals = result.interval(_hurst), result.interval(_log_topothesy)
+    return np.array([[each.low, each.high] for each in intervals])
 
 
 def coverage(count: int = 120) -> None:

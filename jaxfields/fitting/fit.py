@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 @numpy_promotion()
 def fit(
     model: Model,
-    observed: Observed | Sequence[Observed],
+    observed: "Likelihood | EmpiricalVariogram | PowerSpectrum | Sequence[Observed]",
     *,
     fixed: str | Sequence[str] = (),
     nugget: bool | ArrayLike = False,

@@ -26,6 +26,7 @@ MODELS = {
     "fgn": jf.FGN(0.7, 2.0, step=0.5),
     "elementary": CONE,
     "afbf-fourier": jf.AFBF(jf.Fourier(0.5, [0.2], [0.1]), jf.Exp(jf.Fourier(-3.0, [1.0, 0.5]))),
+    "afbf-sigmoid": jf.AFBF(jf.Sigmoid(jf.Fourier(0.5, [2.0], [0.1])), 2.0),
     "afbf-steps": jf.AFBF(jf.Steps([-0.5, 0.5], [0.2, 0.8]), 2.0),
     "afbf-piecewise": jf.AFBF(jf.PiecewiseLinear([0, 1], [0.2, 0.8]), jf.SmoothSteps([0, 1], [1, 5], 0.3)),
     "afbf3d": jf.AFBF3D(0.4, 2.0, 3.0),
@@ -76,7 +77,7 @@ def test_every_type_has_a_file_and_every_model_a_type():
     text = "".join(path.read_text() for path in FIXTURES.iterdir())
     assert [name for name in own if f'"type": "{name}"' not in text] == []
     models = {name for name in jf.__all__ if isinstance(kind := getattr(jf, name), type) and issubclass(kind, jf.Model)}
-    assert models - set(own) == {"Model", "Stationary", "Spectral"}
+    assert models - set(own) == {"Model", "Stationary", "Spectral", "Intrinsic", "Nonstationary"}
 
 
 @given(st.floats(1e-6, 1 - 1e-6), st.floats(1e-100, 1e100))
