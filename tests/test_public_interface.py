@@ -7,6 +7,8 @@ import subprocess
 import sys
 import typing
 
+import optax
+
 import jaxfields as jf
 from jaxfields import plot
 from tests.promises.interface import RECEIVED, python_interface
@@ -31,6 +33,8 @@ def test_help_shows_short_signatures_and_no_hooks():
     model = jf.AFBF(0.5)
     assert {"variogram", "covariance"} <= set(dir(model))
     assert not {"variogram_at", "is_valid", "as_afbf"} & {*dir(model), *dir(jf.AFBF)}
+    functions = [jf.sample, jf.plan, jf.from_noise, jf.krige, jf.likelihood, jf.fit]
+    assert all(typing.get_type_hints(each, localns={"optax": optax}) for each in functions)
     assert str(typing.get_type_hints(jf.sample)["return"]).startswith("<class 'jaxtyping.Float")
 
 
@@ -38,6 +42,8 @@ def test_importing_has_no_side_effects():
     script = """
 import sys, jax
 before = dict(jax.config.values)
+import optax
+
 import jaxfields as jf
 [getattr(jf, name) for name in jf.__all__ if name != "plot"]
 assert not {"matplotlib", "PIL", "tifffile", "pydicom", "typer", "zarr", "xarray"} & set(sys.modules)

@@ -125,7 +125,7 @@ def calibration(count: int = 400) -> None:
     logs = jax.jit(jax.vmap(lambda hurst, likelihood: likelihood(jf.FBF(hurst)), (0, None)))
     for hurst in random.uniform(0.1, 0.9, count):
         image = np.append(0, _fbf_factor(points, hurst) @ random.normal(size=len(points) - 1)).reshape(26, 26)
-        masses = scipy.special.softmax(logs((edges[1:] + edges[:-1]) / 2, jf.likelihood(image)))
+        masses = scipy.special.softmax(logs((edges[1:] + edges[:-1]) / 2, jf.likelihood(image, ndim=2)))
         ranks.append(np.interp(hurst, edges, np.append(0, masses.cumsum())))
     print(
         f"Ranks by tenth: {np.histogram(ranks, 10, (0, 1))[0]}; p = {scipy.stats.kstest(ranks, 'uniform').pvalue:.2f}"

@@ -1,12 +1,11 @@
 """The best linear prediction of a field from some of its values."""
 
 import functools
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Real
 
 from jaxfields.conditioning.observations import Observations, observe, placed
 from jaxfields.conditioning.system import Prediction, System, build_system
@@ -70,10 +69,10 @@ def _predict(with_variance: bool, conditions: Conditions, model: Model, less: ja
 @numpy_promotion()
 def krige(
     model: Model,
-    where: 'Domain | Plan | Real[ArrayLike, "*shape d"]',
+    where: 'Domain | Plan | Annotated[ArrayLike, "*shape d"]',
     values: object,
     *,
-    points: 'Real[ArrayLike, "n d"] | None' = None,
+    points: 'Annotated[ArrayLike, "n d"] | None' = None,
     nugget: ArrayLike = 0.0,
     mean: ArrayLike | None = None,
 ) -> Kriging:

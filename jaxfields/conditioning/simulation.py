@@ -1,11 +1,11 @@
 """Conditional samples: an unconditional sample, plus the kriging of what it misses the data by."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Key, Real
+from jaxtyping import Float, Key
 
 from jaxfields.conditioning.extension import Extension
 from jaxfields.conditioning.kriging import Conditions, check_solved
@@ -89,10 +89,10 @@ def _without_level(plan: Plan) -> Plan:
 def sample_conditional(
     key: Key[jax.Array, ""],
     model: Model,
-    where: 'Domain | Plan | Real[ArrayLike, "*shape d"]',
+    where: 'Domain | Plan | Annotated[ArrayLike, "*shape d"]',
     values: object,
     *,
-    points: 'Real[ArrayLike, "n d"] | None' = None,
+    points: 'Annotated[ArrayLike, "n d"] | None' = None,
     nugget: ArrayLike = 0.0,
     mean: ArrayLike | None = None,
     n: int | None = None,

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Key, Real
+from jaxtyping import Key
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, check_model
@@ -116,7 +116,7 @@ def _sharded(generator: Generator, starts: jax.Array, mesh: Mesh, count: int) ->
 def batches(
     key: Key[jax.Array, ""],
     model: Model,
-    where: 'Plan | Domain | Real[ArrayLike, "*shape d"]',
+    where: 'Plan | Domain | Annotated[ArrayLike, "*shape d"]',
     batch_size: int,
     *,
     n: int | None = None,

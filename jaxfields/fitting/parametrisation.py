@@ -5,14 +5,14 @@ path whatever units the data come in.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import Annotated, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.numerics.arrays import ArrayLike, as_float, to_device
@@ -123,7 +123,7 @@ class FreeParameters(Pytree):
         triples = zip(leaf_names(model), jax.tree.leaves(model), self._inner.free, strict=True)
         return entry_names((name, np.shape(leaf)) for name, leaf, free in triples if free)
 
-    def model(self, vector: 'Real[ArrayLike, " p"]') -> Model:
+    def model(self, vector: 'Annotated[ArrayLike, " p"]') -> Model:
         """The model of a vector. The parameters that are held keep their values."""
         return _model_of(self._inner, self._checked(vector))
 
@@ -133,7 +133,7 @@ class FreeParameters(Pytree):
             raise TypeError(f"model must have the structure of {self._inner.start}; got {model}")
         return _vector_of(self._inner, model)
 
-    def log_jacobian(self, vector: 'Real[ArrayLike, " p"]') -> Float[jax.Array, ""]:
+    def log_jacobian(self, vector: 'Annotated[ArrayLike, " p"]') -> Float[jax.Array, ""]:
         """``log |det ∂parameters / ∂vector|``. Add it to a log posterior with a prior on the parameters themselves."""
         return _log_jacobian(self._inner, self._checked(vector))
 

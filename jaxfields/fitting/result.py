@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, Protocol, Self
+from typing import Annotated, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Real
 
 from jaxfields.analysis.significance import p_value
 from jaxfields.fitting.diagnosis import diagnose
@@ -149,7 +148,7 @@ class FitResult(Printable):
         half = stderr * scipy.special.stdtrit(float(self._error_dof), (1 + as_number("level", level, UNIT)) / 2)
         return Interval(value, stderr, value - half, value + half)
 
-    def band(self, name: str, theta: 'Real[ArrayLike, "*batch"]', level: float = 0.95) -> Interval:
+    def band(self, name: str, theta: 'Annotated[ArrayLike, "*batch"]', level: float = 0.95) -> Interval:
         """A pointwise confidence band for ``"hurst"`` or ``"topothesy"`` at the angles ``theta``.
 
         The topothesy's band is symmetric on a log scale, so it stays positive.

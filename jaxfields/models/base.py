@@ -5,12 +5,12 @@ The members marked `hook` are for the library's own use. They take checked array
 
 import abc
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Self, TypeGuard
+from typing import Annotated, ClassVar, NamedTuple, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfields.domains import Domain
 from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, nan_unless
@@ -39,7 +39,7 @@ class Model(Storable):
         return None
 
     def covariance(
-        self, x: 'Real[ArrayLike, "*batch d"]', y: 'Real[ArrayLike, "*batch d"]'
+        self, x: 'Annotated[ArrayLike, "*batch d"]', y: 'Annotated[ArrayLike, "*batch d"]'
     ) -> Float[jax.Array, "*batch"]:
         """``Cov(X(x), X(y))``, for points ``(..., d)`` that broadcast against each other.
 
@@ -141,7 +141,7 @@ class Model(Storable):
 class VariogramModel(Model):
     """A model with stationary increments, which `fit` can adjust to an empirical variogram."""
 
-    def variogram(self, lags: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
+    def variogram(self, lags: 'Annotated[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """``½ E[(X(x + lag) − X(x))²]``, shape ``(...)``, for ``lags`` of shape ``(..., d)`` in physical units.
 
         >>> from jaxfields import FBF
@@ -207,7 +207,7 @@ class QuadratureHints(NamedTuple):
 class DensityModel(VariogramModel):
     """A model with a spectral density. It can be drawn periodic, and fitted to a power spectrum."""
 
-    def spectral_density(self, frequencies: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
+    def spectral_density(self, frequencies: 'Annotated[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """The density f, shape ``(...)``, at ``frequencies`` ``(..., d)`` in radians per unit of length.
 
             v(x) = ∫ (1 − cos x·ξ) f(ξ) dξ.

@@ -1,13 +1,13 @@
 """Operator-scaling Gaussian fields with an explicit variogram (Biermé and Lacaux, 2020)."""
 
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfields.models.base import IntrinsicModel
 from jaxfields.numerics import safe
@@ -85,7 +85,7 @@ class OperatorScaling(IntrinsicModel):
     def ndim(self) -> int:
         return self.hurst.shape[-1]
 
-    def directional_hurst(self, directions: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
+    def directional_hurst(self, directions: 'Annotated[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """The Hölder exponent ``(...)`` of the field along lines with these ``directions`` ``(..., d)`` in space.
 
         It is the least ``hurst_k`` for which the direction is not perpendicular to θ_k; NaN for a zero vector.
@@ -97,7 +97,7 @@ class OperatorScaling(IntrinsicModel):
         least = jnp.where(moves, jnp.broadcast_to(self.hurst, moves.shape), 1).min(axis=-1)
         return nan_unless(self.is_valid() & moves.any(axis=-1), least)
 
-    def topothesy(self, directions: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
+    def topothesy(self, directions: 'Annotated[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """The factor c ``(...)`` in ``v(x) = ½ c(x) ‖x‖^2H``, for ``directions`` ``(..., d)`` in space.
 
         Only a self-similar field has one, so the Hurst indices must be equal.

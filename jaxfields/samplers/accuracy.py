@@ -1,11 +1,11 @@
 """How far a plan's samples are from their model."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfields.models.base import VariogramModel, check_model
 from jaxfields.numerics.arrays import ArrayLike, as_float, nan_unless
@@ -27,7 +27,7 @@ class VariogramError(NamedTuple):
 
 
 def simulated_variogram(
-    model: VariogramModel, plan: Plan, lags: 'Real[ArrayLike, "*batch d"]'
+    model: VariogramModel, plan: Plan, lags: 'Annotated[ArrayLike, "*batch d"]'
 ) -> Float[jax.Array, "*batch"]:
     """The variogram that this plan's samples really have, shape ``(...)``, at ``lags`` ``(..., d)``.
 
@@ -44,7 +44,7 @@ def simulated_variogram(
 
 @numpy_promotion()
 def kolmogorov_bound(
-    model: VariogramModel, plan: Plan, points: 'Real[ArrayLike, "*batch d"]'
+    model: VariogramModel, plan: Plan, points: 'Annotated[ArrayLike, "*batch d"]'
 ) -> Float[jax.Array, "*batch"]:
     """A bound ``(...)`` on the Kolmogorov distance between the simulated and the true X(x), at ``(..., d)``.
 
@@ -60,7 +60,7 @@ def kolmogorov_bound(
 
 @numpy_promotion()
 def variogram_error(
-    model: VariogramModel, plan: Plan, lags: 'Real[ArrayLike, "*batch d"] | None' = None
+    model: VariogramModel, plan: Plan, lags: 'Annotated[ArrayLike, "*batch d"] | None' = None
 ) -> VariogramError:
     """The ``mean`` and the ``max`` of ``|v_plan − v| / v`` over ``lags`` ``(..., d)``.
 

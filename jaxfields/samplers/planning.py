@@ -2,10 +2,10 @@
 
 import contextlib
 from collections.abc import Mapping
+from typing import Annotated
 
 import jax
 import numpy as np
-from jaxtyping import Real
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, check_model
@@ -26,7 +26,7 @@ _FALLBACKS = (4, 16, 64)  # multiples of the default tolerance, for ranges over 
 @numpy_promotion()
 def plan(
     model: Model,
-    where: 'Domain | Real[ArrayLike, "*shape d"]',
+    where: 'Domain | Annotated[ArrayLike, "*shape d"]',
     *,
     method: str = "auto",
     tolerance: float | None = None,

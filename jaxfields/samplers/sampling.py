@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import Annotated, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Key, Real
+from jaxtyping import Float, Key
 
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, as_model
@@ -29,7 +29,10 @@ _NUMBERS_AT_ONCE = 2**19
 
 
 def sample(
-    key: Key[jax.Array, ""], model: Model, where: 'Plan | Domain | Real[ArrayLike, "*shape d"]', n: int | None = None
+    key: Key[jax.Array, ""],
+    model: Model,
+    where: 'Plan | Domain | Annotated[ArrayLike, "*shape d"]',
+    n: int | None = None,
 ) -> Float[jax.Array, "*n_and_shape"]:
     """Draw one sample of the domain's shape, or ``n`` of them along a new first axis.
 
@@ -71,7 +74,7 @@ def noise(key: Key[jax.Array, ""], plan: Plan, n: int | None = None) -> Float[ja
 
 
 def from_noise(
-    noise: 'Real[ArrayLike, "*batch size"]', model: Model, plan: Plan
+    noise: 'Annotated[ArrayLike, "*batch size"]', model: Model, plan: Plan
 ) -> Float[jax.Array, "*batch_and_shape"]:
     """The linear map from white noise ``(..., plan.noise_size)`` to samples ``(..., *domain.shape)``.
 

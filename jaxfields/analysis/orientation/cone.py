@@ -2,11 +2,11 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.images import Layout, as_image
@@ -30,7 +30,7 @@ class ConeEstimate(NamedTuple):
 
 
 def angle_density(
-    theta: 'Real[ArrayLike, "*batch"]', angle: ArrayLike, half_width: ArrayLike
+    theta: 'Annotated[ArrayLike, "*batch"]', angle: ArrayLike, half_width: ArrayLike
 ) -> Float[jax.Array, "*batch"]:
     """The density, over a half turn, of the angle θ of a Riesz coefficient of `Elementary`, at any scale and H.
 

@@ -2,10 +2,10 @@
 
 import functools
 import math
+from typing import Annotated
 
 import jax
 import numpy as np
-from jaxtyping import Real
 
 from jaxfields.analysis.blocks import Blocks, block_sides
 from jaxfields.analysis.data import DataLike, Spacing, host_or_traced
@@ -30,11 +30,11 @@ def empirical_variogram(
     data: DataLike,
     *,
     spacing: Spacing | None = None,
-    lags: 'Real[ArrayLike, "n d"] | None' = None,
+    lags: 'Annotated[ArrayLike, "n d"] | None' = None,
     radius: float | None = None,
     order: int = 1,
     ndim: int | None = None,
-    points: 'Real[ArrayLike, "n d"] | None' = None,
+    points: 'Annotated[ArrayLike, "n d"] | None' = None,
     bins: ArrayLike | None = None,
     directions: int | None = None,
     robust: bool = False,

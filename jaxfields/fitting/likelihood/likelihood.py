@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import cast
+from typing import Annotated, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, host_data, host_or_traced
 from jaxfields.analysis.stacks import warn_if_stack
@@ -193,7 +193,7 @@ def _log_determinant(likelihood: Likelihood, model: Model, nugget: jax.Array) ->
 def likelihood(
     data: DataLike,
     spacing: Spacing | None = None,
-    points: 'Real[ArrayLike, "n d"] | None' = None,
+    points: 'Annotated[ArrayLike, "n d"] | None' = None,
     *,
     ndim: int | None = None,
     origin: Spacing = 0.0,

@@ -2,13 +2,12 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Self, TypeAlias
+from typing import Annotated, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Real
 
 from jaxfields.numerics.arrays import Array, ArrayLike, as_float, float_dtype, namespace
 from jaxfields.numerics.checks import REAL, Bounds, as_parameter, check_single
@@ -80,7 +79,7 @@ class AngleFunction(Storable):
     )
 
     @numpy_promotion()
-    def __call__(self, theta: 'Real[ArrayLike, "*batch"]') -> jax.Array:
+    def __call__(self, theta: 'Annotated[ArrayLike, "*batch"]') -> jax.Array:
         check_single(self)
         if self._error_curve.curve is not None:
             if self._error_curve.describes(self):

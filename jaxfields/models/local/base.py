@@ -1,12 +1,12 @@
 """What every local model provides: its tangent field, and the structure tensor of that."""
 
 import abc
-from typing import Self
+from typing import Annotated, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import IntrinsicModel, Model
@@ -26,14 +26,14 @@ class LocalModel(Model):
     """A field that looks self-similar near each point. ``where`` is a `Grid`, or points ``(..., 2)``."""
 
     def covariance(
-        self, x: 'Real[ArrayLike, "*batch d"]', y: 'Real[ArrayLike, "*batch d"]'
+        self, x: 'Annotated[ArrayLike, "*batch d"]', y: 'Annotated[ArrayLike, "*batch d"]'
     ) -> Float[jax.Array, "*batch"]:
         """``Cov(X(x), X(y))``, for points ``(..., d)`` that broadcast against each other."""
         for name, points in (("x", x), ("y", y)):
             self.check_at(_as_points(name, points, self.ndim))
         return super().covariance(x, y)
 
-    def tangent(self, point: 'Real[ArrayLike, " d"]') -> IntrinsicModel:
+    def tangent(self, point: 'Annotated[ArrayLike, " d"]') -> IntrinsicModel:
         """The model of ``(X(point + ρx) − X(point)) / ρ^H`` as ρ → 0, for one point ``(d,)``."""
         point = _as_points("point", point, self.ndim)
         if point.ndim != 1:

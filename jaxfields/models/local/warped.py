@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import Annotated, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Real
 
 from jaxfields.domains import Grid
 from jaxfields.models.afbf import AFBF, PolarModel, unchecked_afbf
@@ -81,7 +80,7 @@ class Warped(LocalModel, VariogramModel):
 
     @classmethod
     def affine(
-        cls, field: PolarModel, matrix: 'Real[ArrayLike, "2 2"]', offset: 'Real[ArrayLike, " 2"]' = (0.0, 0.0)
+        cls, field: PolarModel, matrix: 'Annotated[ArrayLike, "2 2"]', offset: 'Annotated[ArrayLike, " 2"]' = (0.0, 0.0)
     ) -> "Warped":
         """``X(matrix · x + offset)``, for a 2×2 matrix.
 

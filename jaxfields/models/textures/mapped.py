@@ -1,11 +1,12 @@
 """A Gaussian field that is given another histogram."""
 
 import abc
+from typing import Annotated
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from jaxfields.domains import Domain
 from jaxfields.models.angles.base import AngleFunction
@@ -44,7 +45,7 @@ class Reshaped(Model):
         """That of the Gaussian field."""
         return self.field.hurst  # type: ignore[attr-defined]
 
-    def variogram(self, lags: 'Real[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
+    def variogram(self, lags: 'Annotated[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
         """That of the Gaussian field. Draws follow it up to a factor; `spectrum_miss` measures how nearly."""
         return self.field.variogram(lags)
 
