@@ -8,7 +8,7 @@ import griffe
 from mkdocs.structure.pages import Page
 
 import jaxfields
-from jaxfields.numerics.contracts import is_hook
+from jaxfields.numerics.hooks import is_hook
 
 
 class FenceExamples(griffe.Extension):

@@ -108,6 +108,8 @@ def _regressed(covariance: jax.Array, used: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def build(family: Family[Model], domain: Domain, request: Request) -> VecchiaPlan:
+    if request.tolerance is not None:
+        raise Declined("it has no estimate of its error, so it cannot hold a tolerance")
     if domain.size > MAX_SITES:
         raise Declined(f"{domain.size:,} points are past its limit of {MAX_SITES:,}")
     return _plan(domain)

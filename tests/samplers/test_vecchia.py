@@ -55,5 +55,7 @@ def test_gradients(float64):
 def test_it_is_never_chosen_unasked_and_claims_no_variogram():
     with pytest.raises(ValueError, match="past its limit"):
         jf.plan(jf.Nonstationary(lambda x, y: (x * y).sum(-1)), jf.Grid((80, 80)))
+    with pytest.raises(ValueError, match="cannot hold a tolerance"):
+        jf.plan(jf.FBF(0.5), jf.Grid(9), method="vecchia", tolerance=0.01)
     with pytest.raises(ValueError, match="has no variogram"):
         jf.simulated_variogram(jf.FBF(0.5), jf.plan(jf.FBF(0.5), jf.Grid(9), method="vecchia"), [[1.0]])
