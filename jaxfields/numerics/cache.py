@@ -8,8 +8,9 @@ import collections
 import functools
 import hashlib
 import threading
+import weakref
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, ParamSpec, Self, TypeVar
+from typing import NamedTuple, ParamSpec, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ Result = TypeVar("Result")
 
 MAX_BYTES = 2**31  # the plan and the spectrum of one 8192² image
 _LONGEST_IN_KEY = 256  # bytes of an array; a longer one is known by its hash
+_MOST_DIGESTS = 128
 
 
 class _Entry(NamedTuple):
@@ -95,7 +97,22 @@ def _leaf_key(leaf: object) -> Hashable:
         return getattr(leaf, "fingerprint", leaf)
     array = np.asarray(leaf, order="C")
     short = array.nbytes <= _LONGEST_IN_KEY
-    return array.dtype, array.shape, array.tobytes() if short else hashlib.sha256(array.data).digest()
+    return array.dtype, array.shape, array.tobytes() if short else _digest(leaf, array)
+
+
+def _digest(leaf: np.ndarray | jax.Array, array: np.ndarray) -> bytes:
+    """The hash of a leaf's bytes. A JAX array cannot change, so the copies of a plan hash each table only once."""
+    key = _digest, id(leaf)
+    with _lock:
+        entry = _entries.get(key)
+    if entry is not None:
+        owner, digest = cast(tuple[Callable[[], object], bytes], entry.value)
+        if owner() is leaf:
+            return digest
+    digest = hashlib.sha256(array.data).digest()
+    if isinstance(leaf, jax.Array):
+        _keep(key, _Entry((weakref.ref(leaf), digest), 0), _MOST_DIGESTS)
+    return digest
 
 
 def _bytes(tree: object) -> int:
