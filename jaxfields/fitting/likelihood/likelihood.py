@@ -19,7 +19,7 @@ from jaxfields.fitting.likelihood.patterns import check_pattern_count
 from jaxfields.fitting.likelihood.readings import Derivatives, Readings, Restricted, box_of, monomials
 from jaxfields.fitting.likelihood.vecchia import Vecchia
 from jaxfields.models.base import Model, check_model, refusing_nan
-from jaxfields.numerics.arrays import Array, ArrayLike, namespace, nan_unless, to_device
+from jaxfields.numerics.arrays import Array, ArrayLike, namespace, nan_unless, to_device, to_host
 from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_parameter, check_size
 from jaxfields.numerics.display import Printable
 from jaxfields.numerics.double import Wide, in_float64, scalar_in_float64
@@ -87,15 +87,15 @@ class Likelihood(Printable):
         known, readings = np.asarray(self._known), self._readings
         sites = int(known.any(0).sum())
         more = sites if sites <= _EXACT_REFERENCE else min(2 * self.neighbours, MAX_NEIGHBOURS)
-        values = _host(readings.values)
+        values = np.asarray(to_host(readings.values).joined())
         finer = replace(self, _scheme=_scheme(self._domain(), known, more, values, readings.degree))
         model, variance = self.checked(model), as_parameter("nugget", nugget)
-        ours, theirs = (_host(_log_determinant(each, model, variance)) for each in (self, finer))
+        ours, theirs = (to_host(_log_determinant(each, model, variance)).joined() for each in (self, finer))
         return float(ours - theirs) / 2 / self.size
 
     def _domain(self) -> Domain:
         readings = self._readings
-        return readings.grid or Points(_host(cast(Wide, readings.points)))
+        return readings.grid or Points(to_host(cast(Wide, readings.points)).joined())
 
     @hook
     def checked(self, model: Model) -> Model:
@@ -167,10 +167,6 @@ class Likelihood(Printable):
     def __repr__(self) -> str:
         how = "exact" if self.neighbours is None else f"with {self.neighbours} neighbours"
         return f"<Likelihood of {self.size:,} values, {how}>"
-
-
-def _host(wide: Wide) -> np.ndarray:
-    return np.asarray(wide.high, np.float64) + np.asarray(wide.low, np.float64)
 
 
 def _half_deviance(model: Model, nugget: jax.Array, likelihood: Likelihood, baseline: Wide) -> jax.Array:
