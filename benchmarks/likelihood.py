@@ -1,7 +1,7 @@
 """The likelihood
 
 The `AFBF` has six parameters: a mean and a first harmonic for each of h and c. Each row is a value with its gradient,
-unless it says otherwise. NUTS runs one chain of 100 + 400 steps, with the mass matrix of a `fit`, which is timed too.
+unless it says otherwise. NUTS runs one chain of 100 + 600 steps, with the mass matrix of a `fit`, which is timed too.
 """
 
 import functools
@@ -99,7 +99,7 @@ def posterior() -> str:
     kernel = numpyro.infer.NUTS(
         potential_fn=potential, inverse_mass_matrix=mass, dense_mass=True, adapt_mass_matrix=False
     )
-    mcmc = numpyro.infer.MCMC(kernel, num_warmup=100, num_samples=400, progress_bar=False)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=100, num_samples=600, progress_bar=False)
     mcmc.run(jax.random.key(1), init_params=free.start)
     effective = numpyro.diagnostics.effective_sample_size(np.asarray(mcmc.get_samples())[None]).min()
     divergences = mcmc.get_extra_fields()["diverging"].sum()

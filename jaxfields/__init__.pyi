@@ -28,7 +28,7 @@ from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.fit import fit as fit
 from .fitting.likelihood.likelihood import Likelihood as Likelihood
 from .fitting.likelihood.likelihood import likelihood as likelihood
-from .fitting.local import fit_local as fit_local
+from .fitting.local.fit import fit_local as fit_local
 from .fitting.parametrisation import parametrise as parametrise
 from .fitting.result import FitResult as FitResult
 from .fitting.spectra.likelihood import log_likelihood as log_likelihood

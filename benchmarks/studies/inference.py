@@ -3,6 +3,7 @@
 Name sections to run only those.
 """
 
+import itertools
 import sys
 import warnings
 
@@ -133,14 +134,17 @@ def local(count: int = 3) -> None:
     grid, rows = jf.Grid(x.shape), []
     for seed, (name, (hurst, angle, half_width, scale)) in enumerate(cases.items(), start=200):
         errors = []
-        for image in draws(jf.LAFBF(hurst, angle, half_width, scale), grid.shape, count, seed):
-            model = jf.fit_local(image)
+        images = draws(jf.LAFBF(hurst, angle, half_width, scale), grid.shape, count, seed)
+        for image, refine in itertools.product(images, (False, True)):
+            model = jf.fit_local(image, refine=refine)
             places = [x * (len(model.hurst) - 1), y * (len(model.hurst) - 1)]
             maps = np.array([model.hurst, model.half_width, model.scale])
             found = [scipy.ndimage.map_coordinates(values, places, order=1) for values in maps]
             turn = np.angle(np.exp(2j * (np.asarray(model.orientation(grid)) - angle)), deg=True) / 2
             errors.append(np.abs([turn, found[0] - hurst, found[1] - half_width, found[2] / scale - 1]).mean((1, 2)))
-        rows.append([name, *map(str.format, ("{:.1f}°", "{:.3f}", "{:.3f}", "{:.0%}"), np.mean(errors, axis=0))])
+        pairs = np.reshape(errors, (-1, 2, 4)).mean(0).T
+        styles = "{:.1f}°", "{:.3f}", "{:.3f}", "{:.0%}"
+        rows.append([name, *(" → ".join(map(style.format, pair)) for style, pair in zip(styles, pairs, strict=True))])
     print(table(["field", "angle", "H", "half-width", "scale"], rows), flush=True)
 
 

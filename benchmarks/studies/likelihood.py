@@ -85,37 +85,57 @@ def _images(density: np.ndarray, side: int, random: np.random.Generator) -> Iter
             yield field[i : i + side, j : j + side]
 
 
-def _hurst(model: jf.AFBF) -> jax.Array:
-    return model.hurst(_ANGLES)
+def _links(model: jf.AFBF) -> jax.Array:
+    return jax.numpy.stack([model.hurst.logit(_ANGLES), model.topothesy.log(_ANGLES)])
 
 
-def _log_topothesy(model: jf.AFBF) -> jax.Array:
-    return model.topothesy.log(_ANGLES)
+def _information(density: np.ndarray, slopes: np.ndarray, side: int) -> np.ndarray:
+    """Fisher's, exactly, for the contrasts of an image that ignore a plane."""
+    pixels = np.argwhere(np.ones((side, side)))
+    lags = tuple(np.subtract.outer(axis, axis) for axis in pixels.T)
+
+    def matrix(spectrum: np.ndarray) -> np.ndarray:
+        return scipy.fft.fft2(spectrum).real[lags]
+
+    plane = np.column_stack([np.ones(len(pixels)), pixels])
+    precision = np.linalg.inv(matrix(density))
+    solved = precision @ plane
+    precision -= solved @ np.linalg.solve(plane.T @ solved, solved.T)
+    products = [precision @ matrix(slope) for slope in slopes]
+    return np.array([[np.sum(a * b.T) for a in products] for b in products]) / 2
 
 
-def _bands(result: jf.FitResult) -> np.ndarray:
-    """``(h or log c, low or high, angles)``."""
-    intervals = result.interval(_hurst), result.interval(_log_topothesy)
-    return np.array([[each.low, each.high] for each in intervals])
+def _bounds(vector: tuple[float, ...], sides: tuple[int, ...]) -> list[np.ndarray]:
+    """The Cramér–Rao errors of `_links`, by NumPy alone.
+
+    The information is exact at 32² and 64². Beyond, it is the quadratic in the side that passes through those, and
+    whose leading term is Whittle's limit.
+    """
+    density = _aliased_density(vector)
+    slopes = np.array([_aliased_density(tuple(vector + step)) - density for step in 1e-5 * np.eye(6)]) / 1e-5
+    limit = np.einsum("aij,bij->ab", slopes / density, slopes / density) / density.size / 2
+    small, large = (_information(density, slopes, side) - limit * side**2 for side in (32, 64))
+    waves = np.kron(np.eye(2), np.column_stack([_ANGLES**0, np.cos(2 * _ANGLES), np.sin(2 * _ANGLES)]))
+    informations = [limit * side**2 + small + (large - small) * (side - 32) / 32 for side in sides]
+    return [np.sqrt(np.diag(waves @ np.linalg.solve(each, waves.T))).reshape(2, -1) for each in informations]
 
 
-def coverage(count: int = 120) -> None:
-    """How often 95% intervals hold h(θ) and log c(θ), and their width beside that with far more neighbours."""
+def coverage(count: int = 160, sides: tuple[int, ...] = (32, 64, 128, 256)) -> None:
+    """How often 95% bands hold h(θ) and c(θ), and their median width over the Cramér–Rao bound's."""
     family = jf.AFBF(jf.Sigmoid(jf.Fourier(0.0, [0.0])), jf.Exp(jf.Fourier(0.0, [0.0])))
     random, rows = np.random.default_rng(1), []
     for name, vector in {"mild": (0.2, 0.3, 0.1, 0, 0.3, 0.2), "strong": (0.0, 0.8, 0.4, 0, -1.5, 1.0)}.items():
-        density, (hurst, topothesy) = _aliased_density(vector), _functions(vector, _ANGLES)
-        truth = np.array([hurst, np.log(topothesy)])
-        for side, more in ((32, 1024), (256, 96)):
-            images = list(itertools.islice(_images(density, side, random), count))
-            results = [jf.fit(family, jf.likelihood(image, trend=1)) for image in images]
-            bands = np.array([_bands(result) for result in results])
-            held = ((bands[:, :, 0] < truth) & (truth < bands[:, :, 1])).mean(2)
-            finer = [_bands(jf.fit(family, jf.likelihood(image, trend=1, neighbours=more))) for image in images[:3]]
-            width = np.mean(np.diff(bands[:3], axis=2) / np.diff(finer, axis=2))
+        density, truth = _aliased_density(vector), np.array(_functions(vector, _ANGLES))
+        for side, bound in zip(sides, _bounds(vector, sides), strict=True):
+            images = itertools.islice(_images(density, side, random), count)
+            results = [jf.fit(family, jf.likelihood(image, ndim=2, trend=1)) for image in images]
+            bands = np.array([[result.band(each, _ANGLES) for each in ("hurst", "topothesy")] for result in results])
+            held = ((bands[:, :, 2] < truth) & (truth < bands[:, :, 3])).mean(2)
+            widths = np.median([result.interval(_links).stderr for result in results], axis=0) / bound
             shares = [f"{each.mean():.1%} ± {each.std() / count**0.5:.1%}" for each in held.T]
-            rows.append([name, f"{side}²", *shares, f"{width:.3f}", sum(not result.converged for result in results)])
-    print(table(["anisotropy", "size", "h held", "c held", "width", "unconverged"], rows), flush=True)
+            unconverged = sum(not result.converged for result in results)
+            rows.append([name, f"{side}²", *shares, *(f"{each:.3f}" for each in widths.mean(1)), unconverged])
+    print(table(["anisotropy", "size", "h held", "c held", "h's width", "c's width", "unconverged"], rows), flush=True)
 
 
 def calibration(count: int = 400) -> None:

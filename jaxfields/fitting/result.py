@@ -17,6 +17,7 @@ from jaxfields.fitting.minimise import Solution
 from jaxfields.fitting.parametrisation import Parametrisation, entry_names
 from jaxfields.fitting.propagation import gram, propagate, standard_errors, without_derivative
 from jaxfields.models.afbf import PolarModel
+from jaxfields.models.angles.base import Sigmoid
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, as_float, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice, check_single
@@ -151,14 +152,19 @@ class FitResult(Printable):
     def band(self, name: str, theta: 'Annotated[ArrayLike, "*batch"]', level: float = 0.95) -> Interval:
         """A pointwise confidence band for ``"hurst"`` or ``"topothesy"`` at the angles ``theta``.
 
-        The topothesy's band is symmetric on a log scale, so it stays positive.
+        The topothesy's band is symmetric on a log scale, so it stays positive. That of a `Sigmoid` is symmetric in
+        its logit, so it stays within (0, 1).
         """
         check_choice("name", name, ("hurst", "topothesy"))
         if not isinstance(self.model, PolarModel):
             raise TypeError(f"{type(self.model).__name__} has no function of angle; use interval()")
         band = self.interval(jax.tree_util.Partial(_FUNCTIONS[name], as_float(theta)), level)
         if name == "hurst":
-            return band
+            if not isinstance(self.model.as_afbf().hurst, Sigmoid):
+                return band
+            logit = scipy.special.logit(band.value)
+            half = (band.high - band.value) / (band.value * (1 - band.value))
+            return band._replace(low=scipy.special.expit(logit - half), high=scipy.special.expit(logit + half))
         # Where c is undetermined, the cap keeps the band finite.
         factor = np.exp(np.minimum((band.high - band.value) / np.where(band.value > 0, band.value, 1), 30))
         return band._replace(low=band.value / factor, high=band.value * factor)

@@ -1,5 +1,6 @@
 """Integrals over the half turn of a Hurst index and a topothesy, split where they are not smooth."""
 
+import functools
 import math
 
 import jax
@@ -46,19 +47,18 @@ def integrate_variogram(
     stepped = hurst.is_piecewise_constant and topothesy.is_piecewise_constant
     single = lags.dtype == np.float32
     harmonics = 0 if stepped else max(hurst.harmonics(), topothesy.harmonics())
+    if pieces is None:
+        rule = tanh_sinh(4 + 5 * harmonics, 3.6, 1.0) if single else tanh_sinh(7 + 8 * harmonics, 4.1, 1.0)
+        whole = functools.partial(_integrate_half_turn, hurst, topothesy, *rule)
+        return map_rows(whole, lags.reshape(-1, 2), _NODES_AT_ONCE // len(rule[0])).reshape(lags.shape[:-1])
     rule = tanh_sinh(6 + 7 * harmonics, 2.5) if single else tanh_sinh(10 + 11 * harmonics, 3.0)
     nodes, weights = map(as_float, rule)
 
     def integrate(lags: jax.Array) -> jax.Array:
-        size = jnp.abs(lags).max(axis=1, keepdims=True)
-        direction = jnp.where(size == 0, 1, lags / jnp.where(size == 0, 1, size))
-        length = size * safe.norm(direction)[:, None]
-        direction = jnp.where(direction[:, 1:] < 0, -direction, direction)
-        cusp = jnp.arctan2(-direction[:, :1], direction[:, 1:])  # x·u(cusp) = 0
-        middle, half = pieces or (cusp, math.pi / 2)
+        length, cusp = _length_and_cusp(lags)
+        middle, half = pieces
         # A lag along a cone's axis is a tie here. XLA works this out in several places, and they must all break it
-        # alike,
-        # which the fused multiply-add in `wrap_angle` does not promise.
+        # alike, which the fused multiply-add in `wrap_angle` does not promise.
         centre = middle - cusp - math.pi * jnp.round((middle - cusp) / math.pi)
         split = jnp.clip(-centre, -half, half)
         reach = jnp.stack([-half - split, half - split], axis=-1)[..., None]  # (lag, piece, side, 1)
@@ -71,8 +71,34 @@ def integrate_variogram(
         sides = matmul(gamma_factor(h) * c * safe.power(projection, 2 * h), weights) * reach[..., 0]
         return (sides[..., 1] - sides[..., 0]).sum(-1) / 2
 
-    chunk = _NODES_AT_ONCE // (2 * len(nodes) * (len(pieces[0]) if pieces else 1))
+    chunk = _NODES_AT_ONCE // (2 * len(nodes) * len(pieces[0]))
     return map_rows(integrate, lags.reshape(-1, 2), chunk).reshape(lags.shape[:-1])
+
+
+def _length_and_cusp(lags: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of lags ``(n, 2)``, each ``(n, 1)``. The cusp is the angle at which ``x·u`` is 0."""
+    size = jnp.abs(lags).max(axis=1, keepdims=True)
+    direction = jnp.where(size == 0, 1, lags / jnp.where(size == 0, 1, size))
+    length = size * safe.norm(direction)[:, None]
+    direction = jnp.where(direction[:, 1:] < 0, -direction, direction)
+    return length, jnp.arctan2(-direction[:, :1], direction[:, 1:])
+
+
+def _integrate_half_turn(
+    hurst: AngleFunction, topothesy: AngleFunction, nodes: np.ndarray, weights: np.ndarray, lags: jax.Array
+) -> jax.Array:
+    """From the cusp round to itself, for functions with no knots. One rule then serves both sides."""
+    length, cusp = _length_and_cusp(lags)
+    from_cusp = math.pi * np.where(nodes < 0.5, nodes, -nodes[::-1])
+    theta = cusp + as_float(from_cusp)
+    h, c = hurst.evaluate(theta), topothesy.evaluate(theta)
+    sines = np.abs(np.sin(from_cusp))
+    if lags.dtype == np.float32:
+        powers = safe.power(length * as_float(sines), 2 * h)
+    else:  # a logarithm at every node would be most of the cost
+        logs = jnp.log(jnp.where(length == 0, 1, length)) + np.log(sines)
+        powers = jnp.where(length == 0, 0, jnp.exp(2 * h * logs))
+    return matmul(gamma_factor(h) * c * powers, as_float(weights * math.pi / 2))
 
 
 def split_cells(jumps: Array, centres: Array, halves: Numbers, nearest: bool = False) -> Pieces:

@@ -1,9 +1,10 @@
 import jax
 import numpy as np
 import pytest
-import scipy.ndimage
+import scipy
 
 import jaxfields as jf
+from jaxfields.fitting.local.tangent import Tangents
 from tests.analysis.fields import paths, surface
 
 
@@ -88,3 +89,36 @@ def test_blur_and_a_stack_of_series_are_named():
 def test_bad_images_are_refused(image, options, message):
     with pytest.raises(ValueError, match=message):
         jf.fit_local(image, **options)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:the variance of this field")
+def test_grey_level_bands_do_not_pass_for_texture():
+    grid = jf.Grid((160, 160), origin=(300, 0))
+    image = np.asarray(jf.sample(jax.random.key(0), jf.LAFBF(0.8, lambda x: (x[..., 1] - 80) / 160, 0.1), grid))
+    assert jf.fit_local(image, refine=False).half_width.mean() > 0.2
+    model = jf.fit_local(image)
+    np.testing.assert_allclose([model.hurst.mean(), model.half_width.mean()], [0.8, 0.1], atol=0.04)
+
+
+@pytest.mark.parametrize("missing", [0, 0.15])
+def test_refining_finds_the_law_of_an_exact_field(missing):
+    # An isotropic field by NumPy's Cholesky factor, in sixteen independent tiles that hold whole patches.
+    random, hurst = np.random.default_rng(0), 0.4
+    points = np.argwhere(np.ones((24, 24)))
+    halves = scipy.spatial.distance.cdist(points, points) ** (2 * hurst) / 2
+    factor = np.linalg.cholesky(halves[1:, :1] + halves[:1, 1:] - halves[1:, 1:])
+    tiles = np.pad(random.normal(size=(16, 575)) @ factor.T, ((0, 0), (1, 0))).reshape(4, 4, 24, 24)
+    image = np.where(random.random((96, 96)) < missing, np.nan, tiles.swapaxes(1, 2).reshape(96, 96))
+    model = jf.fit_local(image, window=48, refine=True)
+    # One patch fixes H to about 0.5, and there are 256.
+    assert abs(model.hurst.mean() - hurst) < 3 * 0.5 / 16
+    assert model.half_width.mean() > 1.3
+
+
+def test_the_tangent_series_is_the_models_variogram():
+    site = jf.LAFBF(0.7, 0.4, 0.3, 2.0)
+    concentration = site.tangent(np.zeros(2)).topothesy.concentration
+    tangent = Tangents(*np.array([[0.7], [0.4], [np.log(concentration)], [np.log(4 * (4 - 4**0.7))]]))
+    lags = np.array([[1.0, 0], [0, 2], [3, -1]])
+    np.testing.assert_allclose(tangent.variograms(lags)[0], site.tangent(np.zeros(2)).variogram(lags), rtol=1e-4)

@@ -7,14 +7,15 @@ from jaxfields.numerics.cache import cached
 
 
 @cached()
-def tanh_sinh(density: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def tanh_sinh(density: int, reach: float, steepness: float = np.pi) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1] that tolerate power-law cusps at both ends.
 
-    The rule has ``density`` nodes for each unit of its parameter, out to ``±reach``.
+    The rule has ``density`` nodes for each unit of its parameter, out to ``±reach``. A lower ``steepness`` leaves
+    more of them in the middle, for an integrand that oscillates there.
     """
     half_count = round(reach * density)
     t = np.arange(-half_count, half_count + 1) / density
-    nodes = scipy.special.expit(np.pi * np.sinh(t))
+    nodes = scipy.special.expit(steepness * np.sinh(t))
     weights = np.cosh(t) * nodes * nodes[::-1]
     return nodes, weights / weights.sum()
 

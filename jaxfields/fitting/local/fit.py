@@ -20,7 +20,9 @@ import scipy
 from jaxfields.analysis.data import DataLike, Spacing, check_not_planar, host_data
 from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.domains import Grid
-from jaxfields.fitting.smoothing import Pooled, pool_squares, smooth_linearly
+from jaxfields.fitting.local.refinement import refined
+from jaxfields.fitting.local.smoothing import Pooled, pool_squares, smooth_linearly
+from jaxfields.fitting.local.tangent import CONCENTRATIONS, HARMONICS, HURST_RANGE, Tangents, series
 from jaxfields.models.local.anisotropic import LAFBF
 from jaxfields.numerics.checks import POSITIVE, as_number, check_size
 from jaxfields.numerics.notices import Notice, warn
@@ -40,19 +42,19 @@ _LEAST_SIDE = 32  # the longest increment spans 12 pixels
 _POOLING, _HURST_SMOOTHING, _ANGLE_SMOOTHING = 0.7, 1.1, 0.45
 # A fall in H from the first octave to the second that shows blur. On `LAFBF`s of 64² it stays below 0.15.
 _BLURRED = 0.25
+# How far a slope must rise, and in what share of the image, to show bands.
+_BANDED, _BANDED_SHARE = 0.2, 0.25
 MAX_NODES = 2**16  # each tries 3600 bells
-_HURST_RANGE = 0.02, 0.98  # the spectrum's level has poles at 0 and 1
 # A line through two points of an exponential that are this far apart in the log is 0.5% off between them.
 _LARGEST_LOG_STEP = 0.2
 _MOST_PARTS = 16  # enough for a change of 0.15 in H between points, in a unit of 10⁹ pixels
-# The bells that are tried: from nearly isotropic to a half-width of 0.04, which 12 directions can just tell.
-_CONCENTRATIONS = np.geomspace(0.02, 500, 40)
 _ANGLES = np.pi * np.arange(90) / 90
-_HARMONICS = np.arange(96)  # the narrowest bell's last is 1e-4 of its first
 _TOLERANCE = 0.03  # of a log mean square: bells that fit to within about this are averaged
 
 
-def fit_local(image: DataLike, *, spacing: Spacing | None = None, window: float | None = None) -> LAFBF:
+def fit_local(
+    image: DataLike, *, spacing: Spacing | None = None, window: float | None = None, refine: bool | None = None
+) -> LAFBF:
     """Fit smooth maps of the angle, half-width, Hurst index and scale of an image's texture.
 
     The maps are arrays on ``model.grid``, a coarse grid that covers the image with about one point to a window.
@@ -65,6 +67,8 @@ def fit_local(image: DataLike, *, spacing: Spacing | None = None, window: float 
         spacing: the pixel's size, or one for each axis. By default the image's own, or 1.
         window: about the standard deviation of the Gaussian that smooths the maps, in the units of ``spacing``. The
             default is 1/22 of the image's side, and at least 14 pixels. Doubling it halves the maps' noise.
+        refine: whether to go on to the maps that maximise the likelihood of small patches, which takes some seconds.
+            By default that is done only if smooth grey-level bands would pass for texture.
 
     >>> walk = np.random.default_rng(0).normal(size=(2, 96)).cumsum(axis=1)
     >>> model = fit_local(walk[0][:, None] + 0.1 * walk[1])
@@ -92,14 +96,21 @@ def fit_local(image: DataLike, *, spacing: Spacing | None = None, window: float 
     def smooth(values: np.ndarray, share: float, weights: np.ndarray = pooled.shares * pooled.varies) -> np.ndarray:
         return smooth_linearly(values, weights, pooled.places, nodes, widths * share)
 
-    hurst = smooth(_hurst(logs), _HURST_SMOOTHING).clip(*_HURST_RANGE)
+    hurst = smooth(_hurst(logs), _HURST_SMOOTHING).clip(*HURST_RANGE)
     turn, log_concentration = _bells(logs, hurst, lags)
     angle = np.angle(smooth(turn, _ANGLE_SMOOTHING)) / 2
-    concentration = np.exp(smooth(log_concentration, _POOLING)).clip(*_CONCENTRATIONS[[0, -1]])
+    concentration = np.exp(smooth(log_concentration, _POOLING)).clip(*CONCENTRATIONS[[0, -1]])
     # The level is smoothed, not the scale, so that errors in the other maps leave the contrast right.
     level = smooth(np.average(logs, axis=1, weights=_WEIGHTS), _POOLING, pooled.shares)
     unit = np.average(_log_law(hurst, angle, concentration, lags), axis=1, weights=_WEIGHTS)
-    maps = np.reshape([hurst, angle, _half_width(concentration), data.gain * np.exp((level - unit) / 2)], (4, *counts))
+    tangents = Tangents(hurst, angle, np.log(concentration), level - unit + np.log(4 - 4**hurst))
+    if _has_bands(pooled) if refine is None else refine:
+        smoothing = _HURST_SMOOTHING, _ANGLE_SMOOTHING, _POOLING, _POOLING
+        tangents = refined(
+            tangents, data.values, stride * steps, stride, nodes, widths * _POOLING, np.outer(smoothing, widths)
+        )
+    half_width = _half_width(np.exp(tangents.log_concentration))
+    maps = np.reshape([tangents.hurst, tangents.angle, half_width, data.gain * tangents.scale()], (4, *counts))
     return _in_units(maps, pixel, (sizes - 1) * data.spacing)
 
 
@@ -147,6 +158,16 @@ def _first_fractal_stride(values: np.ndarray, nodes: list[np.ndarray], widths: n
     return 1, pooled
 
 
+def _has_bands(pooled: Pooled) -> bool:
+    """Whether in much of the image, in some direction, the slope rises with length past any that a fractal has."""
+    logs = pooled.logs[pooled.varies]
+    first, second = np.diff([logs[:, (_WAY < 4) & (multiple == _MULTIPLE)] for multiple in (1, 2, 4)], axis=0) / np.log(
+        4
+    )
+    banded = (second > np.maximum(first, 1) + _BANDED).any(axis=1)
+    return bool(np.average(banded, weights=pooled.shares[pooled.varies]) > _BANDED_SHARE)
+
+
 def _hurst(logs: np.ndarray) -> np.ndarray:
     """Half the slope of the logs ``(nodes, lags)`` against log length, within directions."""
     scale = np.log(_MULTIPLE)
@@ -154,19 +175,11 @@ def _hurst(logs: np.ndarray) -> np.ndarray:
     return logs @ (_WEIGHTS * centred) / (2 * _WEIGHTS @ centred**2)
 
 
-def _series(hurst: np.ndarray, concentration: np.ndarray) -> np.ndarray:
-    """The coefficients of cos 2kΔ in g, on a new last axis: those of ``|cos|^2H`` times those of the bell."""
-    h, kappa, k = hurst[..., None], concentration[..., None], _HARMONICS
-    first = scipy.special.gamma(2 * h + 1) / (4**h * scipy.special.gamma(1 + h) ** 2)
-    powers = first * np.cumprod(np.where(k > 0, (h + 1 - k) / (h + k), 1), axis=-1)
-    return np.where(k > 0, 2, 1) * powers * (scipy.special.ive(k, kappa) / scipy.special.i0e(kappa))
-
-
 def _log_law(hurst: np.ndarray, angle: np.ndarray, concentration: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """The log of the mean half square ``(nodes, lags)`` of a tangent field whose scale is 1."""
     turns = np.arctan2(lags[:, 1], lags[:, 0]) - angle[:, None]
-    series, h = _series(hurst, concentration), hurst[:, None]
-    shape = np.polynomial.chebyshev.chebval(np.cos(2 * turns), series.T[..., None], tensor=False)
+    coefficients, h = series(hurst, concentration), hurst[:, None]
+    shape = np.polynomial.chebyshev.chebval(np.cos(2 * turns), coefficients.T[..., None], tensor=False)
     return np.log(shape * (15 - 6 * 4**h + 9**h) / 2) + 2 * h * np.log(np.linalg.norm(lags, axis=1))
 
 
@@ -179,19 +192,19 @@ def _bells(logs: np.ndarray, hurst: np.ndarray, lags: np.ndarray) -> tuple[np.nd
     members = (_WAY[:, None] == np.arange(len(_WAYS))) * _WEIGHTS[:, None]
     shares, ways = members.sum(axis=0) / members.sum(), lags[_MULTIPLE == 1]
     levels = levels @ members / members.sum(axis=0)
-    waves = np.cos(2 * np.multiply.outer(_HARMONICS, np.arctan2(ways[:, 1], ways[:, 0]) - _ANGLES[:, None]))
-    turns = np.outer(_coherency(_CONCENTRATIONS), np.exp(2j * _ANGLES)).ravel()
+    waves = np.cos(2 * np.multiply.outer(HARMONICS, np.arctan2(ways[:, 1], ways[:, 0]) - _ANGLES[:, None]))
+    turns = np.outer(_coherency(CONCENTRATIONS), np.exp(2j * _ANGLES)).ravel()
     turn, log_concentration = np.zeros(len(logs), complex), np.zeros(len(logs))
     rounded = np.round(hurst * 50) / 50  # nodes within 0.01 in H share a table
     for value in np.unique(rounded):
-        table = np.log(np.tensordot(_series(np.array(value), _CONCENTRATIONS), waves, 1)).reshape(-1, len(ways))
+        table = np.log(np.tensordot(series(np.array(value), CONCENTRATIONS), waves, 1)).reshape(-1, len(ways))
         table -= (table @ shares)[:, None]
         chosen = np.flatnonzero(rounded == value)
         for part in np.array_split(chosen, len(chosen) // 1024 + 1):
             misfits = table**2 @ shares - 2 * (levels[part] * shares) @ table.T
             chances = scipy.special.softmax(-misfits / (2 * _TOLERANCE**2), axis=1)
             turn[part] = chances @ turns
-            log_concentration[part] = chances @ np.log(_CONCENTRATIONS).repeat(len(_ANGLES))
+            log_concentration[part] = chances @ np.log(CONCENTRATIONS).repeat(len(_ANGLES))
     return turn, log_concentration
 
 

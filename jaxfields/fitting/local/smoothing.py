@@ -27,7 +27,7 @@ class Pooled(NamedTuple):
     places: np.ndarray  # (2, nodes), the centre of mass of the window's data
 
 
-def _gaussians(nodes: list[np.ndarray], points: list[np.ndarray], widths: np.ndarray) -> list[np.ndarray]:
+def gaussians(nodes: list[np.ndarray], points: list[np.ndarray], widths: np.ndarray) -> list[np.ndarray]:
     return [np.exp(-((np.subtract.outer(a, b) / w) ** 2) / 2) for a, b, w in zip(nodes, points, widths, strict=True)]
 
 
@@ -46,7 +46,7 @@ def pool_squares(values: np.ndarray, offsets: np.ndarray, nodes: list[np.ndarray
     sides = tuple(np.clip(widths // 2, 1, np.array(values.shape) // 8).astype(int).tolist())
     sums, counts = map(np.array, zip(*(_summed_squares(values, offset, sides) for offset in offsets), strict=True))
     centres = [side * (np.arange(size) + 0.5) - 0.5 for side, size in zip(sides, sums.shape[1:], strict=True)]
-    rows, columns = _gaussians(nodes, centres, widths)
+    rows, columns = gaussians(nodes, centres, widths)
 
     def pooled(cells: np.ndarray) -> np.ndarray:
         return (rows @ cells @ columns.T).reshape(len(cells), -1)
@@ -68,7 +68,7 @@ def smooth_linearly(
     values: np.ndarray, weights: np.ndarray, places: np.ndarray, nodes: list[np.ndarray], widths: np.ndarray
 ) -> np.ndarray:
     """Local linear regression, from values that hold at ``places`` to the nodes. A local mean is biased at edges."""
-    rows, columns = _gaussians(nodes, nodes, widths)
+    rows, columns = gaussians(nodes, nodes, widths)
     targets = np.stack(np.meshgrid(*nodes, indexing="ij")).reshape(2, -1) / widths[:, None]
     places, overall = places / widths[:, None], np.average(values, weights=weights)
 

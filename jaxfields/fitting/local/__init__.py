@@ -1,0 +1,1 @@
+"""Maps of a texture's local parameters."""
