@@ -47,7 +47,7 @@ def compare(
     """
     import jaxfields as jf
     from jaxfields.cli.figures import check_figure, save_figure
-    from jaxfields.io.atomic import check_writable
+    from jaxfields.io.atomic import check_writable, together
 
     taken = {cases.resolve()}
     for path in filter(None, (csv, summary, figure)):
@@ -74,10 +74,11 @@ def compare(
         if as_json or notice.kind != "skipped-images":
             typer.echo(f"Warning: {notice}", err=True)
     typer.echo(study.to_json() if as_json else str(study))
-    if csv is not None:
-        study.save(csv, "images", overwrite=overwrite)
-    if summary is not None:
-        study.save(summary, "groups", overwrite=overwrite)
+    with together():
+        if csv is not None:
+            study.save(csv, "images", overwrite=overwrite)
+        if summary is not None:
+            study.save(summary, "groups", overwrite=overwrite)
     if figure is not None:
         from matplotlib.figure import Figure
 

@@ -8,10 +8,6 @@ import typer
 import jaxfields as jf
 from jaxfields.cli.running import Method, Shape, Spacing, numbers, one_or_each, progress_bar
 
-# JAX ends every process this long after the first has exited. With its own 300 s, a host that stopped on an error
-# would kill those that are drawing its share. A host that dies outright is still noticed, by its heartbeat.
-_WAIT_AT_EXIT = 7 * 24 * 3600
-
 
 def ensemble(
     model: Annotated[pathlib.Path, typer.Argument(help="A saved model (.json).")],
@@ -71,13 +67,15 @@ def _join_cluster() -> None:
         jax.distributed.initialize(
             num_processes=int(count) if count else None,
             process_id=int(index) if index else None,
-            shutdown_timeout_seconds=_WAIT_AT_EXIT,
         )
     except ValueError as error:
         raise ValueError(
             f"--distributed found no cluster ({error}); "
             "set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
         ) from None
+    # Each process now learns its place and its devices. If it stayed in touch, JAX would abort it when another died.
+    jax.local_devices()
+    jax.distributed.shutdown()
 
 
 def _parse_range(text: str) -> tuple[str, tuple[float, float]]:

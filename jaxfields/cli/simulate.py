@@ -81,7 +81,7 @@ def simulate(
     """
     import numpy as np
 
-    from jaxfields.io.atomic import check_writable
+    from jaxfields.io.atomic import check_writable, together
     from jaxfields.io.models import document, read_document, write_document
     from jaxfields.io.write import check_format, write_field
     from jaxfields.workflows.recipes import Recipe
@@ -116,8 +116,9 @@ def simulate(
     with progress_bar("Drawing") as progress:
         plan = recipe.plan(law)
         values = np.asarray(recipe.draw(law, plan, progress=progress))
-    extras = write_field(output, values, recipe.grid, overwrite, **recipe.labels)
-    write_document(record, document(law, {**recipe.record(), **extras}), overwrite)
+    with together():
+        extras = write_field(output, values, recipe.grid, overwrite, **recipe.labels)
+        write_document(record, document(law, {**recipe.record(), **extras}), overwrite)
     size = "×".join(map(str, values.shape))
     typer.echo(f"Wrote {output} and {record}: {type(law).__name__}, {size}, seed {recipe.seed}, method {plan.method}")
     if seed is None and saved.get("release", jf.__version__) != jf.__version__:

@@ -114,7 +114,8 @@ def sample_conditional(
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
     model, observed = placed(model, domain), observe(domain, values, points, nugget, mean)
     if not model.is_gaussian():
-        raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; krige() still predicts it")
+        advice = "krige() still predicts it" if model.has_variogram() else "condition its Gaussian .field"
+        raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; {advice}")
     check_size("n × values", indices.size * len(observed.points), MAX_VALUES, "draw fewer at a time")
     samples, unstable = _sample(key, model, Simulation.of(model, domain, plan, observed), indices)
     check_solved(samples, unstable)

@@ -47,11 +47,12 @@ def describe(generator: Generator, grid: Grid, seed: int, first: Batch) -> Attri
     return json.loads(json.dumps(attributes))
 
 
-def draws_alike(name: str, found: Attributes, wanted: Attributes) -> bool:
+def draws_alike(name: str, found: Attributes, wanted: Attributes, plan_is_given: bool) -> bool:
     """Whether this run gives the numbers of the store's latest one. It raises unless it gives the same law.
 
-    Only another release may draw other numbers. The two can share a store: field i takes the noise numbered i,
-    which is independent of all the rest whichever plan shapes it, and it keeps its parameters.
+    Another release may draw other numbers. So may a machine that rounds otherwise, since a `Texture`'s descent and a
+    planner's choices magnify rounding. They can share a store: field i takes the noise numbered i, which is
+    independent of all the rest whichever plan shapes it, and it keeps its parameters.
     """
     if found.get("format") != FORMAT:
         raise FileExistsError(f"{name} exists and is not a jaxfields ensemble; it was left untouched")
@@ -65,10 +66,10 @@ def draws_alike(name: str, found: Attributes, wanted: Attributes) -> bool:
     same_release, same_fields = latest.get("release") == wanted["release"], _close(ours[:_PROBES], theirs[:_PROBES])
     stream = str(latest.get("stream"))
     if not different:
-        if stream.partition(":")[0] != STREAM or (same_release and stream != wanted["stream"]):
+        if stream.partition(":")[0] != STREAM or (same_release and plan_is_given and stream != wanted["stream"]):
             different = [f"stream ({stream}, not {wanted['stream']})"]
-        elif not _close(ours[_PROBES:], theirs[_PROBES:]) or (same_release and not same_fields):
-            different = ["random stream or function of parameters"]
+        elif not _close(ours[_PROBES:], theirs[_PROBES:]):
+            different = ["function of parameters"]
     if different:
         cause = f"{name} was made with another {', '.join(different)}"
         raise Refusal("other-ensemble", cause, "it was left untouched. Write to a new path")

@@ -2,12 +2,10 @@
 
 import asyncio
 import contextlib
-import errno
 import os
 import pathlib
 import re
 import urllib.parse
-import uuid
 from collections.abc import Iterator
 
 import filelock
@@ -17,12 +15,13 @@ import zarr.storage
 from zarr.core.buffer import Buffer
 from zarr.core.sync import sync
 
-from jaxfields.io.atomic import Path
+from jaxfields.io.atomic import DRAFT, Path, atomic_file, flush_names
+from jaxfields.numerics.notices import ignoring
 
 _URL = re.compile(r"([\w+.-]+::)*[\w+.-]{2,}://")  # one letter is a Windows drive
-_DRAFT = ".partial"  # as Zarr names its own drafts
 # The lock is inside an array's folder, since Zarr warns of a stray file beside the arrays.
 _LOCK_FOLDER, _LOCK = "done", ".lock"
+_LOCK_WAIT = 15.0  # seconds; a live run holds the lock for a few small writes
 
 
 class DurableFolder(zarr.storage.LocalStore):
@@ -40,36 +39,16 @@ class DurableFolder(zarr.storage.LocalStore):
 
     def _replace(self, key: str, value: Buffer) -> None:
         target = self.root / key
-        changed = [target.parent, *(folder.parent for folder in target.parents if not folder.exists())]
+        changed = [folder.parent for folder in target.parents if not folder.exists()]
         target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f"{target.name}.{uuid.uuid4().hex}{_DRAFT}")
         try:
-            with draft.open("xb") as file:
+            with atomic_file(target, overwrite=True) as file:
                 file.write(value.as_numpy_array().data)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
         except FileNotFoundError:
             if not target.exists():  # otherwise another run wrote this chunk, and swept our draft away
                 raise
-        finally:
-            draft.unlink(missing_ok=True)
         for folder in changed:
-            _flush_names(folder)
-
-
-def _flush_names(folder: pathlib.Path) -> None:
-    try:
-        descriptor = os.open(folder, os.O_RDONLY)
-    except PermissionError:  # Windows opens no folder
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems flush no folder
-            raise
-    finally:
-        os.close(descriptor)
+            flush_names(folder)
 
 
 def open_place(path: Path) -> zarr.abc.store.Store:
@@ -94,7 +73,7 @@ def is_vacant(place: zarr.abc.store.Store) -> bool:
     """Whether the place holds nothing, or only what a run makes before it has claimed the place."""
 
     async def names(prefix: str) -> set[str]:
-        return {name async for name in place.list_dir(prefix) if not name.endswith(_DRAFT)}
+        return {name async for name in place.list_dir(prefix) if not name.endswith(DRAFT)}
 
     found = sync(names(""))
     if found == {_LOCK_FOLDER}:
@@ -104,19 +83,39 @@ def is_vacant(place: zarr.abc.store.Store) -> bool:
 
 @contextlib.contextmanager
 def metadata_lock(place: zarr.abc.store.Store) -> Iterator[None]:
-    """Keep other runs from changing a folder's metadata. The system frees the lock of a run that is killed."""
+    """Keep other runs from changing a folder's metadata. With no lock to be had, it is as safe as an object store."""
     with contextlib.ExitStack() as stack:
         if isinstance(place, DurableFolder):
-            (place.root / _LOCK_FOLDER).mkdir(parents=True, exist_ok=True)
-            _flush_names(place.root.parent)
-            # A cluster's file system may have no locks. It is then as safe as an object store.
-            with contextlib.suppress(NotImplementedError):
-                stack.enter_context(filelock.FileLock(place.root / _LOCK_FOLDER / _LOCK))
+            path = place.root / _LOCK_FOLDER / _LOCK
+            path.parent.mkdir(parents=True, exist_ok=True)
+            flush_names(place.root.parent)
+            try:
+                with ignoring(message=".*flock"):  # filelock says that it falls back on a marker file
+                    stack.enter_context(filelock.FileLock(path, timeout=_LOCK_WAIT))
+            except filelock.Timeout:  # Its holder is dead, on a node that cannot free it.
+                path.unlink(missing_ok=True)
+            except (OSError, NotImplementedError):  # A cluster's file system may have no locks.
+                pass
         yield
 
 
 def sweep(place: zarr.abc.store.Store, prefix: str) -> None:
     """Remove the drafts that killed runs left under ``prefix``. An upload to an object store leaves none."""
     if isinstance(place, DurableFolder):
-        for draft in (place.root / prefix).rglob(f"*{_DRAFT}"):
+        for draft in (place.root / prefix).rglob(f"*{DRAFT}"):
             draft.unlink(missing_ok=True)
+
+
+def sizes(place: zarr.abc.store.Store, keys: list[str]) -> list[int]:
+    """In bytes, and 0 for what is not there. An object store is asked for all at once."""
+
+    async def size(key: str) -> int:
+        try:
+            return await place.getsize(key)
+        except FileNotFoundError:
+            return 0
+
+    async def together() -> list[int]:
+        return await asyncio.gather(*map(size, keys))
+
+    return sync(together())

@@ -5,6 +5,7 @@ A chunk's files hold all its fields, even those past the arrays' end. So runs wi
 bytes, and may work on one store at once.
 """
 
+import math
 import os
 
 import numpy as np
@@ -24,9 +25,11 @@ _FLAGS_AT_ONCE = 2**8  # chunks of `done` in one read, which an object store ser
 class Store:
     """Opens the store at ``path`` if it matches ``attributes``, or creates it; then makes room for ``n`` fields."""
 
-    def __init__(self, path: Path, attributes: Attributes, grid: Grid, example: Batch, n: int) -> None:
+    def __init__(
+        self, path: Path, attributes: Attributes, grid: Grid, example: Batch, n: int, plan_is_given: bool
+    ) -> None:
         self.name, self.place, self.attributes = os.fspath(path), places.open_place(path), attributes
-        self.size = n
+        self.size, self.plan_is_given = n, plan_is_given
         if not places.is_vacant(self.place):
             self._check()  # before the lock, which leaves a file behind
         with places.metadata_lock(self.place):
@@ -51,7 +54,7 @@ class Store:
 
     def _check(self) -> bool:
         group = self._group()
-        return draws_alike(self.name, {} if group is None else dict(group.attrs), self.attributes)
+        return draws_alike(self.name, {} if group is None else dict(group.attrs), self.attributes, self.plan_is_given)
 
     def _claim(self) -> None:
         try:
@@ -111,26 +114,41 @@ class Store:
             with ignoring(zarr.errors.ZarrUserWarning):
                 zarr.consolidate_metadata(self.place)
 
-    def take_over(self) -> Notice | None:
-        """If another release drew the store's fields with other numbers, record that this one draws the rest."""
+    def note_other_numbers(self) -> Notice | None:
+        """If another release or machine drew other numbers from this seed, record that this run draws the rest."""
+        if self._check() or not (missing := self.pending(range(self.chunks))):
+            return None
         with places.metadata_lock(self.place):
-            if self._check() or not (missing := self.pending(range(self.chunks))):
-                return None
-            first = missing[0] * self.chunk + int(np.argmin(self._flags(missing[0], 1)))
+            first = missing[0] * self.chunk + int(np.argmin(self._flags(np.array(missing[:1]))))
             group = zarr.open_group(self.place, mode="r+", zarr_format=3)
             found: Attributes = dict(group.attrs)
             record = {name: self.attributes[name] for name in ("release", "stream", "fingerprint")} | {"first": first}
             group.attrs["continued"] = [*found.get("continued", []), record]
         return Notice(
             "other-release",
-            f"{self.name} was begun by a release that drew other numbers from this seed ({found['stream']}). Its "
-            f"finished fields are kept. The rest, from field {first}, are independent draws of the same model "
-            f"({record['stream']}). For a store that this release can reproduce whole, write to a new path",
+            f"{self.name} was begun by a release or a machine that drew other numbers from this seed "
+            f"({found['stream']}). Its finished fields are kept. The rest, from field {first}, are independent draws "
+            f"of the same model ({record['stream']}). To reproduce a store whole, write to a new path",
         )
 
-    def _flags(self, chunk: int, count: int) -> np.ndarray:
-        flags = self.arrays["done"][chunk * self.chunk : (chunk + count) * self.chunk]
-        return np.asarray(flags, bool).reshape(-1, self.chunk)
+    def _flags(self, chunks: np.ndarray) -> np.ndarray:
+        """``(chunks, fields)``: what is done. Where a file system's writes are not atomic, a chunk may be torn."""
+        whole = np.ones(len(chunks), bool)
+        for name in reversed(self.names):
+            whole[whole] = self._is_whole(name, chunks[whole])
+        flags = np.zeros((len(chunks), self.chunk), bool)
+        if whole.any():
+            fields = self.chunk * chunks[whole, None] + np.arange(self.chunk)
+            flags[whole] = np.reshape(self.arrays["done"].oindex[fields.ravel()], fields.shape)
+        return flags
+
+    def _is_whole(self, name: str, chunks: np.ndarray) -> np.ndarray:
+        array = self.arrays[name]
+        if array.compressors:  # as `done` is in the oldest stores
+            return np.array([_decodes(array, chunk) for chunk in chunks.tolist()], bool)
+        others = [0] * (array.ndim - 1)
+        keys = [f"{name}/{array.metadata.encode_chunk_key((chunk, *others))}" for chunk in chunks.tolist()]
+        return np.equal(places.sizes(self.place, keys), math.prod(array.chunks) * array.dtype.itemsize)
 
     def wanted(self, chunk: int) -> int:
         """How many of a chunk's fields lie within the store."""
@@ -138,22 +156,27 @@ class Store:
 
     def pending(self, chunks: range) -> list[int]:
         """Those of the chunks that have a field to draw."""
-        found = []
-        for first in range(chunks.start, chunks.stop, _FLAGS_AT_ONCE):
-            for chunk, flags in enumerate(self._flags(first, min(_FLAGS_AT_ONCE, chunks.stop - first)), first):
-                if chunk in chunks and not flags[: self.wanted(chunk)].all():
-                    found.append(chunk)
-        return found
+        parts = (chunks[first : first + _FLAGS_AT_ONCE] for first in range(0, len(chunks), _FLAGS_AT_ONCE))
+        flags = (pair for part in parts for pair in zip(part, self._flags(np.array(part)), strict=True))
+        return [chunk for chunk, done in flags if not done[: self.wanted(chunk)].all()]
 
     def write(self, chunk: int, batch: Batch, sound: np.ndarray) -> None:
         """Store a whole chunk, and mark its ``sound`` fields as done. Fields that were done keep their values."""
-        span, kept = slice(chunk * self.chunk, (chunk + 1) * self.chunk), self._flags(chunk, 1)[0]
+        span, kept = slice(chunk * self.chunk, (chunk + 1) * self.chunk), self._flags(np.array([chunk]))[0]
         for name, values in _rows(batch).items():
             if kept.any():
                 values = np.where(kept.reshape(-1, *[1] * (values.ndim - 1)), self.arrays[name][span], values)
             self.arrays[name][span] = values
         places.sweep(self.place, f"field/c/{chunk}")
         self.arrays["done"][span] = (sound | kept).astype(np.uint8)
+
+
+def _decodes(array: zarr.Array, chunk: int) -> bool:
+    try:
+        array.blocks[chunk]
+    except (ValueError, RuntimeError):
+        return False
+    return True
 
 
 def _rows(batch: Batch) -> dict[str, np.ndarray]:

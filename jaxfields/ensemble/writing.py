@@ -1,9 +1,8 @@
 """Streaming an ensemble to disk."""
 
 import importlib.util
-import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from jaxfields.domains import Grid
 from jaxfields.ensemble.generator import MAX_FIELDS, Batch, Generator, make_generator, one_ahead
 from jaxfields.ensemble.identity import describe
-from jaxfields.io.atomic import Path
+from jaxfields.io.atomic import Path, naming
 from jaxfields.io.models import document
 from jaxfields.models.base import Model
 from jaxfields.numerics.checks import as_count, check_size
@@ -20,14 +19,10 @@ from jaxfields.numerics.white_noise import seed_key
 from jaxfields.samplers.base import Plan
 from jaxfields.samplers.ranges import Vary
 
-if TYPE_CHECKING:
-    from jaxfields.ensemble.store import Store
-
 _VALUES_IN_CHUNK = 2**21  # 8 MB, which suits both a disk and an object store
 _MOST_IN_CHUNK = 4096  # so that a few short paths do not cost a whole 8 MB
 # One chunk would leave an accelerator mostly idle. This is 256 MB, of which the host holds two for each device.
 _VALUES_ON_ACCELERATOR = 2**26
-_PATIENCE = 600.0  # seconds without a new chunk, after which another host is taken to have stopped
 
 
 def write_ensemble(
@@ -46,7 +41,7 @@ def write_ensemble(
 
     Call it again to resume an interrupted run, or with a larger ``n`` to extend the store. A store made with other
     settings is refused and left untouched. After ``jax.distributed.initialize`` every process makes the same call,
-    writes its own share, and returns when the store is complete.
+    writes its own share and then whatever the others have left, and returns when the store is complete.
 
     Args:
         path: a folder, or the URL of an object store that fsspec knows, such as ``"gs://bucket/fields.zarr"``.
@@ -80,28 +75,34 @@ def write_ensemble(
     if not devices:
         raise ValueError("devices must hold at least one device")
 
-    def draw(chunks: Sequence[int], size: int, total: int) -> Iterator[tuple[int, Batch, np.ndarray]]:
+    def draw(chunks: Iterable[int], size: int, total: int) -> Iterator[tuple[int, Batch, np.ndarray]]:
         each = chunks_at_once(devices[0].platform, size * grid.size, -(-total // (size * len(devices))))
         return _draw_chunks(generator, devices, each, chunks, size, total)
 
     _, first, _ = next(draw([0], chunk_size, n))
-    store = Store(path, describe(generator, grid, seed, first), grid, first, n)
-    if notice := store.take_over():
-        warn(notice)
+    with naming(path, ". The finished chunks are safe; run the same again to resume"):
+        store = Store(path, describe(generator, grid, seed, first), grid, first, n, generator.plan_is_given)
+        if notice := store.note_other_numbers():
+            warn(notice)
+        own = range(jax.process_index(), store.chunks, jax.process_count())
+        for chunk, batch, sound in draw(work_order(store.pending, own), store.chunk, store.size):
+            store.write(chunk, batch, sound)
+            if progress and chunk in own:
+                progress(own.index(chunk) + 1, len(own))
+        store.grow()
 
-    def write(chunks: Sequence[int], report: Callable[[int], None]) -> None:
-        for chunk, batch, sound in draw(chunks, store.chunk, store.size):
-            try:
-                store.write(chunk, batch, sound)
-            except OSError as error:
-                raise OSError(f"{path}: {error}. The finished chunks are safe; run the same again to resume") from error
-            report(chunk)
 
-    own = range(jax.process_index(), store.chunks, jax.process_count())
-    write(store.pending(own), lambda chunk: progress(own.index(chunk) + 1, len(own)) if progress else None)
-    if jax.distributed.is_initialized():
-        write(wait_for_others(store), lambda chunk: None)
-    store.grow()
+def work_order(pending: Callable[[range], list[int]], own: range) -> Iterator[int]:
+    """The chunks that are left: this process's ``own``, and then those of each other process, from their last.
+
+    So nobody waits for a slow or a dead host. Two that draw the same chunk write the same fields.
+    """
+    hosts = own.step
+    for turn in range(hosts):
+        left = pending(range((own.start + turn) % hosts, own.stop, hosts))
+        for chunk in reversed(left) if turn else left:
+            if hosts == 1 or pending(range(chunk, chunk + 1)):
+                yield chunk
 
 
 def chunks_at_once(platform: str, values: int, most: int) -> int:
@@ -110,11 +111,12 @@ def chunks_at_once(platform: str, values: int, most: int) -> int:
 
 
 def _draw_chunks(
-    generator: Generator, devices: Sequence[jax.Device], each: int, chunks: Sequence[int], size: int, total: int
+    generator: Generator, devices: Sequence[jax.Device], each: int, chunks: Iterable[int], size: int, total: int
 ) -> Iterator[tuple[int, Batch, np.ndarray]]:
     """Each chunk's number, its ``size`` fields on the host, and which are sound: all of those below ``total``."""
     step = len(devices) * each
-    rounds = (chunks[first : first + step] for first in range(0, len(chunks), step))
+    remaining = iter(chunks)
+    rounds = iter(lambda: list(itertools.islice(remaining, step)), [])
     # A short last round is padded with repeats, so that nothing compiles again.
     launched = (
         (part, generator.on_devices(devices, size * np.resize(part, (len(devices), each)), size)) for part in rounds
@@ -139,18 +141,3 @@ def _rows_of(results: tuple[Batch, jax.Array], device: jax.Device, rows: slice) 
     return jax.tree.map(
         lambda part: next(np.asarray(s.data)[rows] for s in part.addressable_shards if s.device == device), results
     )
-
-
-def wait_for_others(store: "Store") -> list[int]:
-    """Wait while other hosts are still writing, and give the chunks that they leave.
-
-    JAX ends all processes 300 s after the first has exited, so a host that left early would kill a slow one.
-    The store is the meeting place, since the processes may have no way to exchange arrays.
-    """
-    for chunk in store.pending(range(store.chunks)):
-        began = time.monotonic()
-        while store.pending(range(chunk, chunk + 1)):
-            if (waited := time.monotonic() - began) > _PATIENCE:
-                return store.pending(range(store.chunks))
-            time.sleep(min(0.05 + waited / 4, 10))  # ever rarer, since each look at an object store is paid for
-    return []

@@ -73,19 +73,3 @@ def _error_at(function: AngleFunction, factor: AngleFunction, theta: ArrayLike) 
 
 def _evaluate(theta: jax.Array, function: AngleFunction) -> Array:
     return function.evaluate(theta)
-
-
-def without_derivative(estimate: object, factor: Tree) -> Tree:
-    """The factor, with a derivative of NaN if the estimate is being differentiated: it has none, and 0 is wrong."""
-    return factor if is_concrete(estimate) else _undefined(sum(map(jnp.sum, jax.tree.leaves(estimate))), factor)
-
-
-@jax.custom_jvp
-def _undefined(estimate: jax.Array, factor: Tree) -> Tree:
-    return factor
-
-
-@_undefined.defjvp
-@numpy_promotion()
-def _undefined_jvp(primals: tuple[jax.Array, Tree], tangents: tuple[jax.Array, Tree]) -> tuple[Tree, Tree]:
-    return primals[1], jax.tree.map(lambda leaf: tangents[0] * jnp.full_like(leaf, jnp.nan), primals[1])

@@ -15,7 +15,7 @@ from jaxfields.fitting.diagnosis import diagnose
 from jaxfields.fitting.errors import Errors, FitTest
 from jaxfields.fitting.minimise import Solution
 from jaxfields.fitting.parametrisation import Parametrisation, entry_names
-from jaxfields.fitting.propagation import gram, propagate, standard_errors, without_derivative
+from jaxfields.fitting.propagation import gram, propagate, standard_errors
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.angles.base import Sigmoid
 from jaxfields.models.base import Model
@@ -26,6 +26,7 @@ from jaxfields.numerics.double import Wide
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.programs import control
+from jaxfields.numerics.safe import without_derivative
 from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import leaf_names
 

@@ -10,7 +10,7 @@ Extra = Literal["files", "maps", "instruments"]
 _EXTRA_OF: dict[str, Extra] = {
     **dict.fromkeys(("h5py", "imagecodecs", "nibabel", "pydicom", "python_calamine", "xarray"), "files"),
     **dict.fromkeys(("pyproj", "rasterio"), "maps"),
-    "SurfaceTopography": "instruments",
+    **dict.fromkeys(("SurfaceTopography", "olefile", "zstandard"), "instruments"),
 }
 MAPS = ("rasterio", "pyproj")
 

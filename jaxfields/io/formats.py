@@ -87,8 +87,8 @@ FORMATS = (
     Format("NumPy .npz", ".npz", _ZIP, saved.read_npz, member=r".*\.npy", columns=True, fully_known=True),
     _MATLAB,
     _MATLAB._replace(signature=b""),  # version 4
-    Format("HDF5", ".h5 .hdf5", _HDF5, hdf5.read_hdf5, ("h5py", "xarray"), columns=True),
-    Format("NetCDF-4", ".nc .nc4 .grd", _HDF5, hdf5.read_hdf5, ("h5py", "xarray"), columns=True),
+    Format("HDF5", ".h5 .hdf5", _HDF5, hdf5.read_hdf5, ("h5py",), columns=True),
+    Format("NetCDF-4", ".nc .nc4 .grd", _HDF5, hdf5.read_hdf5, ("h5py",), columns=True),
     Format("NetCDF", ".nc", rb"CDF[\x01\x02]", netcdf.read_classic, ("xarray",), columns=True),
     _table("Excel", ".xlsx .xlsm", _ZIP, r"xl/workbook\.xml"),
     _table("OpenDocument", ".ods", _ZIP, r"content\.xml"),

@@ -25,6 +25,7 @@ __all__ = ["Measurement", "read"]
 
 # What any decoder raises when the bytes run out, or fail a checksum.
 _SIGNS_OF_DAMAGE = (EOFError, struct.error, zlib.error, zipfile.BadZipFile)
+_DAMAGE = re.compile("truncated|checksum", re.IGNORECASE)
 # How decoders say that a sound file uses something that they lack. They have no class of error for it.
 _LACKING = re.compile("not supported|unsupported|not implemented|cannot handle", re.IGNORECASE)
 _HEAD_BYTES = 4096  # past the furthest signature, at byte 2048, and enough to tell text from numbers
@@ -134,7 +135,7 @@ def _read_as(file_format: Format, request: ReadRequest) -> Measurement:
 
 def _is_damage(error: Exception, file_format: Format) -> bool:
     """A sound file may use a feature that its decoder lacks, or trip our own code. Neither is damage."""
-    if isinstance(error, _SIGNS_OF_DAMAGE) or "truncated" in str(error):
+    if isinstance(error, _SIGNS_OF_DAMAGE) or _DAMAGE.search(brief(error)):
         return True
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     is_ours = frame.f_globals.get("__name__", "").startswith("jaxfields.")

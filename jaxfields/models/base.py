@@ -262,10 +262,17 @@ def as_model(model: object, name: str = "model") -> Model:
     return model
 
 
+def no_variogram(model: Model, name: str = "model") -> TypeError:
+    kind = type(model).__name__
+    if model.is_gaussian() or isinstance(model, VariogramModel):
+        return TypeError(f"{name} must have a variogram; this {kind}'s increments are not stationary")
+    return TypeError(f"{name} must have a variogram, and a {kind}'s has no formula; give its Gaussian .field")
+
+
 def check_model(model: object, kind: type = Model, name: str = "model") -> None:
     model = as_model(model, name)
     if issubclass(kind, VariogramModel) and not isinstance(model, VariogramModel):
-        raise TypeError(f"{name} must have a variogram; {type(model).__name__}'s increments are not stationary")
+        raise no_variogram(model, name)
     if not isinstance(model, kind):
         raise TypeError(f"{name} must have a spectral density; this {type(model).__name__} has none")
     check_single(model)

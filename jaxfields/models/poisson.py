@@ -23,7 +23,8 @@ class FractionalPoisson(IntrinsicModel):
 
         v(x) = λ π^((d−1)/2) Γ(3/2 − H) / Γ(1 + d/2 − H) · 2^(−2H) ‖x‖^2H / (H (1 − 2H)).
 
-    It is sampled in 1-D and 2-D. It is not Gaussian, so its samples have no `noise` and no gradients.
+    It is sampled in 1-D and 2-D. It is not Gaussian, so its samples have no `noise`. They jump as the
+    parameters move, so their derivative is NaN; differentiate the `variogram`, or draw its limit, an `FBF`.
 
     >>> print(f"{FractionalPoisson(0.25, intensity=1.0).variogram([2.0]):.1f}")
     8.0

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.numerics.arrays import Numbers
-from jaxfields.numerics.tracing import numpy_promotion
+from jaxfields.numerics.tracing import is_concrete, numpy_promotion
+from jaxfields.numerics.trees import Tree
 
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
@@ -60,3 +61,19 @@ def _divide_jvp(
 def norm(vectors: Numbers) -> jax.Array:
     """The Euclidean norm over the last axis."""
     return sqrt(jnp.sum(vectors * vectors, axis=-1))
+
+
+def without_derivative(source: object, result: Tree) -> Tree:
+    """The result, with a derivative of NaN if its source is being differentiated: it has none, and 0 is wrong."""
+    return result if is_concrete(source) else _undefined(sum(map(jnp.sum, jax.tree.leaves(source))), result)
+
+
+@jax.custom_jvp
+def _undefined(source: jax.Array, result: Tree) -> Tree:
+    return result
+
+
+@_undefined.defjvp
+@numpy_promotion()
+def _undefined_jvp(primals: tuple[jax.Array, Tree], tangents: tuple[jax.Array, Tree]) -> tuple[Tree, Tree]:
+    return primals[1], jax.tree.map(lambda leaf: tangents[0] * jnp.full_like(leaf, jnp.nan), primals[1])

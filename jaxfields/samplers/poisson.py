@@ -29,6 +29,7 @@ from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.programs import control
+from jaxfields.numerics.safe import without_derivative
 from jaxfields.numerics.special import cos_sin_twice
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request
@@ -68,10 +69,11 @@ class PoissonPlan(Plan):
             check_size("the mean number of balls", balls, self.most_balls, "lower the intensity, or use its limit, FBF")
 
     def prepare(self, model: FractionalPoisson) -> FractionalPoisson:
-        return jax.lax.stop_gradient(model)
+        return model
 
     def draw(self, prepared: FractionalPoisson, noise: Noise) -> jax.Array:
-        return in_float64(_draw, self, prepared, jax.random.key_data(noise.key()))
+        counts = in_float64(_draw, self, jax.lax.stop_gradient(prepared), jax.random.key_data(noise.key()))
+        return without_derivative(prepared, counts)
 
     def covering_mass(self, hurst: Array, radius: float) -> Array:
         return _UNIT_BALL[self.domain.ndim] * radius ** (2 * hurst) / (2 * hurst)

@@ -1,4 +1,5 @@
 import concurrent.futures
+import errno
 import json
 import os
 import pathlib
@@ -10,6 +11,8 @@ import sys
 import time
 import uuid
 
+import filelock
+import fsspec
 import jax
 import numpy as np
 import pytest
@@ -18,7 +21,7 @@ import xarray
 import zarr
 
 import jaxfields as jf
-from jaxfields.ensemble import writing
+from jaxfields.ensemble import places, writing
 from jaxfields.numerics.notices import FieldWarning
 
 KEY, MODEL, GRID = jax.random.key(3), jf.FBF(0.5), jf.Grid(32, 0.5)
@@ -150,18 +153,16 @@ def test_a_killed_run_on_three_devices_resumes_on_one(tmp_path, reference):
     assert_complete(tmp_path / "out.zarr", reference, 600)
 
 
-# The command, with JAX's wait at exit cut to 3 s, and with host 1 stalling for longer once host 0 has done its share.
-SLOW_HOST = """
-import os, pathlib, sys, time
+# The command, on a host that dies at its third chunk. The other stalls for longer than JAX would let it outlive that.
+DYING_HOST = """
+import functools, os, time, jax
 from jaxfields import cli
 from jaxfields.ensemble.store import Store
-sys.modules["jaxfields.cli.ensemble"]._WAIT_AT_EXIT = 3
+jax.distributed.initialize = functools.partial(jax.distributed.initialize, heartbeat_timeout_seconds=2)
 def write(store, chunk, *rest, usual=Store.write):
-    if chunk == 7:
-        while not pathlib.Path("out.zarr/done/c/6").exists():
-            time.sleep(0.05)
-        time.sleep(5)
-    assert chunk % 2 == int(os.environ["JAX_PROCESS_ID"])
+    if chunk == 4 and os.environ["JAX_PROCESS_ID"] == "0":
+        os._exit(9)
+    time.sleep(8 * (chunk == 3))
     usual(store, chunk, *rest)
 Store.write = write
 cli.main()
@@ -169,7 +170,7 @@ cli.main()
 
 
 @pytest.mark.thorough
-def test_two_processes_share_the_work_and_the_slow_one_is_waited_for(tmp_path, reference):
+def test_a_host_outlives_the_coordinator_and_finishes_its_share(tmp_path, reference):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -177,11 +178,11 @@ def test_two_processes_share_the_work_and_the_slow_one_is_waited_for(tmp_path, r
     # With every setting given, JAX looks for no cluster.
     cluster |= {"JAX_NUM_CPU_DEVICES": "2", "JAX_LOCAL_DEVICE_IDS": "0", "no_proxy": "127.0.0.1"}
     processes = [
-        command(tmp_path, 30, "--distributed", start=("-c", SLOW_HOST), JAX_PROCESS_ID=str(index), **cluster)
+        command(tmp_path, 30, "--distributed", start=("-c", DYING_HOST), JAX_PROCESS_ID=str(index), **cluster)
         for index in (0, 1)
     ]
     try:
-        assert [process.wait(240) for process in processes] == [0, 0]
+        assert [process.wait(240) for process in processes] == [9, 0]
     finally:
         for process in processes:
             process.kill()
@@ -215,8 +216,6 @@ def test_another_folder_is_not_taken_over(tmp_path):
 
 def test_the_share_of_a_host_that_has_stopped_is_taken_over(tmp_path, reference, monkeypatch):
     monkeypatch.setattr(jax, "process_count", lambda: 2)
-    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
-    monkeypatch.setattr(writing, "_PATIENCE", 0.1)
     jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 14, **SETTINGS)
     assert_complete(tmp_path / "out.zarr", reference, 14)
 
@@ -311,13 +310,58 @@ def test_a_store_of_a_release_with_other_numbers_keeps_them_and_says_so(tmp_path
     assert [record["first"] for record in data.attrs["continued"]] == [6]
 
 
-def test_other_numbers_from_this_release_are_refused(tmp_path):
+def test_a_machine_that_draws_other_numbers_resumes_and_says_so(tmp_path):
     jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 4, **SETTINGS)
     metadata = json.loads((tmp_path / "out.zarr/zarr.json").read_text())
     metadata["attributes"]["fingerprint"][3] += 0.5
+    metadata["attributes"]["stream"] += ", on another torus"
     (tmp_path / "out.zarr/zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(ValueError, match="another random stream"):
+    with pytest.warns(FieldWarning, match="from field 4"):
         jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 8, **SETTINGS)
+    assert load(tmp_path / "out.zarr").done.all()
+
+
+def test_another_plan_that_the_user_chose_is_refused(tmp_path):
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 4)
+    with pytest.raises(ValueError, match="another stream"):
+        jf.write_ensemble(tmp_path / "out.zarr", MODEL, jf.plan(MODEL, GRID, method="cholesky"), 8)
+
+
+@pytest.mark.parametrize("key", ["field/c/1/0", "field/c/2/0", "hurst/c/0", "done/c/1", "done/c/2"])
+def test_a_torn_chunk_is_drawn_again(place, reference, key):
+    jf.write_ensemble(place, MODEL, GRID, 10, **SETTINGS)
+    files, path = fsspec.url_to_fs(f"{place}/{key}")
+    files.pipe_file(path, files.cat_file(path)[:-1])
+    jf.write_ensemble(place, MODEL, GRID, 14, **SETTINGS)
+    assert_complete(place, reference, 14)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_file_system_with_no_locks_serves(tmp_path, reference, monkeypatch, code):
+    def flock(*args):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    monkeypatch.setattr(places, "_LOCK_WAIT", 0.1)
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 4, **SETTINGS)
+    (tmp_path / "out.zarr/done/.lock").write_text("1\nanother-node\n")
+    jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 9, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 9)
+
+
+def test_a_lock_that_is_never_freed_is_not_waited_for(tmp_path, reference, monkeypatch):
+    monkeypatch.setattr(places, "_LOCK_WAIT", 0.1)
+    with filelock.FileLock(tmp_path / "out.zarr/done/.lock"):
+        jf.write_ensemble(tmp_path / "out.zarr", MODEL, GRID, 9, **SETTINGS)
+    assert_complete(tmp_path / "out.zarr", reference, 9)
+
+
+def test_hosts_begin_with_their_own_share_and_skip_what_is_done():
+    done = {4}
+    order = writing.work_order(lambda chunks: [each for each in chunks if each not in done], range(1, 9, 3))
+    assert [next(order) for _ in range(3)] == [1, 7, 8]
+    done.add(5)
+    assert list(order) == [2, 6, 3, 0]
 
 
 def test_an_accelerator_draws_many_chunks_at_once_to_the_same_store(tmp_path, reference, monkeypatch):

@@ -168,3 +168,66 @@ def test_a_nifti_affine_outranks_stale_voxel_sizes(tmp_path):
     (tmp_path / "a.nii").write_bytes(content)
     volume = read(tmp_path / "a.nii")
     assert (volume.spacing, [notice.kind for notice in volume.notices]) == ((3, 2, 1), ["unused-header"])
+
+
+def item(**attributes):
+    found = pydicom.Dataset()
+    found.update(attributes)
+    return found
+
+
+SAME = dict(PixelSpacing=[0.1, 0.2], ImagerPixelSpacing=[0.1, 0.2])
+IN_GROUPS = item(
+    FramePixelDataPropertiesSequence=[item(ImagerPixelSpacing=[0.1, 0.2])],
+    XRayGeometrySequence=[item(DistanceSourceToDetector=1000, DistanceSourceToIsocenter=500)],
+)
+CALIBRATED = item(ProjectionPixelCalibrationSequence=[item(ObjectPixelSpacingInCenterOfBeam=[0.25, 0.5])])
+
+
+@pytest.mark.parametrize(
+    ("attributes", "step", "quoted"),
+    [
+        (SAME, 0.1, "detector"),
+        (SAME | dict(EstimatedRadiographicMagnificationFactor=2), 0.05, "magnification, 2"),
+        (SAME | dict(DistanceSourceToDetector=1000, DistanceSourceToPatient=800), 0.08, "magnification, 1.25"),
+        (SAME | dict(PixelSpacingCalibrationType="FIDUCIAL"), 0.1, ""),
+        (SAME | dict(PixelSpacing=[0.07, 0.14], EstimatedRadiographicMagnificationFactor=2), 0.07, ""),
+        (dict(SharedFunctionalGroupsSequence=[IN_GROUPS]), 0.05, "ImagerPixelSpacing"),
+        (dict(SharedFunctionalGroupsSequence=[IN_GROUPS], PerFrameFunctionalGroupsSequence=[CALIBRATED]), 0.25, "beam"),
+    ],
+)
+def test_the_spacing_is_the_patients_or_says_whose_it_is(tmp_path, attributes, step, quoted):
+    image = read(save(tmp_path / "a.dcm", **attributes))
+    assert image.spacing == pytest.approx((step, 2 * step))
+    assert [quoted in notice for notice in image.notices] == [True] * bool(quoted)
+
+
+@pytest.mark.parametrize("files", [[[0], [2], [1], [4], [3]], [[4, 0], [2, 3, 1]]])
+def test_a_folder_of_enhanced_files_is_ordered_by_their_frames_positions(tmp_path, files):
+    shared = item(
+        PixelMeasuresSequence=[item(PixelSpacing=[0.5, 0.5])],
+        PlaneOrientationSequence=[item(ImageOrientationPatient=[0, 1, 0, 0, 0, 1])],
+        RealWorldValueMappingSequence=[item(RealWorldValueSlope=3.0, RealWorldValueIntercept=1.0)],
+    )
+    for number, pages in enumerate(files):
+        own = [item(PlanePositionSequence=[item(ImagePositionPatient=[2.5 * page, 0, 0])]) for page in pages]
+        groups = dict(PerFrameFunctionalGroupsSequence=own, SharedFunctionalGroupsSequence=[shared])
+        save(tmp_path / f"{number}.dcm", VOLUME[pages].squeeze(), **groups)
+    volume = read(tmp_path)
+    assert_array_equal(volume.values, VOLUME)
+    assert volume.spacing == (2.5, 0.5, 0.5)
+    assert ["3 × the stored value + 1" in notice for notice in volume.notices] == [True]
+
+
+def test_padding_is_found_in_floats_and_with_the_wrong_sign(tmp_path):
+    pixels = VOLUME[0].copy()
+    pixels[0] = -2000
+    dataset = pydicom.dcmread(save(tmp_path / "a.dcm", pixels))
+    dataset.add_new("PixelPaddingValue", "US", 2**16 - 2000)
+    dataset.save_as(tmp_path / "a.dcm")
+    del dataset.PixelData, dataset.PixelPaddingValue, dataset.BitsStored, dataset.PixelRepresentation
+    dataset.update(dict(BitsAllocated=64, DoubleFloatPixelData=pixels.astype("<f8").tobytes()))
+    dataset.update(dict(DoubleFloatPixelPaddingValue=-3000.0, DoubleFloatPixelPaddingRangeLimit=-1500.0))
+    dataset.save_as(tmp_path / "b.dcm")
+    for name in ("a.dcm", "b.dcm"):
+        assert_array_equal(read(tmp_path / name).missing, pixels == -2000)

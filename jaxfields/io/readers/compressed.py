@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from jaxfields.io.atomic import naming
+
 from .request import ReadRequest, Unreadable, check_bytes
 
 _OPENERS: dict[bytes, Callable[[Path], io.BufferedIOBase]] = {
@@ -40,7 +42,8 @@ def unpacked(request: ReadRequest, head: bytes) -> Iterator[ReadRequest]:
             check_bytes(size)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, name.name)
-        with opener(request.path) as stream, copy.open("wb") as file:
+        advice = f" while it was being unpacked into {tempfile.gettempdir()}"
+        with naming(request.path, advice), opener(request.path) as stream, copy.open("wb") as file:
             shutil.copyfileobj(stream, file, _BLOCK)
         yield replace(request, path=copy, unpacked_name=name)
 
@@ -62,7 +65,9 @@ def member_names(path: Path) -> list[str]:
 
 
 def check_archive(path: Path) -> None:
-    """Refuse a zip archive that a library would unpack past the limit."""
+    """Refuse a zip archive that a library would unpack past the limit, or that fails a checksum."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             check_bytes(sum(member.file_size for member in archive.infolist()))
+            if member := archive.testzip():
+                raise Unreadable("damaged-file", f"the file is damaged: the checksum of its part {member!r} is wrong")

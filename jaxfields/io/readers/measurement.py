@@ -175,7 +175,15 @@ def is_nodata(values: NDArray, nodata: float) -> NDArray[np.bool_]:
     marker = np.float64(nodata)
     if abs(marker) > _HUGE:  # Extreme floats are printed to as few as two digits: -3.4e38.
         return (values >= 0.999 * marker) if marker > 0 else (values <= 0.999 * marker)
-    return (values == marker) | (values == np.float64(np.float32(marker)))
+    single = np.float32(marker)
+    found = (values == marker) | (values == np.float64(single))
+    return found | (values == np.float64(str(single))) if np.float64(single) == marker and marker % 1 else found
+
+
+def with_signedness(number: int, dtype: np.dtype) -> int:
+    """The integer that has this one's bits in a type, if the two differ only in having a sign."""
+    limits, period = np.iinfo(dtype), 2 ** (8 * dtype.itemsize)
+    return (number - limits.min) % period + limits.min if -period // 2 <= number < period else number
 
 
 def without_nodata(measurement: Measurement, nodata: float | None) -> Measurement:

@@ -37,7 +37,9 @@ def brief(error: Exception) -> str:
     """A library's error on one line, less the path that GDAL was given in place of the user's."""
     if "See previous exception" in str(error) and isinstance(error.__cause__, Exception):  # as rasterio has it
         return brief(error.__cause__)
-    return re.sub(r"/vsiriopener\w*/folder/", "", " ".join(str(error).split()))[:_LONGEST_CAUSE] or type(error).__name__
+    return (
+        re.sub(r"/vsiriopener\w*/(folder/)*", "", " ".join(str(error).split()))[:_LONGEST_CAUSE] or type(error).__name__
+    )
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ import scipy
 
 from jaxfields.analysis.data import DataLike, host_data
 from jaxfields.domains import Grid
-from jaxfields.models.base import Model, VariogramModel, check_model, has_variogram
+from jaxfields.models.base import Model, VariogramModel, check_model, has_variogram, no_variogram
 from jaxfields.numerics.checks import POSITIVE, as_number
 from jaxfields.numerics.white_noise import seed_key
 from jaxfields.samplers.planning import plan
@@ -149,7 +149,7 @@ def _contrast_covariance(
     variogram = nugget * lags.any(axis=-1)
     if model is not None:
         if not has_variogram(model):
-            raise TypeError(f"model must have a variogram; this {type(model).__name__}'s increments are not stationary")
+            raise no_variogram(model)
         variogram = variogram + np.asarray(model.variogram(lags), np.float64)
     return -scipy.signal.fftconvolve(variogram, shared, "valid")
 

@@ -31,14 +31,16 @@ def read_hdf5(request: ReadRequest) -> Measurement:
         if "MetaData" in file and "Measurement" in file:
             return read_embedded(request, "Zygo DATX", "datx")
         datasets = datasets_in(file)
+        is_netcdf = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in each.attrs for each in datasets.values())
         variables = [
             Variable(
                 name,
                 _dimensions(name, datasets),
                 dataset.shape,
-                _attributes(dataset),
+                _attributes(dataset) if is_netcdf else _own_fill(dataset) | _attributes(dataset),
                 partial(_load, dataset),
                 _unwritten(dataset),
+                is_netcdf,
             )
             for name, dataset in datasets.items()
             if (dataset.dtype.kind in "buif" or "grid_mapping_name" in dataset.attrs)
@@ -65,6 +67,11 @@ def _load(dataset: "h5py.Dataset", index: tuple[int, ...]) -> NDArray:
                 cause = f"its HDF5 compression, number {code}, needs a plug-in; import hdf5plugin first, or use gzip"
                 raise Unreadable("unsupported-file", cause) from error
         raise
+
+
+def _own_fill(dataset: "h5py.Dataset") -> dict[str, object]:
+    """HDF5's own mark for what was never written. Its default, 0, is too common a value to be a hole."""
+    return {"_FillValue": dataset.fillvalue} if dataset.dtype.kind in "uif" and dataset.fillvalue else {}
 
 
 def _unwritten(dataset: "h5py.Dataset") -> tuple[Notice, ...]:

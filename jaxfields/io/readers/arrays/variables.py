@@ -10,24 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfields.io.extras import MAPS, installed
-from jaxfields.numerics.notices import Notice, ignoring
+from jaxfields.numerics.notices import Notice
 
 from ..header import Header
 from ..maps import ground
-from ..measurement import Floats, Measurement, Scale, as_floats, at_points, on_grid
+from ..measurement import Floats, Measurement, Scale, at_points, on_grid
 from ..request import ReadRequest, Unreadable, check_size, choose
 from ..tables.coordinates import find_lattice, is_monotonic
 from ..tables.layouts import interpret
 from ..tables.table import Column, Table
 from ..units import METRES, length_ratio, length_unit, tidy_unit
+from . import packing
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
 _PAGE = re.compile(r"(.*)\[(\d+)\]")
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-_RANGE = ("valid_range", "valid_min", "valid_max")
-_UNWRITTEN = 9.969209968386869e36  # what NetCDF puts in floats that were never written
 _NOT_MEASURED = ("bounds", "coordinates", "grid_mapping")  # attributes that name variables in a supporting role
 _LONGEST_ATTRIBUTE = 200  # characters; a longer one is prose
 _LONGEST_SETTING = 3  # numbers, as in the spacing of a volume
@@ -44,6 +42,7 @@ class Variable(NamedTuple):
     attributes: Mapping[str, object]
     load: Callable[[tuple[int, ...]], NDArray]  # the stored values, at these first indices
     notices: tuple[Notice, ...] = ()
+    is_netcdf: bool = True
 
     def text(self, *keys: str) -> str:
         return next((str(self.attributes[key]) for key in keys if key in self.attributes), "")
@@ -85,7 +84,7 @@ def measure(variables: list[Variable], inherited: Callable[[str], list[str]], re
     if request.wants_columns and values.ndim == 2:
         return interpret(Table.unnamed(values), replace(request, select=None))
     dims = [dim for dim, size in zip(variable.dims[len(index) :], shape, strict=True) if size > 1]
-    lines = header_lines({key: value for key, value in variable.attributes.items() if key not in _PACKING + _RANGE})
+    lines = header_lines({key: value for key, value in variable.attributes.items() if key not in packing.ATTRIBUTES})
     lines += _setting_lines([other for other in settings.values() if other.stem not in support], variable)
     header = Header(lines + inherited(variable.name))
     found = _placed(header.applied(values), variable, dims, by_name, header)
@@ -136,30 +135,7 @@ def _page_index(variable: Variable, by_name: Mapping[str, Variable], page: str |
 
 
 def _unpacked(variable: Variable, index: tuple[int, ...] = ()) -> Floats:
-    import xarray
-
-    stored, attributes = np.asarray(variable.load(index)), variable.attributes
-    packing: dict[str, object] = {
-        key: np.squeeze(np.asarray(attributes[key]))[()] for key in _PACKING if key in attributes
-    }
-    packing |= {
-        key: np.asarray(packing[key], np.float64)[()] for key in ("scale_factor", "add_offset") if key in packing
-    }
-    dataset = xarray.Dataset({"values": xarray.Variable([f"d{axis}" for axis in range(stored.ndim)], stored, packing)})
-    with ignoring(xarray.SerializationWarning):  # of two markers at once
-        values = as_floats(xarray.decode_cf(dataset)["values"].to_numpy())
-    # xarray leaves these two conventions to its caller.
-    limits = np.ravel(np.asarray(attributes.get("valid_range", (-np.inf, np.inf))))
-    low, high = (np.asarray(attributes.get(key, limit)) for key, limit in zip(_RANGE[1:], limits, strict=True))
-    # A range in floats beside packed integers is, against the conventions, for the unpacked values.
-    is_unpacked = stored.dtype.kind != "f" and any(
-        limit.dtype.kind == "f" and np.isfinite(limit) for limit in (low, high)
-    )
-    if "_Unsigned" not in attributes:
-        judged = values if is_unpacked else stored
-        values[(judged < low) | (judged > high)] = np.nan
-    values[values == _UNWRITTEN] = np.nan
-    return values
+    return packing.unpacked(np.asarray(variable.load(index)), variable.attributes, variable.is_netcdf)
 
 
 def _as_table(variables: list[Variable], request: ReadRequest) -> Measurement:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxfields.io.extras import require
 from jaxfields.numerics.notices import Notice
 
+from ..integrity import check_picture_ends, check_png
 from ..maps.raster import scale_of_picture
 from ..measurement import Measurement, on_grid
 from ..request import ReadRequest, check_size, choose
@@ -41,6 +42,7 @@ def read_png(request: ReadRequest) -> Measurement:
 
     with PngImageFile(request.path) as image:
         check_size((image.height, image.width))
+        check_png(request.path.read_bytes())
         image.seek(choose("frame", [""] * image.n_frames, request.select))
         if _has_deep_channels(request.path):  # Pillow would keep only their upper 8 bits.
             require("A 16-bit PNG with colour or alpha", "imagecodecs")
@@ -58,6 +60,7 @@ def read_jpeg(request: ReadRequest) -> Measurement:
     choose("image", [""], request.select)
     with JpegImageFile(request.path) as image:
         check_size((image.height, image.width))
+        check_picture_ends(request.path.read_bytes(), "JPEG")
         return _upright(image, _channels(image), [LOSSY_NOTICE], request)
 
 

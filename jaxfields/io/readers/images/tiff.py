@@ -13,6 +13,7 @@ from jaxfields.io.extras import MAPS, installed, require
 from jaxfields.numerics.notices import Notice
 
 from ..instruments import library, park
+from ..integrity import check_picture_ends, check_zlib
 from ..maps import geotiff, raster
 from ..maps.ground import from_world_file
 from ..measurement import Measurement, Scale, as_floats, on_grid
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _JPEG_COMPRESSIONS = (6, 7)
+_DEFLATE_COMPRESSIONS = (8, 32946)
+_MARKED_COMPRESSIONS = (7, 33003, 33005, 34712)  # JPEG and JPEG 2000
 _ALPHA_SAMPLES = (1, 2)
 # tifffile's names for a stack in depth, and for an array saved with no meaning given to its first axis.
 _VOLUME_AXES = ("ZYX", "QYX")
@@ -93,6 +96,7 @@ def _read_volume(file: "TiffFile", pages: list["TiffPage"], request: ReadRequest
     check_size(stack.shape)
     for page in pages:
         _check_decodable(page)
+        _check_segments(page)
     stored = stack.asarray()
     values = np.where(geotiff.nodata_cells(stored, pages[0]), np.nan, as_floats(stored))
     values, scale = calibrated(values, _scale(file, pages[0], request), file)
@@ -109,6 +113,7 @@ def _read_plane(
     is_picture = band is None  # Its few channels become one value; bands are all decoded to get one.
     check_size([size for axis, size in zip(page.axes, page.shape, strict=True) if axis != "S" or not is_picture])
     _check_whole(page)
+    _check_segments(page)
     factor, offset, value_unit = geotiff.scaling(page, band or 0)
     notices: list[Notice] = []
     if page.photometric == _BLACK_IS_ZERO and _is_for_gdal(page, request):
@@ -160,6 +165,20 @@ def _check_whole(page: "TiffPage") -> None:
     ends = (start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True))
     if max(ends) > page.parent.filehandle.size:
         raise Unreadable("damaged-file", "the file is truncated: it ends before its pixels do")
+
+
+def _check_segments(page: "TiffPage") -> None:
+    if page.compression not in (*_DEFLATE_COMPRESSIONS, *_MARKED_COMPRESSIONS):
+        return
+    # Decoders stop once they have a segment's pixels, short of its checksum or end marker.
+    file = page.parent.filehandle
+    for start, size in zip(page.dataoffsets, page.databytecounts, strict=True):
+        file.seek(start)
+        segment = file.read(size)
+        if segment and page.compression in _DEFLATE_COMPRESSIONS:
+            check_zlib(segment, "TIFF")
+        elif segment:
+            check_picture_ends(segment, "TIFF", must_start=True)
 
 
 def _check_decodable(page: "TiffPage") -> None:

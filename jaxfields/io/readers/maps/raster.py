@@ -1,5 +1,7 @@
 """Rasters through rasterio, which is shown only the file itself and a few kinds of file beside it."""
 
+import math
+import mmap
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ from jaxfields.io.georeference import Georeference
 from jaxfields.numerics.notices import ignoring
 
 from ..images.colour import LOSSY_NOTICE
+from ..integrity import check_picture_ends, damaged
 from ..measurement import UNSCALED, Floats, Measurement, Scale, as_floats, is_nodata, on_grid
 from ..request import ReadRequest, Unreadable, check_size, choose
 from ..units import tidy_unit
@@ -22,13 +25,29 @@ if TYPE_CHECKING:
     from rasterio.io import DatasetReader
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# GDAL joins a name that it finds in a file to the file's folder, and each leading ".." climbs one level. So the folder
+# that it sees lies deeper than any name that is let through can climb.
+_FOLDER = "/".join(["folder"] * 4)
+_CLIMBING = re.compile(rb"(\.\.[/\\]){4}")
 
 
 def read_raster(request: ReadRequest, driver: str) -> Measurement:
     with _opened(request, driver) as dataset:
+        _check_length(dataset, request)
         band = choose("band", [name or "" for name in dataset.descriptions], request.select)
         is_lossy = (dataset.get_tag_item("COMPRESSION_REVERSIBILITY", "IMAGE_STRUCTURE") or "").startswith("LOSSY")
         return on_grid(*_band(dataset, band, request), notices=[LOSSY_NOTICE] if is_lossy else [])
+
+
+def _check_length(dataset: "DatasetReader", request: ReadRequest) -> None:
+    """GDAL gives zeros for what lies past the end of some raw files, and takes what it can from a JPEG 2000."""
+    if dataset.driver == "JP2OpenJPEG":
+        check_picture_ends(request.path.read_bytes(), "JPEG 2000")
+    header = dataset.tags(ns="ENVI")
+    if dataset.driver == "ENVI" and header.get("file_compression", "0") == "0":
+        size = dataset.count * math.prod(dataset.shape) * np.dtype(dataset.dtypes[0]).itemsize
+        if request.path.stat().st_size < int(header.get("header_offset", 0)) + size:
+            raise damaged("ENVI", "it ends before its pixels do")
 
 
 def read_srtm(request: ReadRequest) -> Measurement:
@@ -97,6 +116,12 @@ def _opened(request: ReadRequest, driver: str) -> Iterator["DatasetReader"]:
     from rasterio.errors import NotGeoreferencedWarning
 
     files = _visible_files(request)
+    if driver == "HFA":  # It may name a spill file, a file of overviews and a file that it depends on.
+        with request.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            if _CLIMBING.search(content):
+                raise Unreadable(
+                    "unsupported-file", "it links to a file in another folder, and links are never followed"
+                )
 
     class Folder(FileContainer):
         """All that GDAL can see. It never gets the user's path, which it might take for an address."""
@@ -129,8 +154,9 @@ def _opened(request: ReadRequest, driver: str) -> Iterator["DatasetReader"]:
 
     with (
         ignoring(NotGeoreferencedWarning),
-        rasterio.Env(GTIFF_REPORT_COMPD_CS=True),  # for the unit of the heights
-        rasterio.open(f"folder/{next(iter(files))}", driver=driver, opener=Folder()) as dataset,
+        # The first is for the unit of the heights.
+        rasterio.Env(GTIFF_REPORT_COMPD_CS=True, DTED_VERIFY_CHECKSUM=True),
+        rasterio.open(f"{_FOLDER}/{next(iter(files))}", driver=driver, opener=Folder()) as dataset,
     ):
         # GDAL would open that name, wherever it points, as soon as it is asked for a mask.
         if any(key.upper() == "OVERVIEW_FILE" for key in dataset.tags(ns="OVERVIEWS")):
@@ -150,5 +176,5 @@ def _visible_files(request: ReadRequest) -> dict[str, Path]:
             with sidecar.open("rb") as file:  # GDAL opens a mask with any driver, those that follow links included.
                 if ending != ".msk" or file.read(4) in _TIFF_SIGNATURES:
                     files[next(iter(files)) + ending] = sidecar
-    headers = {ending: request.beside(ending, suffix + ending) for ending in (".hdr", ".prj", ".sgrd")}
+    headers = {ending: request.beside(ending, suffix + ending) for ending in (".hdr", ".prj", ".sgrd", ".ige")}
     return files | {stem + ending: found for ending, found in headers.items() if found}

@@ -13,9 +13,11 @@ from jaxfields.io.extras import require
 from jaxfields.numerics.notices import Notice, ignoring
 
 from ..images.colour import INVERTED_NOTICE, LOSSY_NOTICE, flatten
-from ..measurement import UNSCALED, Floats, Measurement, Scale, holes, on_grid
+from ..integrity import check_picture_ends, damaged
+from ..measurement import Floats, Measurement, Scale, holes, on_grid, with_signedness
 from ..request import ReadRequest, Unreadable, brief, check_bytes, check_size, choose
 from ..streams import check_picture
+from .geometry import Frame, pixel_scale
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -33,15 +35,6 @@ _DECODERS = {
 }
 _DEFLATED = "1.2.840.10008.1.2.1.99"
 _META_START, _META_BYTES = 144, 4096  # The meta information follows its own length, and is far shorter than this.
-_CENTIMETRES, _TISSUE = 3, 1  # an ultrasound region's unit, and its format if it is an image
-# Spacings other than that in the patient, from the most to the least direct, and where each is measured.
-_OTHER_SPACINGS = {
-    "ObjectPixelSpacingInCenterOfBeam": "in the centre of the beam",
-    "ImagerPixelSpacing": "of the detector, on which the subject appears magnified",
-    "ImagePlanePixelSpacing": "of the image plane, on which the subject appears magnified",
-    "NominalScannedPixelSpacing": "of the scanned film, on which the subject may appear magnified",
-    "DetectorElementSpacing": "of the detector's elements, which may have been binned",
-}
 
 
 def read_dicom(request: ReadRequest) -> Measurement:
@@ -55,7 +48,7 @@ def read_dicom(request: ReadRequest) -> Measurement:
                 raise Unreadable("no-values", "its DICOM image has no pixels: it is truncated, or they were removed")
             raise Unreadable("no-values", "it holds no DICOM image")
         frames = count_frames(dataset)
-        return on_grid(*read_frame(dataset, choose("frame", [""] * frames, request.select)))
+        return on_grid(*read_frame(Frame(dataset, choose("frame", [""] * frames, request.select))))
 
 
 @contextmanager
@@ -87,6 +80,8 @@ def _check_inflation(path: Path) -> None:
         while not inflater.eof and (block := file.read(_META_BYTES)):
             size += len(inflater.decompress(block))
             check_bytes(size)
+    if not inflater.eof:
+        raise damaged("DICOM", "its deflated content has no end")
 
 
 def has_image(dataset: "Dataset") -> bool:
@@ -99,15 +94,17 @@ def count_frames(dataset: "Dataset") -> int:
     return frames
 
 
-def read_frame(dataset: "Dataset", frame: int) -> tuple[Floats, Scale]:
+def read_frame(frame: Frame) -> tuple[Floats, Scale]:
     """The values (rows, columns) of one frame, rescaled, with their spacing, units and notices."""
     from pydicom.pixels import apply_color_lut, apply_modality_lut
 
+    dataset = frame.dataset
     check_size((dataset.Rows, dataset.Columns))
-    stored = _decode(dataset, frame)
+    stored = _decode(dataset, frame.number)
     if dataset.PhotometricInterpretation == "PALETTE COLOR":
         stored = apply_color_lut(stored, dataset)
-    rescale = functional_group(dataset, frame, "PixelValueTransformationSequence")
+    rescale = frame.holder("ModalityLUTSequence")
+    rescale = rescale if "ModalityLUTSequence" in rescale else frame.holder("RescaleIntercept")
     if stored.ndim == 3:
         values, notices = flatten(stored)
     else:
@@ -122,9 +119,8 @@ def read_frame(dataset: "Dataset", frame: int) -> tuple[Floats, Scale]:
     is_rescaled_ct = dataset.get("Modality") == "CT" and "RescaleIntercept" in rescale
     unit = rescale.get("RescaleType") or ("HU" if is_rescaled_ct else _UNSPECIFIED)
     value_unit = None if unit == _UNSPECIFIED else str(unit)
-    if "RealWorldValueMappingSequence" in dataset:
-        notices.append(Notice("unused-header", "The file's mapping to real-world values was not applied."))
-    scale = _scale(dataset, frame)
+    notices += _unapplied_mapping(frame)
+    scale = pixel_scale(frame)
     return values, scale._replace(notices=(*notices, *scale.notices), value_unit=value_unit)
 
 
@@ -136,6 +132,7 @@ def _decode(dataset: "Dataset", frame: int) -> NDArray:
     syntax = dataset.file_meta.TransferSyntaxUID
     if syntax in _DECODERS or syntax in (*JPEGTransferSyntaxes, *JPEG2000TransferSyntaxes):
         check_picture(encoded := get_frame(dataset.PixelData, frame, number_of_frames=count_frames(dataset)))
+        check_picture_ends(encoded, "DICOM")
     if syntax not in _DECODERS or dataset.PhotometricInterpretation.startswith("YBR"):
         try:
             is_decodable = get_decoder(syntax).is_available
@@ -161,64 +158,26 @@ def _decode(dataset: "Dataset", frame: int) -> NDArray:
     return stored
 
 
-def functional_group(dataset: "Dataset", frame: int, keyword: str) -> "Dataset":
-    """Where a frame's attributes are: enhanced files nest them, and classic files keep them at the top."""
-    own = dataset.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1]
-    shared = dataset.get("SharedFunctionalGroupsSequence", [])
-    return next((group[keyword][0] for group in (*own, *shared) if group.get(keyword)), dataset)
-
-
 def _remove_padding(values: Floats, stored: NDArray, dataset: "Dataset") -> list[Notice]:
     """Mark as missing the pixels that lie outside the scanner's field of view."""
-    padding = dataset.get("PixelPaddingValue", dataset.get("FloatPixelPaddingValue"))
-    if padding is None:
+    prefix = next(element for element in _PIXEL_ELEMENTS if element in dataset).removesuffix("PixelData")
+    ends = [dataset.get(f"{prefix}PixelPadding{name}") for name in ("Value", "RangeLimit")]
+    if ends[0] is None:
         return []
-    limit = dataset.get("PixelPaddingRangeLimit")
-    low, high = sorted((padding, padding if limit is None else limit))
-    outside = (low <= stored) & (stored <= high)
+    ends = [end for end in ends if end is not None]
+    if not prefix:  # Writers confuse the signed and the unsigned form of these attributes.
+        # Only the implicit syntax, which is little-endian, leaves them as bytes.
+        ends = [int.from_bytes(end, "little") if isinstance(end, bytes) else end for end in ends]
+        ends = [with_signedness(end, np.dtype("i2" if dataset.PixelRepresentation else "u2")) for end in ends]
+    outside = (min(ends) <= stored) & (stored <= max(ends))
     values[outside] = np.nan
     return [holes("Padding pixels", outside)] if outside.any() else []
 
 
-def _scale(dataset: "Dataset", frame: int) -> Scale:
-    if spacing := _pair(functional_group(dataset, frame, "PixelMeasuresSequence"), "PixelSpacing"):
-        return Scale(spacing, "mm")
-    if scale := _ultrasound_scale(dataset):
-        return scale
-    properties = functional_group(dataset, frame, "FramePixelDataPropertiesSequence")
-    for keyword, place in _OTHER_SPACINGS.items():
-        if spacing := _pair(properties, keyword) or _pair(dataset, keyword):
-            return Scale(spacing, "mm").noting("assumed-spacing", f"The spacing is that {place}.")
-    if (ratio := _pair(dataset, "PixelAspectRatio")) and ratio[0] != ratio[1]:
-        text = "The file gives only the shape of a pixel, so the spacing is in widths of a pixel."
-        return Scale((ratio[0] / ratio[1], 1.0)).noting("assumed-spacing", text)
-    return UNSCALED
-
-
-def _pair(dataset: "Dataset", keyword: str) -> tuple[float, float] | None:
-    """An attribute that gives rows, then columns. Some scanners write one number for both, and some zeros."""
-    numbers = np.atleast_1d(np.asarray(dataset.get(keyword) or 0, float))
-    return (float(numbers[0]), float(numbers[-1])) if numbers.all() else None
-
-
-def _ultrasound_scale(dataset: "Dataset") -> Scale | None:
-    """The steps of the largest region that shows tissue; the others hold traces against time, or a zoom."""
-    regions = dataset.get("SequenceOfUltrasoundRegions") or []
-    images = [
-        region
-        for region in regions
-        if region.get("RegionSpatialFormat", _TISSUE) == _TISSUE
-        and region.get("PhysicalUnitsXDirection") == region.get("PhysicalUnitsYDirection") == _CENTIMETRES
-    ]
-    if not images:
-        return Scale().noting("unused-header", "No ultrasound region is an image in centimetres.") if regions else None
-    boxes = [
-        [region.get(f"RegionLocation{edge}", 0) for edge in ("MinY0", "MaxY1", "MinX0", "MaxX1")] for region in images
-    ]
-    largest = int(np.argmax([(bottom - top) * (right - left) for top, bottom, left, right in boxes]))
-    scale = Scale([10 * abs(images[largest].get(f"PhysicalDelta{axis}", 0)) for axis in "YX"], "mm")
-    top, bottom, left, right = boxes[largest]
-    if bottom - top + 1 >= dataset.Rows and right - left + 1 >= dataset.Columns:
-        return scale
-    text = f"The spacing holds only in the ultrasound region: rows {top} to {bottom}, columns {left} to {right}."
-    return scale.noting("assumed-spacing", text)
+def _unapplied_mapping(frame: Frame) -> list[Notice]:
+    keyword = "RealWorldValueMappingSequence"
+    if not (mappings := frame.holder(keyword).get(keyword)):
+        return []
+    slope, intercept = (mappings[0].get(f"RealWorldValue{name}") for name in ("Slope", "Intercept"))
+    stated = "a table" if slope is None else f"{slope:g} × the stored value + {intercept or 0:g}"
+    return [Notice("unused-header", f"The file's mapping to real-world values, {stated}, was not applied.")]

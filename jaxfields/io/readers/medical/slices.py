@@ -3,7 +3,6 @@
 import errno
 from collections import defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +13,7 @@ from ..measurement import Floats, Measurement, Scale, on_grid, shear
 from ..request import ReadRequest, Unreadable, check_size, choose
 from ..tables.coordinates import find_lattice
 from . import dicom
-
-if TYPE_CHECKING:
-    from pydicom import Dataset
+from .geometry import Frame
 
 _SAME_PLACE = 1e-3  # mm; positions are printed to about this precision
 
@@ -30,13 +27,13 @@ def read_slices(request: ReadRequest) -> Measurement:
         stacks, skipped = _stacks(paths)
         if not stacks:
             raise Unreadable("no-values", "none of its DICOM files holds an image")
-        names = [str(stack[0].get("SeriesDescription") or f"{len(stack)} slices") for stack in stacks]
+        names = [str(stack[0].dataset.get("SeriesDescription") or f"{len(stack)} slices") for stack in stacks]
         is_page = len(stacks) == 1 and (request.select or "").isdecimal()
         stack = stacks[0 if is_page else choose("stack", names, request.select)]
         pages, between = _arrange(stack)
         if is_page:
             by_page = [stack[index] for index in np.argsort(pages)]
-            return on_grid(*dicom.read_frame(by_page[choose("slice", [""] * len(stack), request.select)], 0))
+            return on_grid(*dicom.read_frame(by_page[choose("slice", [""] * len(stack), request.select)]))
         if skipped:
             between = between.noting(
                 "left-out", f"Files with no image ({len(skipped)}), as {skipped[0]}, were skipped."
@@ -51,39 +48,51 @@ def _is_dicom(path: Path) -> bool:
         return file.read(132)[128:] == b"DICM" or path.suffix.lower() == ".dcm"
 
 
-def _stacks(paths: list[Path]) -> tuple[list[list["Dataset"]], list[str]]:
+def _stacks(paths: list[Path]) -> tuple[list[list[Frame]], list[str]]:
     """The slices that belong together, and the files with no image. A series may include a view from the side."""
     stacks, skipped = defaultdict(list), []
     for path in paths:
         dataset = dicom.open_dataset(path)
         if not dicom.has_image(dataset):
             skipped.append(path.name)
-        elif dicom.count_frames(dataset) > 1:
+            continue
+        frames = [Frame(dataset, number) for number in range(dicom.count_frames(dataset))]
+        if len(frames) > 1 and "PerFrameFunctionalGroupsSequence" not in dataset:
             raise Unreadable("unsupported-file", f"{path.name} holds several frames; read that file itself")
-        else:
-            view = tuple(np.round(np.asarray(dataset.get("ImageOrientationPatient") or (), float), 2))
-            stacks[dataset.get("SeriesInstanceUID"), dataset.Rows, dataset.Columns, view].append(dataset)
+        for frame in frames:
+            view = tuple(np.round(_placement(frame, "Orientation"), 2))
+            stacks[dataset.get("SeriesInstanceUID"), dataset.Rows, dataset.Columns, view].append(frame)
     return list(stacks.values()), skipped
 
 
-def _arrange(stack: list["Dataset"]) -> tuple[NDArray[np.intp], Scale]:
+def _placement(frame: Frame, what: str) -> Floats:
+    """The frame's "Position" or "Orientation" in the patient, or else in an ultrasound volume."""
+    found = frame.numbers(f"Image{what}Patient")
+    return found if len(found) else frame.numbers(f"Image{what}Volume")
+
+
+def _arrange(stack: list[Frame]) -> tuple[NDArray[np.intp], Scale]:
     """The page of each slice, and the distance between pages."""
     scale, first = Scale(), stack[0]
     if len(stack) == 1:
         return np.zeros(1, np.intp), Scale((1.0,))
-    if all(dataset.get("ImagePositionPatient") for dataset in stack):
-        corners = np.array([dataset.ImagePositionPatient for dataset in stack], float)
-        axes = np.array(first.get("ImageOrientationPatient") or (1, 0, 0, 0, 1, 0), float).reshape(2, 3)
+    positions = [_placement(frame, "Position") for frame in stack]
+    locations = [frame.numbers("SliceLocation") for frame in stack]
+    if all(map(len, positions)):
+        corners, view = np.array(positions), _placement(first, "Orientation")
+        axes = view.reshape(2, 3) if len(view) else np.eye(2, 3)
         depths = corners @ np.cross(*axes)
         through = corners[depths.argmax()] - corners[depths.argmin()]
         scale = Scale(notices=shear(through, axes[0]) or shear(through, axes[1]))  # A tilted gantry shears a stack.
-    elif all(dataset.get("SliceLocation") is not None for dataset in stack):
-        depths = np.array([dataset.SliceLocation for dataset in stack], float)
+    elif all(map(len, locations)):
+        depths = np.concatenate(locations)
     else:
-        order = np.argsort([int(dataset.get("InstanceNumber") or 0) for dataset in stack], kind="stable")
-        step = float(first.get("SpacingBetweenSlices") or first.get("SliceThickness") or 1)
+        order = np.argsort(
+            [frame.positive("InStackPositionNumber", "InstanceNumber") or 0 for frame in stack], kind="stable"
+        )
+        step = first.positive("SpacingBetweenSlices", "SliceThickness") or 1.0
         text = f"The slices have no positions, so they were taken by number, then by name, {step:g} apart."
-        return np.argsort(order), Scale((abs(step),)).noting("assumed-spacing", text)
+        return np.argsort(order), Scale((step,)).noting("assumed-spacing", text)
 
     steps = np.diff(np.sort(depths))
     if steps.min() < _SAME_PLACE:
@@ -98,15 +107,16 @@ def _arrange(stack: list["Dataset"]) -> tuple[NDArray[np.intp], Scale]:
     return np.argsort(np.argsort(depths)), scale._replace(spacing=(steps.mean(),)).noting("assumed-spacing", text)
 
 
-def _volume(stack: list["Dataset"], pages: NDArray[np.intp], between: Scale) -> Measurement:
-    shape = (pages.max() + 1, stack[0].Rows, stack[0].Columns)
+def _volume(stack: list[Frame], pages: NDArray[np.intp], between: Scale) -> Measurement:
+    shape = (pages.max() + 1, stack[0].dataset.Rows, stack[0].dataset.Columns)
     check_size(shape)
     values: Floats = np.full(shape, np.nan)
     scales = []
-    for page, dataset in zip(pages, stack, strict=True):
-        values[page], scale = dicom.read_frame(dataset, 0)
+    for page, frame, following in zip(pages, stack, [*stack[1:], None], strict=True):
+        values[page], scale = dicom.read_frame(frame)
         scales.append(scale)
-        dataset.clear()  # or the stored pixels of every slice would stay in memory
+        if following is None or following.dataset is not frame.dataset:
+            frame.dataset.clear()  # or the stored pixels of every slice would stay in memory
     first = scales[0]
     if not np.allclose([scale.spacing or (0, 0) for scale in scales], first.spacing or (0, 0), rtol=1e-3):
         raise Unreadable("ambiguous-file", "its slices differ in the size of their pixels; put one volume in a folder")
