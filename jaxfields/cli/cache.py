@@ -47,7 +47,7 @@ def tend(folder: pathlib.Path, limit: int | None) -> None:
     Only new and changed entries are read. Another run may be using the folder: at worst it compiles again.
     """
     known, sound, last_used = _read_index(folder), {}, {}
-    for entry in folder.glob("*-cache"):
+    for entry in _entries(folder):
         with contextlib.suppress(OSError):
             status = entry.stat()
             record = _examine(entry, [status.st_size, status.st_ctime_ns], known.get(entry.name))
@@ -64,6 +64,13 @@ def tend(folder: pathlib.Path, limit: int | None) -> None:
         if sound != known:
             with atomic_file(folder / _INDEX, overwrite=True) as file:
                 file.write(json.dumps(sound).encode())
+
+
+def _entries(folder: pathlib.Path) -> list[pathlib.Path]:
+    try:
+        return list(folder.glob("*-cache"))
+    except OSError:  # a folder that this user may not read
+        return []
 
 
 def _read_index(folder: pathlib.Path) -> dict[str, list[int]]:

@@ -63,3 +63,13 @@ def test_jax_writes_a_damaged_entry_again_and_says_nothing(tmp_path):
     entry.write_bytes(entry.read_bytes()[:20])
     run()
     assert entry.stat().st_size > 20
+
+
+def test_a_cache_folder_that_cannot_be_read_is_left_alone(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "Permission denied")
+
+    (tmp_path / "damaged-cache").write_bytes(b"damaged")
+    monkeypatch.setattr(type(tmp_path), "glob", refuse)
+    tend(tmp_path, 0)
+    assert (tmp_path / "damaged-cache").read_bytes() == b"damaged"

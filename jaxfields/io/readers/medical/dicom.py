@@ -17,7 +17,7 @@ from ..integrity import check_picture_ends, damaged
 from ..measurement import Floats, Measurement, Scale, holes, on_grid, with_signedness
 from ..request import ReadRequest, Unreadable, brief, check_bytes, check_size, choose
 from ..streams import check_picture
-from .geometry import Frame, pixel_scale
+from .geometry import SliceGeometry, pixel_scale
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -48,7 +48,7 @@ def read_dicom(request: ReadRequest) -> Measurement:
                 raise Unreadable("no-values", "its DICOM image has no pixels: it is truncated, or they were removed")
             raise Unreadable("no-values", "it holds no DICOM image")
         frames = count_frames(dataset)
-        return on_grid(*read_frame(Frame(dataset, choose("frame", [""] * frames, request.select))))
+        return on_grid(*read_frame(SliceGeometry(dataset, choose("frame", [""] * frames, request.select))))
 
 
 @contextmanager
@@ -94,7 +94,7 @@ def count_frames(dataset: "Dataset") -> int:
     return frames
 
 
-def read_frame(frame: Frame) -> tuple[Floats, Scale]:
+def read_frame(frame: SliceGeometry) -> tuple[Floats, Scale]:
     """The values (rows, columns) of one frame, rescaled, with their spacing, units and notices."""
     from pydicom.pixels import apply_color_lut, apply_modality_lut
 
@@ -174,7 +174,7 @@ def _remove_padding(values: Floats, stored: NDArray, dataset: "Dataset") -> list
     return [holes("Padding pixels", outside)] if outside.any() else []
 
 
-def _unapplied_mapping(frame: Frame) -> list[Notice]:
+def _unapplied_mapping(frame: SliceGeometry) -> list[Notice]:
     keyword = "RealWorldValueMappingSequence"
     if not (mappings := frame.holder(keyword).get(keyword)):
         return []

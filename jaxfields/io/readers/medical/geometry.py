@@ -27,7 +27,7 @@ _DISTANCES = (
 )
 
 
-class Frame(NamedTuple):
+class SliceGeometry(NamedTuple):
     """One image of a file."""
 
     dataset: "Dataset"
@@ -53,7 +53,7 @@ class Frame(NamedTuple):
         return next((abs(float(number)) for keyword in keywords for number in self.numbers(keyword) if number), None)
 
 
-def pixel_scale(frame: Frame) -> Scale:
+def pixel_scale(frame: SliceGeometry) -> Scale:
     spacing = _pair(frame, "PixelSpacing")
     # One that repeats the detector's or the film's has not been calibrated (section 10.7.1.1).
     is_repeat = any(_pair(frame, keyword) == spacing for keyword in _MAGNIFIED)
@@ -76,14 +76,14 @@ def pixel_scale(frame: Frame) -> Scale:
     return UNSCALED
 
 
-def _magnification(frame: Frame) -> float | None:
+def _magnification(frame: SliceGeometry) -> float | None:
     if factor := frame.positive("EstimatedRadiographicMagnificationFactor"):
         return factor
     distances = (map(frame.positive, keywords) for keywords in _DISTANCES)
     return next((far / near for far, near in distances if far and near and far >= near), None)
 
 
-def _pair(frame: Frame, keyword: str) -> tuple[float, float] | None:
+def _pair(frame: SliceGeometry, keyword: str) -> tuple[float, float] | None:
     """An attribute that gives rows, then columns. Some scanners write one number for both, and some zeros."""
     numbers = frame.numbers(keyword)
     return (float(numbers[0]), float(numbers[-1])) if len(numbers) and numbers.all() else None

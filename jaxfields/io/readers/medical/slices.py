@@ -13,7 +13,7 @@ from ..measurement import Floats, Measurement, Scale, on_grid, shear
 from ..request import ReadRequest, Unreadable, check_size, choose
 from ..tables.coordinates import find_lattice
 from . import dicom
-from .geometry import Frame
+from .geometry import SliceGeometry
 
 _SAME_PLACE = 1e-3  # mm; positions are printed to about this precision
 
@@ -48,7 +48,7 @@ def _is_dicom(path: Path) -> bool:
         return file.read(132)[128:] == b"DICM" or path.suffix.lower() == ".dcm"
 
 
-def _stacks(paths: list[Path]) -> tuple[list[list[Frame]], list[str]]:
+def _stacks(paths: list[Path]) -> tuple[list[list[SliceGeometry]], list[str]]:
     """The slices that belong together, and the files with no image. A series may include a view from the side."""
     stacks, skipped = defaultdict(list), []
     for path in paths:
@@ -56,7 +56,7 @@ def _stacks(paths: list[Path]) -> tuple[list[list[Frame]], list[str]]:
         if not dicom.has_image(dataset):
             skipped.append(path.name)
             continue
-        frames = [Frame(dataset, number) for number in range(dicom.count_frames(dataset))]
+        frames = [SliceGeometry(dataset, number) for number in range(dicom.count_frames(dataset))]
         if len(frames) > 1 and "PerFrameFunctionalGroupsSequence" not in dataset:
             raise Unreadable("unsupported-file", f"{path.name} holds several frames; read that file itself")
         for frame in frames:
@@ -65,13 +65,13 @@ def _stacks(paths: list[Path]) -> tuple[list[list[Frame]], list[str]]:
     return list(stacks.values()), skipped
 
 
-def _placement(frame: Frame, what: str) -> Floats:
+def _placement(frame: SliceGeometry, what: str) -> Floats:
     """The frame's "Position" or "Orientation" in the patient, or else in an ultrasound volume."""
     found = frame.numbers(f"Image{what}Patient")
     return found if len(found) else frame.numbers(f"Image{what}Volume")
 
 
-def _arrange(stack: list[Frame]) -> tuple[NDArray[np.intp], Scale]:
+def _arrange(stack: list[SliceGeometry]) -> tuple[NDArray[np.intp], Scale]:
     """The page of each slice, and the distance between pages."""
     scale, first = Scale(), stack[0]
     if len(stack) == 1:
@@ -107,7 +107,7 @@ def _arrange(stack: list[Frame]) -> tuple[NDArray[np.intp], Scale]:
     return np.argsort(np.argsort(depths)), scale._replace(spacing=(steps.mean(),)).noting("assumed-spacing", text)
 
 
-def _volume(stack: list[Frame], pages: NDArray[np.intp], between: Scale) -> Measurement:
+def _volume(stack: list[SliceGeometry], pages: NDArray[np.intp], between: Scale) -> Measurement:
     shape = (pages.max() + 1, stack[0].dataset.Rows, stack[0].dataset.Columns)
     check_size(shape)
     values: Floats = np.full(shape, np.nan)
