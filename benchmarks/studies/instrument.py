@@ -18,6 +18,10 @@ def trial(kind: str, seed: int) -> tuple[float, float, bool]:
     blur, noise = np.maximum(random.uniform([-0.3, -0.2], [1.5, 1]), 0)  # each is 0 one time in six
     if kind == "roll-off, blur and noise":
         image = surface(seed, hurst, roll_off if roll_off < 512 else None, blur, noise, sharp=seed % 3 == 0)
+    elif kind == "correlated noise":
+        image = surface(seed, hurst, noise=random.uniform(0.3, 1.5), noise_blur=random.uniform(0.5, 1.2))
+    elif kind == "means over cells":
+        image = surface(seed, hurst, noise=noise / 2, cell_means=True)
     else:
         image = surface(seed, hurst, aliases=kind == "clean point samples")
     found = jf.analyze(image)
@@ -33,7 +37,8 @@ def row(pool: concurrent.futures.Executor, kind: str, count: int) -> list[object
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 200
-    kinds = {"roll-off, blur and noise": count, "clean point samples": count // 5, "Fourier filtering": count // 5}
+    others = "correlated noise", "means over cells", "clean point samples", "Fourier filtering"
+    kinds = {"roll-off, blur and noise": count} | dict.fromkeys(others, count // 4)
     header = ["512² surfaces", "count", "bias", "rms error", "median stated error", "95% intervals cover", "warned"]
     with concurrent.futures.ProcessPoolExecutor() as pool:
         print(table(header, [row(pool, *pair) for pair in kinds.items()]))

@@ -138,6 +138,15 @@ def local_means(sums: jax.Array, weights: jax.Array, window: tuple[float, ...], 
     return jnp.where(enough, both[0] / jnp.where(enough, both[1], 1), jnp.nan)
 
 
+def window_area(known: jax.Array, window: tuple[float, ...]) -> jax.Array:
+    """How many points a plain mean would need to be as sure as `local_means`: ``(Σ G)² / Σ G²`` over those known."""
+    sums, squares = known, known
+    for axis, deviation in enumerate(window):
+        sums = jnp.moveaxis(_blur(jnp.moveaxis(sums, axis, -1), deviation, False), -1, axis)
+        squares = jnp.moveaxis(_blur(jnp.moveaxis(squares, axis, -1), deviation / math.sqrt(2), False), -1, axis)
+    return sums**2 / jnp.maximum(squares, 1e-12)
+
+
 def _blur(values: jax.Array, deviation: float, periodic: bool) -> jax.Array:
     """Along the last axis, in overlapping blocks that each take one banded matrix product."""
     size = values.shape[-1]

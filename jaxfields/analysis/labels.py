@@ -1,22 +1,65 @@
 """What labelled data say about their own axes: an xarray ``DataArray``'s coordinates, or a `Measurement`'s spacing."""
 
+import re
 from collections.abc import Sequence
+from typing import TypeVar, cast
 
 import numpy as np
 
+from jaxfields.numerics.ellipsoids import EAST, NORTH, metres_per_degree
 from jaxfields.numerics.notices import Notice, warn
 
+Other = TypeVar("Other")
 _UNEVEN = 1e-3  # of a step: coordinates that were printed with a few decimals still pass
 _UNSURE = 0.01  # a step known no better than this would show in a fitted length
 _MONTH, _MONTHS_DIFFER = 28, 3  # days: the shortest, and by how much months and years differ in length
 
 
 def own_spacing(data: object, ndim: int | None) -> float | Sequence[float]:
-    """The step along each of the last ``ndim`` axes, or 1 if the data do not say. Dates count in days."""
+    """The step along each of the last ``ndim`` axes, or 1 if the data do not say.
+
+    Dates count in days, and degrees of latitude and longitude in metres on the ground at the middle latitude.
+    """
     if hasattr(data, "dims") and hasattr(data, "coords"):
-        return [_step(name, coordinate) for name, coordinate in _coordinates(data, ndim)]
+        coordinates, (north, east) = dict(_coordinates(data, ndim)), _geographic(data)
+        if north not in coordinates or east not in coordinates:
+            return [_step(name, coordinate) for name, coordinate in coordinates.items()]
+        coordinates[east] = np.unwrap(data.coords[east], period=360)
+        metres = dict(zip((north, east), metres_per_degree(float(data.coords[north].mean())), strict=True))
+        return [_step(name, coordinate) * metres.get(name, 1) for name, coordinate in coordinates.items()]
     spacing = getattr(data, "spacing", None)
     return 1.0 if spacing is None else spacing[-(ndim or len(spacing)) :]
+
+
+def _geographic(data: object) -> tuple[str, str]:
+    """The names of the axes of latitude and of longitude, each empty if there is none."""
+
+    def named(pattern: re.Pattern[str], most: float) -> str:
+        for name, at in _coordinates(data, None):
+            if at is not None and at.dtype.kind in "iuf" and np.abs(at).max() <= most:
+                unit = str(getattr(data, "coords", {})[name].attrs.get("units", ""))
+                if pattern.fullmatch(unit) or (pattern.fullmatch(str(name)) and unit[:3] in ("", "deg", "°")):
+                    return name
+        return ""
+
+    return named(NORTH, 90), named(EAST, 720)
+
+
+def is_in_degrees(data: object) -> bool:
+    """Whether `own_spacing` gives metres for an image's latitude and longitude."""
+    return all(_geographic(data)) and len(getattr(data, "dims", ())) == 2
+
+
+def on_coordinates_of(data: object, mask: Other) -> Other:
+    """If both are ``DataArray``s, the mask in the data's order of axes and of coordinates."""
+    if not (hasattr(data, "dims") and hasattr(mask, "reindex_like") and hasattr(mask, "transpose")):
+        return mask
+    if set(getattr(mask, "dims", ())) != set(data.dims):
+        raise ValueError(f"the mask must have the data's dimensions {data.dims}; got {getattr(mask, 'dims', ())}")
+    placed = mask.transpose(*data.dims).reindex_like(data)
+    if placed.isnull().all():
+        raise ValueError("the mask has none of the data's coordinates; put it on them with interp_like")
+    return cast(Other, placed)
 
 
 def descending_axes(data: object, ndim: int) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """``jaxfields analyze``."""
 
+import functools
 import json
 import pathlib
 from typing import TYPE_CHECKING, Annotated, cast
@@ -32,7 +33,7 @@ def analyze(
         typer.Option(metavar="START STOP ...", help="Indices to keep along each axis, rows first; STOP is left out."),
     ] = None,
     mask: Annotated[
-        OptionalPath, typer.Option(help="A file of the data's shape: only non-zero places are used.")
+        OptionalPath, typer.Option(help="A file whose non-zero places are used. Its own geometry places it.")
     ] = None,
     spacing: Spacing = None,
     model: Annotated[
@@ -56,6 +57,10 @@ def analyze(
     level_lines: Annotated[bool, typer.Option("--level-lines", help="Remove offsets between scan lines.")] = False,
     mask_outliers: Annotated[bool, typer.Option("--mask-outliers", help="Leave out spikes and scars.")] = False,
     robust: Annotated[bool, typer.Option("--robust", help="Fit the robust variogram, not the spectrum.")] = False,
+    wavelengths: Annotated[
+        str | None, typer.Option(metavar="SHORTEST LONGEST", help="Measure H between these, in the spacing's unit.")
+    ] = None,
+    label: Annotated[float | None, typer.Option(help="Use only the places where the mask has this value.")] = None,
 ) -> None:
     """Measure the roughness and orientation of data, and fit a model.
 
@@ -70,6 +75,7 @@ def analyze(
     from jaxfields.cli.outputs import plan_outputs, write_outputs
     from jaxfields.cli.selecting import restrict
     from jaxfields.io.atomic import atomic_file
+    from jaxfields.io.masks import masked
     from jaxfields.numerics.checks import check_choice
     from jaxfields.workflows.analyzing import report
     from jaxfields.workflows.analyzing.analysis import MATCHES
@@ -78,17 +84,29 @@ def analyze(
     check_options(model, kind)
     check_choice("--match", match, MATCHES)
     bounds, steps = numbers("--region", region, int), one_or_each(numbers("--spacing", spacing))
+    span = numbers("--wavelengths", wavelengths)
+    if label is not None and mask is None:
+        raise ValueError("--label chooses among the values of a mask, so it needs --mask")
     outputs = plan_outputs(files, mask, figure, save_model, csv, overwrite)
-    keep = None if mask is None else jf.read(mask).values
+    keep = None if mask is None else jf.read(mask)
     holds, mark = cast("Layout | None", layout), cast("DecimalMark | None", decimal)  # read checks them
-    switches = {"nugget": nugget, "level_lines": level_lines, "mask_outliers": mask_outliers, "robust": robust}
+    analyze_data = functools.partial(
+        jf.analyze,
+        model=model,
+        kind=kind,
+        nugget=nugget,
+        level_lines=level_lines,
+        mask_outliers=mask_outliers,
+        robust=robust,
+    )
     records: list[dict[str, Json]] = []
     found = None
     with progress_bar("Analysing") as progress:
         for path, (figure_path, model_path) in zip(files, outputs, strict=True):
             try:
-                data = restrict(jf.read(path, select=select, layout=holds, decimal=mark, nodata=nodata), bounds, keep)
-                found = jf.analyze(data, steps, model=model, kind=kind, nodata=None, **switches).named(str(path))
+                data = jf.read(path, select=select, layout=holds, decimal=mark, nodata=nodata)
+                data = restrict(data if keep is None else masked(data, keep, label), bounds)
+                found = analyze_data(data, steps, wavelengths=span).named(str(path))
                 records.append(found.to_dict())
             except USER_ERRORS as error:
                 records.append({"file": str(path), "error": error_text(error).removeprefix(f"{path}: ")})

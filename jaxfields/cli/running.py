@@ -17,7 +17,7 @@ Number = TypeVar("Number", int, float)
 USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)
 # For these kinds of `Refusal`, what to say in place of the advice to Python callers.
 _ADVICE = {"batch": ""}
-_LIST_OPTIONS = {"--shape", "--spacing", "--hurst", "--region"}
+_LIST_OPTIONS = {"--shape", "--spacing", "--hurst", "--region", "--wavelengths"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that exist.")]

@@ -1,25 +1,20 @@
-"""Applying ``--region`` and ``--mask`` to what was read."""
+"""Applying ``--region`` to what was read."""
 
 import dataclasses
-
-import numpy as np
 
 from jaxfields.io.readers.measurement import Measurement
 
 
-def restrict(data: Measurement, region: list[int] | None, mask: np.ndarray | None) -> Measurement:
-    values, place = data.values, data.georeference
-    if data.points is not None and region is not None:
+def restrict(data: Measurement, region: list[int] | None) -> Measurement:
+    if region is None:
+        return data
+    if data.points is not None:
         raise ValueError("--region is for grids, and these data are scattered")
-    if mask is not None:
-        if mask.shape != values.shape:
-            raise ValueError(f"the mask must have the data's shape {values.shape}; got {mask.shape}")
-        values = np.where((mask != 0) & ~np.isnan(mask), values, np.nan)
-    if region is not None:
-        pairs = list(zip(region[::2], region[1::2], strict=False))
-        inside = (0 <= start < stop <= size for (start, stop), size in zip(pairs, values.shape, strict=False))
-        if len(region) != 2 * values.ndim or not all(inside):
-            raise ValueError(f"--region needs 0 ≤ START < STOP ≤ size for each axis of {values.shape}; got {region}")
-        values = values[tuple(slice(*pair) for pair in pairs)]
-        place = place and place.cropped(*region[::2][-2:])
-    return dataclasses.replace(data, values=values, georeference=place)
+    values, place = data.values, data.georeference
+    pairs = list(zip(region[::2], region[1::2], strict=False))
+    inside = (0 <= start < stop <= size for (start, stop), size in zip(pairs, values.shape, strict=False))
+    if len(region) != 2 * values.ndim or not all(inside):
+        raise ValueError(f"--region needs 0 ≤ START < STOP ≤ size for each axis of {values.shape}; got {region}")
+    values = values[tuple(slice(*pair) for pair in pairs)]
+    place = place and place.cropped(*region[::2][-2:])
+    return dataclasses.replace(data, values=values, georeference=place, affine=None)

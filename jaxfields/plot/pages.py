@@ -20,18 +20,18 @@ from jaxfields.plot.spectra import spectrum
 from jaxfields.workflows.analyzing.analysis import Analysis
 from jaxfields.workflows.look_alike import look_alike
 
-_LINE_HEIGHT, _PANEL_HEIGHT = 0.165, 4.6  # inches
+_LINE_HEIGHT, _PANEL_HEIGHT = 0.165, 5.2  # inches
 _MOST_POINTS = 2**22  # of the look-alike that is drawn for the page; a larger one would show no more
 
 
 def report(found: Analysis, twin: ArrayLike | None = None) -> Figure:
-    """A new figure of the data, a look-alike, both spectra and the report. By default it draws the look-alike.
+    """A new figure of the data, a look-alike, both spectra, H by octave and the report.
 
-    An image whose values are lengths is shown as shaded relief.
+    By default it draws the look-alike. An image whose values are lengths is shown as shaded relief.
 
     >>> import jaxfields as jf
     >>> len(report(jf.analyze(np.random.default_rng(0).normal(size=4096).cumsum())).axes)
-    4
+    5
     """
     if not isinstance(found, Analysis):
         raise TypeError(f"found must come from analyze; got {type(found).__name__}")
@@ -41,7 +41,10 @@ def report(found: Analysis, twin: ArrayLike | None = None) -> Figure:
     heights = _PANEL_HEIGHT, _LINE_HEIGHT * (text.count("\n") + 2.5)  # the layout takes its margins from both rows
     figure = Figure(figsize=(14, sum(heights) + 0.5), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    panels = figure.subplot_mosaic("abc;ttt", height_ratios=heights)
+    panels = figure.subplot_mosaic(
+        "abc;abd;ttt" if found.by_scale else "abc;abc;ttt",
+        height_ratios=[0.62 * heights[0], 0.38 * heights[0], heights[1]],
+    )
     panels["t"].text(0, 1, text, va="top", family="monospace", fontsize=9, parse_math=False).set_in_layout(False)
     panels["t"].set_axis_off()
 
@@ -71,7 +74,22 @@ def report(found: Analysis, twin: ArrayLike | None = None) -> Figure:
     if data.spacing and data.values.ndim == 2 and min(data.values.shape) > 1 and length_unit(data.value_unit):
         light_as_relief(pictures, data.spacing)
     _spectra(panels["c"], found, data, drawn)
+    if found.by_scale:
+        _slopes(panels["d"], panels["c"], found)
     return figure
+
+
+def _slopes(ax: Axes, above: Axes, found: Analysis) -> None:
+    """The measured H in each octave, under the spectrum and beside the headline."""
+    hursts, errors, shortest, longest = np.array(found.by_scale).T
+    low, high = found.hurst - found.hurst_stderr, found.hurst + found.hurst_stderr
+    ax.fill_between([found.scale_min, found.scale_max], low, high, color="0.85")
+    ax.plot([found.scale_min, found.scale_max], [found.hurst] * 2, color="0.4")
+    ax.errorbar(np.sqrt(shortest * longest), hursts, errors, fmt="o-", capsize=2)
+    ax.sharex(above)
+    ax.set_xlabel(above.get_xlabel(), parse_math=False)
+    ax.set_ylabel("H by octave")
+    above.set_xlabel("")
 
 
 def _beside(first: Axes, ax: Axes, drawn: np.ndarray, spacing: float | tuple[float, ...], data: Measurement) -> None:

@@ -14,8 +14,8 @@ _OCTAVES = 4  # of lags, so up to 8 steps; longer increments are too few to show
 _MOST_POINTS = 2**17  # larger data are judged by a part, which is ample
 _ERRORS = 4.5  # some twenty figures are tested, and their tails are longer than a Gaussian's
 # Smaller departures can be real in a large image, but no one would see them.
-_VISIBLE = (0.15, 0.3)  # of skewness, and of kurtosis
-_ALLOWANCE = 1.5  # on those, once a histogram has been undone, which is never done exactly
+_VISIBLE = (0.35, 0.85)  # of skewness, and of kurtosis
+_ALLOWANCE = 0.6  # of those: what may be left once a histogram is undone, for it to count as the whole cause
 # Second differences whose variance is under this many times the rounding's take only a few values.
 _ROUNDINGS = 24
 _COARSE = 0.1  # rounding with this share of the variance leaves about four levels

@@ -13,6 +13,7 @@ from jaxfields.numerics.notices import Notice
 # In H. Real textures have sharp features of their own, and masking those moves H by up to about this much.
 _MATERIAL = 0.025
 _PASSES_FOR_NOISE = 1.5  # a fitted noise hides outliers from H, so they are named too if they roughen this much
+_OFFSETS_SHOW = 1.25  # offsets roughen only one of two axes, so they show sooner
 _MEMBERS = 8  # of a stack are searched: an instrument that has a defect shows it in most
 
 
@@ -75,7 +76,7 @@ def _sentences(values: np.ndarray, grid: Data[np.ndarray], hurst: Callable[[np.n
         # Offsets can only roughen. What smooths the image is its own grooves.
         if (clean - marred if kind == "line-offsets" else abs(clean - marred)) >= _MATERIAL:
             effect = f"H from {clean:.2f} to {marred:.2f}"
-        elif kind != "line-offsets" and roughness > _PASSES_FOR_NOISE * least > 0:
+        elif roughness > (_OFFSETS_SHOW if kind == "line-offsets" else _PASSES_FOR_NOISE) * least > 0:
             effect = f"the finest roughness up by a factor of {roughness / least:.1f}"
         else:
             continue

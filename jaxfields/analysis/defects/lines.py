@@ -15,7 +15,7 @@ from jaxfields.numerics.differences import second_differences
 
 _LEAST_LINES, _LEAST_LENGTH = 24, 12  # fewer lines cannot reach the significance below
 _SIGMAS = 4.0  # for the two ends of the rows to bend alike by chance: about 1 image in 1000, as bends are correlated
-_ROUGHER = 0.9  # 0.08 in H, the error of a profile of 256 lines
+_ROUGHER = {1: 0.9, 4: 0.5}  # by lag. The first is 0.08 in H, the error of a profile of 256 lines
 _CLIP = 3.0  # standard deviations, beyond which a value is taken for a feature and held there
 # The profile's spectrum, averaged over so many frequencies, must stand so far above the offsets' to be kept.
 # Offsets alone do that about once in 10,000 tries.
@@ -42,7 +42,9 @@ def row_offsets(image: np.ndarray, common: bool) -> RowOffsets | None:
     offsets = np.zeros(len(image))
     offsets[used] = _rough_part(profile)
     rest = rows - profile[:, None].astype(rows.dtype)
-    return RowOffsets(offsets, _growth(profile[:, None]) < _ROUGHER * _growth(rest))
+    # Noise in the rest can hide that it is the smoother at the first lag. A longer one is less sure, so it needs more.
+    rougher = any(_growth(profile[:, None], lag) < share * _growth(rest, lag) for lag, share in _ROUGHER.items())
+    return RowOffsets(offsets, rougher)
 
 
 def _ends_agree(image: np.ndarray, common: bool) -> bool:
@@ -68,9 +70,9 @@ def _ends_agree(image: np.ndarray, common: bool) -> bool:
     return bool(cross * math.sqrt(pairs.shape[1]) > _SIGMAS * math.sqrt(left * right))
 
 
-def _growth(rows: np.ndarray) -> float:
-    """The factor, 4^H, by which the mean squared second difference across rows grows from lag 1 to lag 2."""
-    short, long = (means(second_differences(rows.T, [k]).ravel("K") ** 2) for k in (1, 2))
+def _growth(rows: np.ndarray, lag: int) -> float:
+    """The factor, 4^H, by which the mean squared second difference across rows grows when the lag doubles."""
+    short, long = (means(second_differences(rows.T, [k]).ravel("K") ** 2) for k in (lag, 2 * lag))
     return float(long / short) if short > 0 else math.nan
 
 

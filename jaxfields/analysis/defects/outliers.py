@@ -17,6 +17,7 @@ _ONE_WAY = 0.5  # added where one direction must decide alone
 _ROUNDS = 3  # a spike can hide behind a taller neighbour, or behind the spread that many others cause
 _SPIKE_LAGS, _SCAR_LAGS = (1, 2), (1, 2, 4)  # a defect is found whole at a lag as long as it is thick
 _SCAR_LENGTH = 9  # pixels that are averaged along a line
+_ONE_AXIS = 4  # times as many scars must run one way as the other
 _ABRUPT = 0.8  # of a scar's height is climbed in one step, noise allowed for
 _TILE = {1: (128,), 2: (16, 16), 3: (6, 6, 6)}  # enough values for a median that is good to a tenth
 _SCAR_TILE = (48, 16)  # a thick scar disturbs 12 lines, which must not be most of a tile
@@ -39,17 +40,26 @@ def find_outliers(values: np.ndarray, least: float, thorough: bool) -> tuple[np.
         if np.count_nonzero(spikes) - before <= _MANY * values.size:
             break
         threshold = _LIKELY
-    for _ in range(1 + thorough) if values.ndim == 2 else ():
-        for axis, lag in itertools.product(range(2), _SCAR_LAGS):
-            scars |= _scars(values, axis, lag, least)
-        if not scars.any():
-            break
-        values[scars] = np.nan
+    if values.ndim == 2:
+        scars = _scars_of_one_axis(values, least, 1 + thorough)
     # The ends of scars pass for spikes, and a crowd of spikes for a scar. The majority tells which it is.
     ends = spikes & scipy.ndimage.maximum_filter(scars, 2 * _SCAR_LENGTH) if scars.any() else scars
     if 2 * np.count_nonzero(ends) > np.count_nonzero(spikes):
         return spikes & ~ends, scars | ends
     return spikes, scars & ~spikes
+
+
+def _scars_of_one_axis(values: np.ndarray, least: float, rounds: int) -> np.ndarray:
+    """A scan has lines along one axis. Sharp streaks that run both ways are the surface's own, such as cliffs."""
+    by_axis = np.zeros((2, *values.shape), bool)
+    for _ in range(rounds):
+        for axis, lag in itertools.product(range(2), _SCAR_LAGS):
+            by_axis[axis] |= _scars(values, axis, lag, least)
+        fewer, more = np.sort(np.count_nonzero(by_axis, axis=(1, 2)))
+        if more <= _ONE_AXIS * fewer:
+            return np.zeros(values.shape, bool)
+        values[by_axis.any(0)] = np.nan
+    return by_axis.any(0)
 
 
 def has_heavy_tails(values: np.ndarray) -> bool:

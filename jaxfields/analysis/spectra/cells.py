@@ -13,7 +13,7 @@ import numpy as np
 from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import Binning, add_up
 from jaxfields.analysis.spectra.filters import Filtered
-from jaxfields.analysis.spectra.unevenness import excess_scatter
+from jaxfields.analysis.spectra.unevenness import excess_scatter, whitened
 from jaxfields.numerics.arrays import Array, Numbers, namespace
 from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.tracing import is_concrete
@@ -99,6 +99,8 @@ class MeasuredCells(NamedTuple):
     periodogram: Array  # at every frequency, like the next two
     expected: Array  # its mean under the pilot
     pilot: Array  # a smooth density
+    whitened: Array  # the FFT of the filtered and tapered data, over the root of its mean power
+    taper: Array
 
     def debiased(self) -> np.ndarray:
         """The periodogram, corrected by the factor that the taper and the holes put on the pilot."""
@@ -173,11 +175,13 @@ def measure_cells(values: Array, log_variance: Numbers, bins: Binning) -> Measur
     foreign = 1 - 1 / xp.maximum(ratio, 1)
     weights = xp.where(foreign < _DROWNED, count / (1 + count * (_LEAK_ERROR * foreign) ** 2), 0)
     main = int(is_concrete(chosen) and chosen.mean() > 0.9)
-    excess = excess_scatter(grams[main].spectra[0], grams[main].parts[0], means[main], bins)
+    part = grams[main].parts[0]
+    white = whitened(grams[main].spectra[0], part, means[main], bins)
+    excess = excess_scatter(white, part, bins)
     # What leaks in comes from one pilot, so a part of its error is common to all cells.
     excess = xp.concatenate([excess, _LEAK_ERROR / 3 * foreign[:, None]], axis=1)
     cells = Cells(raw / ratio, kept / ratio, leak / ratio, weights, excess, bins.nodes, log_variance)
-    return MeasuredCells(cells, grams[main].values, means[main], pilot)
+    return MeasuredCells(cells, grams[main].values, means[main], pilot, white, part.taper)
 
 
 def periodic_cells(values: Array, log_variance: Numbers, bins: Binning) -> Cells:
@@ -186,7 +190,7 @@ def periodic_cells(values: Array, log_variance: Numbers, bins: Binning) -> Cells
     spectrum = filters.forward(values, shape)
     means = bins.mean(filters.power(spectrum).ravel()) / ((2 * math.pi) ** len(shape) * values.size)
     weights, plain = len(values) * bins.counts / 2, Filtered(values, xp.ones(values.shape), ())
-    excess = excess_scatter(spectrum, plain, _pilot(means, weights, bins), bins)
+    excess = excess_scatter(whitened(spectrum, plain, _pilot(means, weights, bins), bins), plain, bins)
     return Cells(
         means, xp.ones(len(means)), xp.zeros(len(means)), xp.asarray(weights), excess, bins.nodes, log_variance
     )

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_planar, host_data
+from jaxfields.analysis.defects.background import known_box
 from jaxfields.analysis.spectra.binning import add_up, binning, spacing_ratios
 from jaxfields.analysis.spectra.cells import Cells, measure_cells, periodic_cells
-from jaxfields.analysis.spectra.filters import check_sides
+from jaxfields.analysis.spectra.filters import LEAST_SIDE, check_sides
 from jaxfields.analysis.stacks import warn_if_stack
 from jaxfields.numerics.arrays import Array, ArrayLike, namespace
 from jaxfields.numerics.checks import Bounds, as_number, as_parameter
@@ -160,6 +161,8 @@ def power_spectrum(
     check_not_planar("data", checked)
     if ndim is None:
         warn_if_stack(checked, spacing)
+    if not periodic and is_concrete(checked.values):
+        checked = _known_part(checked)
     values, bins = checked.values.reshape(-1, *checked.shape), binning(checked.shape, spacing_ratios(checked.spacing))
     log_variance = 2 * namespace(values).log(checked.gain)
     if not periodic:
@@ -170,6 +173,13 @@ def power_spectrum(
         text = "these data jump between opposite edges, which swamps their spectrum. Leave out periodic=True"
         warn(Notice("not-periodic", text))
     return spectrum_of(checked, periodic_cells(values, log_variance, bins), periodic=True)
+
+
+def _known_part(data: Data[np.ndarray]) -> Data[np.ndarray]:
+    """A frame of missing values would add cells for waves longer than what was measured."""
+    box = known_box(data.values)[-len(data.shape) :]
+    part = data._replace(values=data.values[(..., *box)])
+    return part if min(part.shape) >= LEAST_SIDE else data
 
 
 def _has_seam(values: np.ndarray) -> bool:
@@ -193,6 +203,12 @@ def spectrum_of(data: Data, cells: Cells, periodic: bool = False) -> PowerSpectr
     height = xp.sqrt(_mean_square(level))
     rms = data.gain * height, data.gain * slope
     return PowerSpectrum(*rms, cells, bins.counts, bins.ring_of_cell, data.shape, data.spacing)
+
+
+def variance_about_plane(values: np.ndarray) -> float:
+    """Of one series, image or volume. A large one is thinned, since long waves hold its variance."""
+    stride = max(min(int((values.size / 2**16) ** (1 / values.ndim)), min(values.shape) // 64), 1)
+    return float(_mean_square(_less_plane(values[(None, *(slice(None, None, stride),) * values.ndim)])))
 
 
 def _mean_square(values: Array) -> Array:

@@ -21,15 +21,20 @@ _WAVES_IN_BLOCK = 2  # a band is measured only if a block holds this many of its
 _WAVES_IN_BAND = 8  # and only if a member has this many frequencies in it
 
 
-def excess_scatter(spectra: Array, part: filters.Filtered, pilot: Array, bins: Binning) -> Array:
-    """A factor ``(cells, 12)`` of the cells' extra relative covariance."""
-    xp, shape = namespace(spectra), part.values.shape[1:]
+def whitened(spectra: Array, part: filters.Filtered, pilot: Array, bins: Binning) -> Array:
+    """The FFTs of a filter's output, with about the same power at all frequencies."""
+    xp = namespace(spectra)
     if xp is not np:
         spectra, pilot = jax.lax.stop_gradient((spectra, pilot))
+    gain = xp.broadcast_to(part.gain(bins.axes), spectra.shape[1:])
+    return spectra * (gain > 0)[None] / xp.sqrt(xp.maximum(pilot.reshape(gain.shape) * gain, 1e-35))[None]
+
+
+def excess_scatter(white: Array, part: filters.Filtered, bins: Binning) -> Array:
+    """A factor ``(cells, 12)`` of the cells' extra relative covariance, from the `whitened` spectra."""
+    xp, shape = namespace(white), part.values.shape[1:]
     radii = bins.radii()
     octave = np.log2(radii.max() / radii).astype(int)
-    gain = xp.broadcast_to(part.gain(bins.axes), spectra.shape[1:])
-    white = spectra / xp.sqrt(xp.maximum(pilot.reshape(gain.shape) * gain, 1e-35))[None]
     frequencies = np.bincount(octave, bins.counts, _STACK_BANDS).clip(1) / 2
     gaussian = xp.sqrt(xp.maximum(part.inflation(), 1) / xp.asarray(frequencies * len(white)))
     squares = part.taper**2
@@ -42,7 +47,9 @@ def excess_scatter(spectra: Array, part: filters.Filtered, pilot: Array, bins: B
     lowest = 2 * math.pi * _WAVES_IN_BLOCK * _BLOCKS[len(shape)] / np.multiply(shape, bins.ratios).min()
     in_blocks = int(np.clip(math.log2(radii.max() / lowest), 1, _BANDS))
     sides = tuple(math.ceil(size / _BLOCKS[len(shape)]) for size in shape)
-    bands = (((octave == number)[bins.cell] & (bins.copies > 0)).reshape(gain.shape) for number in range(in_blocks))
+    bands = (
+        ((octave == number)[bins.cell] & (bins.copies > 0)).reshape(white.shape[1:]) for number in range(in_blocks)
+    )
     by_block = [sum_blocks(filters.backward(white * band[None], shape) ** 2, sides).ravel() for band in bands]
     within = factor(by_block, sum_blocks(squares, sides).ravel(), _BANDS)
     if len(white) == 1:

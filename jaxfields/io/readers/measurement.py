@@ -36,6 +36,8 @@ class Measurement:
         points: Shape (n, d) for scattered data, otherwise None.
         notices: A sentence for each thing that was converted, assumed or left out. Each has a ``kind``.
         georeference: Where an image lies on a map, if the file says so and the ``maps`` extra is installed.
+        affine: Where a NIfTI or DICOM grid lies in the patient, if the file says so: the matrix ``(3, ndim + 1)``
+            that takes ``(*index, 1)`` to millimetres toward the right, the front and the head.
 
     Example:
         >>> scan = Measurement(np.array([[1.0, np.nan], [3.0, 4.0]]), spacing=(0.5, 0.25), unit="mm")
@@ -52,6 +54,7 @@ class Measurement:
     points: Floats | None = None
     notices: tuple[str, ...] = ()
     georeference: Georeference | None = None
+    affine: Floats | None = None
 
     @property
     def missing(self) -> NDArray[np.bool_]:
@@ -102,6 +105,7 @@ class Scale(NamedTuple):
     notices: tuple[Notice, ...] = ()
     value_unit: str | None = None
     georeference: Georeference | None = None
+    affine: Floats | None = None
 
     def noting(self, kind: str, text: str) -> "Scale":
         return self._replace(notices=(*self.notices, Notice(kind, text)))
@@ -124,9 +128,10 @@ def on_grid(
     steps = tuple(float(step) for step, size in zip(spacing, values.shape, strict=True) if size > 1)
     if len(steps) > 3:
         raise Unreadable("unsupported-file", f"its array has shape {values.shape}, and at most 3 axes can be read")
+    affine = None if scale.affine is None else scale.affine[:, [*(size > 1 for size in values.shape), True]]
     values, remarks = _checked(values.squeeze())
     place = scale.georeference if spacing is scale.spacing and len(steps) == 2 else None
-    return Measurement(values, steps, unit, value_unit or scale.value_unit, None, notices + remarks, place)
+    return Measurement(values, steps, unit, value_unit or scale.value_unit, None, notices + remarks, place, affine)
 
 
 def holes(what: str, where: NDArray[np.bool_]) -> Notice:

@@ -53,15 +53,12 @@ class Folding(NamedTuple):
 @cached(most=8)
 def _tables(ratios: tuple[float, ...], count: int) -> tuple[np.ndarray, ...]:
     ndim, steps = len(ratios), np.array(ratios)
-    corner, top = math.pi * np.linalg.norm(1 / steps), math.pi * (2 * _PERIODS[ndim] + 1)
+    corner, top = _window_ends(steps)
     periods = np.round((top * steps / math.pi - 1) / 2).astype(int)
     # Along a fine axis, the aliases from a coarse one are peaked.
     counts = np.minimum(count * np.round(steps.max() / steps), max(count, 256)).astype(int)
     work = np.prod(2.0 * periods + 1) * counts.prod()
     check_size("the number of aliases to sum", work, MAX_ALIASES, "the spacings differ too much")
-
-    def kept(radii: np.ndarray) -> np.ndarray:
-        return np.where(radii < corner, 1, scipy.special.erfc(5.6 * ((radii - corner) / (top - corner) - 0.5)) / 2)
 
     def lattice(axes: list[np.ndarray]) -> np.ndarray:
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1) * 2 * math.pi / steps
@@ -70,11 +67,27 @@ def _tables(ratios: tuple[float, ...], count: int) -> tuple[np.ndarray, ...]:
     shifts = lattice([np.arange(-most, most + 1) for most in periods]).reshape(-1, ndim)
     lengths = np.linalg.norm(shifts, axis=1)
     shifts = shifts[(lengths > 0) & (lengths < top + corner / 2)]
+    window = alias_window(np.linalg.norm(nodes[..., None, :] + shifts, axis=-1), steps)
+    return nodes, shifts, window, *tail_rule(steps)
+
+
+def _window_ends(ratios: np.ndarray) -> tuple[float, float]:
+    return math.pi * float(np.linalg.norm(1 / ratios)), math.pi * (2 * _PERIODS[len(ratios)] + 1)
+
+
+def alias_window(radii: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """The share of an alias that is summed on its own. The rest is left to `tail_rule`."""
+    corner, top = _window_ends(ratios)
+    return np.where(radii < corner, 1, scipy.special.erfc(5.6 * ((radii - corner) / (top - corner) - 0.5)) / 2)
+
+
+def tail_rule(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies ``(rays, radii, d)`` and volumes ``(radii,)`` that integrate what the window leaves."""
+    ndim = len(ratios)
     units, share = rays(ndim, 16 if ndim == 2 else 48)
-    radii = corner * np.exp(_TAIL_STEP * np.arange(12 * TAIL_SPAN))
-    volumes = (1 - kept(radii)) * radii**ndim * share * _TAIL_STEP
-    window = kept(np.linalg.norm(nodes[..., None, :] + shifts, axis=-1))
-    return nodes, shifts, window, units[:, None] * radii[:, None], volumes
+    radii = _window_ends(ratios)[0] * np.exp(_TAIL_STEP * np.arange(12 * TAIL_SPAN))
+    volumes = (1 - alias_window(radii, ratios)) * radii**ndim * share * _TAIL_STEP
+    return units[:, None] * radii[:, None], volumes
 
 
 def torus_axes(torus: Sequence[int]) -> list[jax.Array]:

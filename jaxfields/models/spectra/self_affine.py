@@ -47,6 +47,8 @@ class SelfAffine(SpectrumModel, PolarModel):
         blur: the standard deviation of the Gaussian through which the field is seen.
         knee: ``"sharp"`` gives the form of contact mechanics, ``c · max(‖ξ‖, 2π / roll_off)^(−2h − d)``.
         detail: a `Detail`, which multiplies the density.
+        dimension: the only number of axes in which the model may be used. The same c gives another variogram in
+            another dimension, so `analyze` sets this.
 
     >>> surface = SelfAffine(0.8, roll_off=128.0, cut_off=4.0, knee="sharp").with_rms(slope=0.1)
     >>> print(f"{surface.rms_slope():.2f} {surface.rms_height():.2f}")
@@ -60,6 +62,7 @@ class SelfAffine(SpectrumModel, PolarModel):
     blur: Array | None
     knee: str = eqx.field(static=True)
     detail: Detail | None
+    dimension: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -71,6 +74,7 @@ class SelfAffine(SpectrumModel, PolarModel):
         *,
         knee: str = "smooth",
         detail: Detail | None = None,
+        dimension: int | None = None,
     ) -> None:
         self.hurst = as_angle_function("hurst", hurst)
         self.topothesy = as_angle_function("topothesy", topothesy)
@@ -80,7 +84,8 @@ class SelfAffine(SpectrumModel, PolarModel):
         check_choice("knee", knee, ("smooth", "sharp"))
         if not isinstance(detail, Detail | None):
             raise TypeError(f"detail must be a Detail or None; got {type(detail).__name__}")
-        self.knee, self.detail = knee, detail
+        check_choice("dimension", dimension, (None, 2) if self._varies(detail) else (None, 1, 2, 3))
+        self.knee, self.detail, self.dimension = knee, detail, dimension
         cuts = getattr(self.cut_off, "shape", ())
         if cuts not in ((), (1,), (2,), (3,)):
             raise ValueError(f"cut_off must be a number, or one for each axis; got shape {cuts}")
@@ -114,7 +119,7 @@ class SelfAffine(SpectrumModel, PolarModel):
     def ndim(self) -> int | None:
         if self._is_planar():
             return 2
-        return len(self.cut_off) if self.cut_off is not None and self._is_boxed() else None
+        return len(self.cut_off) if self.cut_off is not None and self._is_boxed() else self.dimension
 
     def rms_height(self, ndim: int | None = None) -> Float[jax.Array, ""]:
         """The field's standard deviation, ``√∫ f dξ``. It needs a roll-off. ``ndim`` is the model's, or else 2."""
@@ -160,9 +165,13 @@ class SelfAffine(SpectrumModel, PolarModel):
     def _lengths(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in _LENGTHS if getattr(self, name) is not None}
 
+    def _varies(self, detail: Detail | None) -> bool:
+        return not (self.hurst.is_constant and self.topothesy.is_constant) or (
+            detail is not None and detail.is_planar()
+        )
+
     def _is_planar(self) -> bool:
-        varies = not (self.hurst.is_constant and self.topothesy.is_constant)
-        return varies or (self.detail is not None and self.detail.is_planar())
+        return self._varies(self.detail)
 
     def _is_boxed(self) -> bool:
         return getattr(self.cut_off, "ndim", 0) > self.hurst.is_batch()

@@ -19,7 +19,7 @@ from jaxfields.workflows.analyzing import report
 from jaxfields.workflows.analyzing.directions import Stripes, direction_name
 from jaxfields.workflows.analyzing.findings import Findings, Fitted
 from jaxfields.workflows.gaussianity import Gaussianity
-from jaxfields.workflows.model_selection.description import Estimate, Regime
+from jaxfields.workflows.model_selection.regimes import Estimate, Regime
 
 MATCHES = ("spectrum", "histogram", "texture")
 _REPEATED = ("left-out", "undetermined")  # kinds of warning that say something new each time
@@ -38,9 +38,10 @@ class Analysis:
     """What `analyze` returns. Print it for the report. Lengths are in the unit of the spacing.
 
     Attributes:
-        hurst, hurst_stderr: the Hurst index, which is the model's own, and its standard error.
+        hurst, hurst_stderr: the Hurst index and its standard error. It is the model's own, unless it is below 0.02.
         scale_min, scale_max: the wavelengths between which it holds; or the lags, for a fit to a variogram.
         regimes: that, and a second one if the data have two. Each has ``hurst``, ``stderr``, ``shortest``, ``longest``.
+        by_scale: likewise, the measured slope of the spectrum in each octave. A fit to a variogram has none.
         by_direction: H along the axes and diagonals, by name. Each has ``value`` and ``stderr``.
         roll_off, cut_off, blur, noise: likewise, or None where the data show none. The noise is a standard deviation.
         model, nugget: the fitted model, and the variance of the white noise on top of it.
@@ -69,6 +70,7 @@ class Analysis:
     match: str | None
     remarks: tuple[Notice, ...]
     warnings: tuple[Notice, ...]
+    by_scale: tuple[Regime, ...]
     _fitted: Fitted | None
     _source: Analysed
 
@@ -96,7 +98,7 @@ class Analysis:
             *(fitted.model if fitted else None, fitted.nugget if fitted else 0.0, stripes, isotropy),
             gaussian.match if gaussian else None,
             found.remarks + ((Notice("gaussianity", gaussian.sentence),) if gaussian else ()),
-            *(tuple(distinct.values()), fitted, source),
+            *(tuple(distinct.values()), found.by_scale, fitted, source),
         )
 
     def to_dict(self) -> dict[str, Json]:

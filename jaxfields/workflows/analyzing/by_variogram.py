@@ -21,7 +21,7 @@ from jaxfields.models.operator_scaling import OperatorScaling
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.analyzing.directions import hurst_by_direction
 from jaxfields.workflows.analyzing.findings import Findings, Fitted, attempt
-from jaxfields.workflows.model_selection.description import Estimate, Regime
+from jaxfields.workflows.model_selection.regimes import Estimate, Regime
 
 STARTS: dict[str, Callable[[int], VariogramModel]] = {
     "afbf": lambda ndim: AFBF(Fourier(0.5, [0.0]), Fourier(1.0, [0.0])),

@@ -14,8 +14,8 @@ from jaxfields.models.afbf import PolarModel
 from jaxfields.models.summary import anisotropy
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.analyzing.findings import attempt
-from jaxfields.workflows.model_selection.description import Estimate
 from jaxfields.workflows.model_selection.lags import DIRECTIONS
+from jaxfields.workflows.model_selection.regimes import Estimate
 
 _NAMES: dict[tuple[int, ...], str] = {
     (1, 0): "vertical",

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.notices import Notice
-from jaxfields.workflows.model_selection.description import Estimate, Regime
+from jaxfields.workflows.model_selection.regimes import Estimate, Regime
 
 Result = TypeVar("Result")
 
@@ -26,6 +26,7 @@ class Findings(NamedTuple):
     lengths: Mapping[str, Estimate]  # those of roll_off, cut_off, blur and noise that were found
     fitted: Fitted | None
     remarks: tuple[Notice, ...] = ()
+    by_scale: tuple[Regime, ...] = ()
 
 
 def attempt(warnings: list[Notice], what: str, compute: Callable[[], Result]) -> Result | None:

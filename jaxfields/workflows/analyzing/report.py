@@ -8,16 +8,17 @@ import numpy as np
 
 from jaxfields.io.models import Json, document
 from jaxfields.models.spectra.self_affine import SelfAffine
-from jaxfields.workflows.analyzing.directions import direction_name
+from jaxfields.workflows.analyzing.directions import Stripes, direction_name
 from jaxfields.workflows.analyzing.findings import Fitted
-from jaxfields.workflows.model_selection.description import Estimate
 from jaxfields.workflows.model_selection.lags import DIRECTIONS
+from jaxfields.workflows.model_selection.regimes import Estimate
 from jaxfields.workflows.tables import csv_text
 
 if TYPE_CHECKING:
     from jaxfields.workflows.analyzing.analysis import Analysed, Analysis
 
 VERSION = 1
+_VISIBLE_RATIO = 1.15  # of the rms roughness in two directions
 _LENGTHS = ("roll_off", "cut_off", "blur", "noise")
 # New columns go at the end, since programs may count them.
 _COLUMNS = {
@@ -61,7 +62,7 @@ def record(found: "Analysis", source: "Analysed", fitted: Fitted | None) -> dict
         "warnings": found.warnings,
         "warning_kinds": [warning.kind for warning in found.warnings],
         "value_unit": data.value_unit,
-        **{name: getattr(found, name) for name in (*_LENGTHS, "regimes", "match", "remarks")},
+        **{name: getattr(found, name) for name in (*_LENGTHS, "regimes", "match", "remarks", "by_scale")},
     }
     return {name: _plain(value) for name, value in members.items()}
 
@@ -135,11 +136,14 @@ def _roughness(found: "Analysis", unit: str | None, value_unit: str | None) -> I
         )
     for name, estimate in found.by_direction.items():
         yield "  along", f"{_with_error(estimate)}  {name}"
+    if found.by_scale:
+        edges = f"from {found.by_scale[0].shortest:.3g} to {found.by_scale[-1].longest:.4g}{_spaced(unit)}"
+        yield "  by octave", f"{'  '.join(f'{octave.hurst:.2f}' for octave in found.by_scale)}  ({edges})"
     meanings = (
         ("Roll-off", found.roll_off, unit, "longer waves fall short of the power law"),
         ("Cut-off", found.cut_off, unit, "shorter waves are absent"),
         ("Blur", found.blur, unit, "a Gaussian's σ"),
-        ("Noise", found.noise, value_unit, "white, rms"),
+        ("Noise", found.noise, value_unit, "rms"),
     )
     for label, length, its_unit, meaning in meanings:
         if length is not None:
@@ -151,8 +155,21 @@ def _directions(found: "Analysis") -> Iterator[tuple[str, str]]:
         angle = f"{stripes.stripes_degrees:.0f}° anticlockwise from horizontal"
         yield "Orientation", f"{stripes.words} ({angle}, coherency {stripes.coherency:.2f})"
     if found.isotropy is not None and math.isfinite(p_value := float(found.isotropy.p_value)):
-        verdict = "rejected" if p_value < 0.05 else "not rejected"
-        yield "Isotropy", f"{verdict} at 5% ({f'p = {p_value:.2g}' if p_value >= 1e-3 else 'p < 0.001'})"
+        yield "Isotropy", _isotropy(p_value, stripes)
+
+
+def _isotropy(p_value: float, stripes: Stripes | None) -> str:
+    """A large image rejects isotropy for a difference that nobody could see, so the size comes first."""
+    test = f"p = {p_value:.2g}" if p_value >= 1e-3 else "p < 0.001"
+    if p_value >= 0.05:
+        return f"not rejected at 5% ({test})"
+    if stripes is None or not stripes.coherency < 1:
+        return f"rejected at 5% ({test})"
+    # The structure tensor's eigenvalues are as 1 ± coherency.
+    ratio = math.sqrt((1 + stripes.coherency) / (1 - stripes.coherency))
+    if ratio < _VISIBLE_RATIO:
+        return f"nearly isotropic: the directions differ in roughness by {ratio - 1:.0%} ({test})"
+    return f"rejected: {ratio:.2f} times as rough across the stripes as along them ({test})"
 
 
 def _model(fitted: Fitted | None) -> Iterator[tuple[str, str]]:

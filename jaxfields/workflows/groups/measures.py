@@ -17,6 +17,7 @@ from jaxfields.analysis.roughness.variations import slope_weights
 from jaxfields.analysis.significance import rounding_warning
 from jaxfields.analysis.variograms.increments import increment_blocks
 from jaxfields.numerics.notices import Notice
+from jaxfields.workflows.groups.log_bias import log_bias, relative_variances
 
 # As a picture shows them, with axis 0 downward.
 DIRECTIONS = {"vertical": (1, 0), "horizontal": (0, 1), "falling": (1, 1), "rising": (1, -1)}
@@ -90,9 +91,21 @@ def structure_function(image: Data[np.ndarray]) -> StructureFunction:
     deviations = np.nan_to_num(blocks.deviations() * widening(blocks.degrees_of_freedom()) / means[0, :, None])
     log_gain = 2 * math.log(image.gain)
     logs = np.log(means).reshape(3, *offsets.shape[:2]) + log_gain
+    logs -= _small_region_bias(image, offsets, blocks.totals()[1], logs[0])
     log_rounding = math.log(3 * image.rounding + 1e-300) + log_gain
     defects = find_defects(image, ndim=2)
     return StructureFunction(image.shape, image.spacing, logs, deviations @ deviations.T, log_rounding, defects)
+
+
+def _small_region_bias(
+    image: Data[np.ndarray], offsets: np.ndarray, counts: np.ndarray, logs: np.ndarray
+) -> np.ndarray:
+    """Of the whole image's logs and of its halves', for a fractal with about the image's own H."""
+    slope = np.nan_to_num(np.mean(logs[:, 1] - logs[:, 0]) / math.log(4), nan=0.5)
+    flat, aspect = offsets.reshape(-1, 2), image.spacing[0] / image.spacing[1]
+    whole = relative_variances(image.shape, aspect, tuple(map(tuple, flat)), float(np.clip(slope, 0.1, 0.9).round(1)))
+    variances = whole * np.prod(image.shape - 2 * np.abs(flat), axis=1) / np.maximum(counts, 1)
+    return log_bias(np.minimum(np.outer([1, 2, 2], variances), 2)).reshape(3, *logs.shape)
 
 
 def half_octaves(shortest: float, longest: float) -> np.ndarray:

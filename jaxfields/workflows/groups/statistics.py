@@ -66,9 +66,9 @@ def differences(cases: np.ndarray, controls: np.ndarray, paired: bool) -> list[D
 def adjusted(cases: np.ndarray, controls: np.ndarray, paired: bool) -> np.ndarray:
     """P-values that hold the chance of any false finding, among all the measures, at their level.
 
-    The measures are strongly correlated, so Holm's rule alone would be too strict. Shuffling the images between
-    groups, or within pairs, gives the law of the least p-value (Westfall and Young's step-down rule). Holm's rule
-    takes over where it is smaller: shuffles cannot resolve a tiny p-value.
+    The measures are strongly correlated, so Holm's rule alone would be too strict. Resampling each group, or
+    swapping the images within pairs, gives the law of the least p-value (Westfall and Young's step-down rule).
+    Holm's rule takes over where it is smaller: shuffles cannot resolve a tiny p-value.
     """
     raw = t_test(cases, controls, paired).p_value()
     order = np.argsort(raw)
@@ -77,7 +77,7 @@ def adjusted(cases: np.ndarray, controls: np.ndarray, paired: bool) -> np.ndarra
     samples = [rows[np.lexsort(rows.T[::-1])][:, order] for rows in samples]
     random, beaten, raw = np.random.default_rng(0), np.ones(len(order)), raw[order]
     for _ in range(_SHUFFLES // _AT_ONCE):
-        shuffled = _flipped(samples[0], random) if paired else _dealt(samples, random)
+        shuffled = _flipped(samples[0], random) if paired else _resampled(samples, random)
         least = np.minimum.accumulate(shuffled.p_value()[:, ::-1], axis=1)[:, ::-1]
         beaten += (least <= raw * (1 + 1e-9)).sum(0)
     by_shuffles, by_holm = np.maximum.accumulate([beaten / (_SHUFFLES + 1), raw * np.arange(len(raw), 0, -1)], axis=1)
@@ -122,12 +122,12 @@ def _flipped(rows: np.ndarray, random: np.random.Generator) -> TTest:
     return _pooled(sums / len(rows), [_moments(sums, (rows**2).sum(0), len(rows))])
 
 
-def _dealt(samples: list[np.ndarray], random: np.random.Generator) -> TTest:
-    """Each group keeps its own spread. Plain shuffles reject too often if the smaller group is the more scattered."""
-    (count, rest), (one, other) = map(len, samples), (rows.std(0).clip(1e-30) for rows in samples)
-    rows = np.concatenate([(rows - rows.mean(0)) / spread for rows, spread in zip(samples, (one, other), strict=True)])
-    chosen = random.permuted(np.tile(np.arange(len(rows)) < count, (_AT_ONCE, 1)), axis=1).astype(float)
-    sums, squares = chosen @ rows, chosen @ rows**2
-    left = (rows**2).sum(0) - squares
-    moments = [_moments(one * sums, one**2 * squares, count), _moments(other * sums, other**2 * left, rest)]
-    return _pooled(sums * (one / count + other / rest), moments)
+def _resampled(samples: list[np.ndarray], random: np.random.Generator) -> TTest:
+    """Each group is drawn from itself, so it keeps its own spread and its own correlations between the measures."""
+    means, moments = [], []
+    for rows in samples:
+        count, centred = len(rows), rows - rows.mean(0)
+        times = random.multinomial(count, np.full(count, 1 / count), _AT_ONCE).astype(float)
+        means.append(times @ centred / count)
+        moments.append(_moments(times @ centred, times @ centred**2, count))
+    return _pooled(means[0] - means[1], moments)

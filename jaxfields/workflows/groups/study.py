@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfields.analysis.data import Spacing, host_data
+from jaxfields.analysis.data import Data, Spacing, host_data
 from jaxfields.analysis.defects import mending
+from jaxfields.analysis.defects.background import constant_background, known_box
 from jaxfields.domains import per_axis
 from jaxfields.io.read import read
 from jaxfields.io.readers.units import METRES, length_ratio
@@ -134,12 +135,20 @@ def _load(group: str, source: Source, spacing: Spacing | None, level: bool, mask
         except ValueError:
             raise ValueError(f"its spacing in the table must be a number; got {source.spacing!r}") from None
     image = host_data(data, spacing, name="it")
+    image, surround = _without_surround(image)
     image = mending.level_lines(image) if level else image
     structure = structure_function(mending.mask_outliers(image, 2) if mask else image)
     remarks = (text if isinstance(text, Notice) else Notice("reading", text) for text in getattr(data, "notices", ()))
-    structure = dataclasses.replace(structure, notices=(*remarks, *structure.notices))
+    structure = dataclasses.replace(structure, notices=(*remarks, *surround, *structure.notices))
     unit = getattr(data, "unit", None) if spacing is None else None
     return Member(group, source.name, source.pair, unit, getattr(data, "value_unit", None), structure)
+
+
+def _without_surround(image: Data[np.ndarray]) -> tuple[Data[np.ndarray], tuple[Notice, ...]]:
+    background = constant_background(image.values)
+    values = image.values if background is None else np.where(background, np.nan, image.values)
+    text = "A constant background was left out."
+    return image._replace(values=values[known_box(values)]), () if background is None else (Notice("background", text),)
 
 
 def _read_all(

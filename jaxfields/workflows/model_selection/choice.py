@@ -20,12 +20,17 @@ from jaxfields.workflows.model_selection.candidate import (
     Values,
     fit_candidate,
 )
+from jaxfields.workflows.model_selection.sampling import SamplingName
 from jaxfields.workflows.model_selection.table import CellTable
 
 # In deviance. A length or a noise that is not there passes 7 once in 250 times, as it can only be positive.
-_PENALTIES = {"length": 7.0, "no aliases": 4.0, "sharp": 1.0, "harmonic": 5.0, "h_varies": 14.0, "broken": 22.0}
+_PENALTIES = {"length": 7.0, "sharp": 1.0, "harmonic": 5.0, "h_varies": 14.0, "broken": 22.0}
+_SAMPLING_PENALTIES: dict[SamplingName, float] = {"points": 0.0, "band-limited": 4.0, "cell-means": 4.0}
 _HARMONICS = (0, 1, 3, 7)
 _FIRST_MISFIT, _PLAIN_MISFIT = 0.1, 0.25  # typical of real data; more than an exact law ever seems to have
+_FALSE_CLIFF = 0.3  # with a misfit this large, a law with no cut-off is tried too
+_FLOOR_FROM, _FLOOR_MISFIT = 0.8, 0.01  # radians per step; and how closely a law can follow so short a range
+_FLOOR_ERROR = 0.12  # of the log of a noise floor that is plainly there
 _SIGNIFICANCE = 1e-3  # of the test for a misfit
 _RIVAL_PENALTY = 4.0  # of a parameter, when errors are averaged. At 2, clean fractals get errors twice too large
 _CLEAR = 7.0  # standard errors: a feature this clear is not put to the test
@@ -40,10 +45,10 @@ class Choice(NamedTuple):
 
 
 def _penalty(candidate: Candidate, dispersion: float) -> float:
-    lengths = (candidate.knee is not None) + candidate.blur + candidate.noise
+    lengths = (candidate.knee is not None) + candidate.blur + candidate.noise + candidate.correlated
     angular = dispersion * _PENALTIES["harmonic"] * (2 * candidate.harmonics + (candidate.harmonics > 0))
     angular += max(dispersion, 1) * _PENALTIES["h_varies"] * candidate.h_varies
-    others = _PENALTIES["no aliases"] * (not candidate.aliases) + _PENALTIES["sharp"] * (candidate.knee == "sharp")
+    others = _SAMPLING_PENALTIES[candidate.sampling] + _PENALTIES["sharp"] * (candidate.knee == "sharp")
     return _PENALTIES["length"] * lengths + angular + others + _PENALTIES["broken"] * candidate.broken
 
 
@@ -126,14 +131,31 @@ def _doubtful(fit: CandidateFit, needs_noise: bool) -> list[Candidate]:
         simpler.append(candidate._replace(knee=None))
     if candidate.blur and fit.values["blur"] < _CLEAR * fit.stderr("blur"):
         simpler.append(candidate._replace(blur=False))
-    if candidate.noise and not needs_noise and _CLEAR * fit.stderr("noise") > 1:
+    if candidate.correlated:
+        if fit.values["spread"] < _CLEAR * fit.stderr("spread"):
+            simpler.append(candidate._replace(correlated=False))
+    elif candidate.noise and not needs_noise and _CLEAR * fit.stderr("noise") > 1:
         simpler.append(candidate._replace(noise=False))
     return simpler
 
 
 def choose(table: CellTable, needs_noise: bool = False) -> Choice:
     """The best law for the table. It sets aside the table's cells that a cut-off runs through."""
-    (cut_off, noisy), guess = _find_cut_off(table) or (None, True), _first_guess(table)
+    cliff, whole = _find_cut_off(table), table.cells
+    choice = _choose(table, *(cliff or (None, True)), needs_noise)
+    if cliff is None or choice.misfit < _FALSE_CLIFF:
+        return choice
+    # The far side of a peak falls like a cliff too.
+    cut, table.cells = table.cells, whole
+    without = _choose(table, None, True, needs_noise)
+    if without.misfit < choice.misfit:
+        return without
+    table.cells = cut
+    return choice
+
+
+def _choose(table: CellTable, cut_off: float | None, noisy: bool, needs_noise: bool) -> Choice:
+    guess = _first_guess(table)
     if cut_off is not None:
         margin = min(0.25 * cut_off, 0.15) + 2 * math.tau / table.extents.min()
         # Beyond the cliff, whatever is not white is the taper's leak or rounding, which no law describes.
@@ -142,22 +164,30 @@ def choose(table: CellTable, needs_noise: bool = False) -> Choice:
         noisy = bool(table.cells.weights[table.radii > cut_off].any())
     # The richest law must leave some cells over to judge it by.
     most = max(count for count in _HARMONICS if 40 * count <= (table.cells.weights > 0).sum() * (table.ndim == 2))
-    full = Candidate(noise=noisy or needs_noise, harmonics=most, aliases=cut_off is None, cut_off=cut_off)
+    full = Candidate(noise=noisy or needs_noise, harmonics=most, cut_off=cut_off)
+    full = full if cut_off is None else full._replace(sampling="band-limited")
     start = fit_candidate(
         full._replace(harmonics=0), guess, table, np.minimum(table.weights(0.3), 3), rough=True
     ).values
     richest, misfit = _settled(full, start, table)
     if misfit > 0:
-        others = [full._replace(knee="sharp"), full._replace(aliases=False), full._replace(knee="sharp", aliases=False)]
+        limited = full._replace(sampling="band-limited")
+        others = [full._replace(knee="sharp"), limited, limited._replace(knee="sharp")]
         for candidate in dict.fromkeys(candidate for candidate in others if candidate != full):
             other, less = _settled(candidate, guess | {"level": start["level"]} | richest.values, table, misfit)
             richest, misfit = (other, less) if less < misfit else (richest, misfit)
             if misfit == 0:
                 break
+    if misfit > 0 and full.noise:
+        other, less = _settled(*_with_correlated_noise(richest, table, table.weights(misfit))[:2], table, misfit)
+        if less == 0 and _p_value(other, table) > _SIGNIFICANCE:
+            richest, misfit = other, less
     broken = _two_regimes(richest, guess, table, misfit)
     if broken is not None:
         richest, misfit = broken
     choice = _select(richest, guess, table, misfit, needs_noise)
+    if misfit and full.noise and cut_off is None:
+        choice = choice._replace(best=_on_noise_floor(choice.best, guess, table, misfit))
     if misfit and choice.best.candidate.h_varies:  # the misfit was judged with one H for all directions
         h_varies, less = _settled(choice.best.candidate, choice.best.values, table, misfit)
         if less == 0:
@@ -165,14 +195,40 @@ def choose(table: CellTable, needs_noise: bool = False) -> Choice:
     return choice
 
 
-def with_hurst(choice: Choice, hurst: float, stderr: float, table: CellTable) -> Choice:
-    """The choice for data that are known to follow one power law, however sharply it varies with direction."""
-    candidate = Candidate(knee=None, blur=False, noise=False, harmonics=choice.best.candidate.harmonics)
+def _on_noise_floor(best: CandidateFit, guess: Values, table: CellTable, misfit: float) -> CandidateFit:
+    """A law that misses over all scales can miss the noise too, so the finest octaves are asked on their own."""
+    weights = table.weights(_FLOOR_MISFIT) * (table.radii > _FLOOR_FROM)
+    if np.count_nonzero(weights) < 12:
+        return best
+    local = Candidate(knee=None, harmonics=min(best.candidate.harmonics, 1))
+    start = fit_candidate(local, guess, table, weights, rough=True).values
+    floor = fit_candidate(local, start, table, weights)
+    if floor.stderr("noise") > _FLOOR_ERROR:
+        return best
+    held = {"noise": floor.values["noise"]}
     fit = fit_candidate(
-        candidate, choice.best.values | {"hurst": hurst}, table, table.weights(choice.misfit), held=hurst
+        best.candidate._replace(noise=True), best.values | held, table, table.weights(misfit), held=held
     )
-    factor = {name: np.append(row, stderr * (name == "hurst")) for name, row in fit.factor.items()}
-    return Choice(fit._replace(factor=factor), stderr, choice.misfit, _p_value(fit, table))
+    error = np.zeros_like(fit.factor["noise"])
+    error[0] = floor.stderr("noise")
+    return fit._replace(factor=fit.factor | {"noise": error})
+
+
+def _samplings(candidate: Candidate) -> list[SamplingName]:
+    return list(_SAMPLING_PENALTIES) if candidate.cut_off is None else ["band-limited"]
+
+
+def _with_correlated_noise(white: CandidateFit, table: CellTable, weights: np.ndarray) -> CandidateFit:
+    """The best of a few starts, since such a noise can pass for the blurred end of the surface itself."""
+    candidate, tries = white.candidate._replace(correlated=True), []
+    near = (table.radii > 1.2) & (table.radii < 2)
+    # The white fit took part of the noise for the surface, so its H and its blur may be far off.
+    fresh = {name: value for name, value in _first_guess(table).items() if name in ("hurst", "blur")}
+    for spread, surface in ((0.15, {}), (0.6, {}), (0.4, fresh)):
+        ratios = (table.cells.values / table.noise(spread))[near if near.any() else ...]
+        start = white.values | surface | {"spread": spread, "noise": math.log(0.8 * np.median(ratios) + 1e-30)}
+        tries.append(fit_candidate(candidate, start, table, weights))
+    return min(tries, key=lambda fit: fit.deviance)
 
 
 def _two_regimes(
@@ -190,9 +246,7 @@ def _two_regimes(
         return None
     less = 0.0
     if misfit:  # with one exponent, the misfit hid whether there are aliases
-        laws = dict.fromkeys(
-            [candidate, candidate._replace(aliases=not candidate.aliases and candidate.cut_off is None)]
-        )
+        laws = [candidate._replace(sampling=name) for name in _samplings(candidate)[:2]]
         two, less = min((_settled(each, two.values, table, misfit) for each in laws), key=lambda pair: pair[1])
     change = two.values["change"]
     clear = abs(change) > max(_LEAST_CHANGE, 4 * two.stderr("change")) and two.values["hurst"] + change > 0.02
@@ -232,8 +286,16 @@ def _select(richest: CandidateFit, guess: Values, table: CellTable, misfit: floa
             key=score,
         )
     settled = best.candidate
-    for aliases in (True, False) if settled.cut_off is None else (False,):
-        current = fitted(settled._replace(aliases=aliases), best)
+    starts = [fitted(settled._replace(sampling=name), best) for name in _samplings(settled)[:2]]
+    if misfit == 0 and settled.noise and not settled.correlated:
+        correlated = _with_correlated_noise(best, table, weights)
+        # In a law that does not fit, such a noise would only stand for a bump in the surface's own spectrum.
+        if _p_value(correlated, table) > _SIGNIFICANCE:
+            starts.append(fits.setdefault(correlated.candidate, correlated))
+    # A pixel's mean over its cell is much like a blur of 1/√12, so it is a rival to a blur that is small.
+    if settled.cut_off is None and min(fit.values["blur"] for fit in starts) < 0.25:
+        starts.append(fitted(settled._replace(sampling="cell-means", blur=False), best))
+    for current in starts:
         if score(current) > score(best) + 40:  # more than dropping every length could save
             continue
         while True:
@@ -261,7 +323,7 @@ def _stderr(best: CandidateFit, rivals: list[CandidateFit]) -> float:
     The penalty here is below that for reporting a feature, so one that was just too faint still widens the error.
     """
     scores = np.array(
-        [fit.deviance + _RIVAL_PENALTY * (len(fit.values) + (not fit.candidate.aliases)) for fit in rivals]
+        [fit.deviance + _RIVAL_PENALTY * (len(fit.values) + (fit.candidate.sampling != "points")) for fit in rivals]
     )
     # A faint feature is near its bound, which its Jacobian knows nothing of; one that has faded out adds no error.
     least = best.stderr("hurst")

@@ -1,91 +1,96 @@
 """Gridded data in; their law, its lengths and the scales where it holds out, in the user's units."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfields.analysis.data import Data, check_not_planar
-from jaxfields.analysis.spectra.binning import binning, spacing_ratios
-from jaxfields.analysis.spectra.cells import measure_cells
-from jaxfields.analysis.spectra.filters import check_sides
-from jaxfields.analysis.spectra.power import PowerSpectrum, spectrum_of
+from jaxfields.analysis.data import Data
+from jaxfields.analysis.spectra.power import variance_about_plane
+from jaxfields.analysis.spectra.slopes import Rings
+from jaxfields.analysis.wavelengths import check_wavelengths
 from jaxfields.models.spectra.self_affine import SelfAffine
-from jaxfields.numerics.arrays import Array
-from jaxfields.numerics.notices import Refusal
-from jaxfields.workflows.model_selection.candidate import LOG_PIVOT, Candidate, CandidateFit, fit_candidate
-from jaxfields.workflows.model_selection.choice import Choice, choose, with_hurst
+from jaxfields.workflows.model_selection.candidate import LOG_PIVOT, CandidateFit, fit_candidate
+from jaxfields.workflows.model_selection.choice import Choice, choose
 from jaxfields.workflows.model_selection.detail import fit_detail
-from jaxfields.workflows.model_selection.grooves import beside, find_ridge
+from jaxfields.workflows.model_selection.drawable import as_drawable, through_headline
+from jaxfields.workflows.model_selection.evidence import Evidence
+from jaxfields.workflows.model_selection.headline import Headline, by_octave, headline, over_range, ramp
 from jaxfields.workflows.model_selection.lags import DIRECTIONS, Lags
-from jaxfields.workflows.model_selection.table import CellTable, angular_waves
+from jaxfields.workflows.model_selection.regimes import Estimate, Regime, in_unit, law_regimes
 
-_FAR_ROLL_OFF = 4.0  # times the data's size: what an H near or past 1 is given, since it needs one to be a law
-_STEEPEST_WITHOUT = 0.98
 _REJECTED = 1e-3
 _LAG_SIGMAS = 5.0  # a mean square this far from the law's calls for detail
 _VISIBLE_MISS = 0.2  # and so does this rms miss in their logs
-
-
-class Estimate(NamedTuple):
-    """A value and its standard error."""
-
-    value: float
-    stderr: float
-
-
-class Regime(NamedTuple):
-    """A Hurst index, and the wavelengths between which it holds."""
-
-    hurst: float
-    stderr: float
-    shortest: float
-    longest: float
+_SURE_OF_ALIASES = 0.06  # a law that misses by more than this cannot say whether the data have aliases
+_UNEQUAL = 3.0  # from this ratio of spacings on, aliases outweigh the density, so even a poor law is better than none
 
 
 class Description(NamedTuple):
     model: SelfAffine
     nugget: float
-    regimes: tuple[Regime, ...]  # the one that the model's own exponent follows comes first
+    regimes: tuple[Regime, ...]  # the headline comes first
+    trust: float  # the law's share in the headline
+    by_scale: tuple[Regime, ...]
     lengths: dict[str, Estimate]  # those of roll_off, cut_off, blur and noise that were found
     parameters: dict[str, Estimate]  # of the model, by its own names
     choice: Choice
-    spectrum: PowerSpectrum
-    fitted: Array  # the model's density on the spectrum's cells
+    rounded: bool  # whether coarse rounding was allowed for
     lags: Lags
     flat_squares: np.ndarray  # the mean squares at those lags, if H were the same in all directions
 
 
-def describe(data: Data[np.ndarray], needs_noise: bool = False, plain: Estimate | None = None) -> Description:
-    """``plain`` is H from the second differences, if they follow one power law at every scale."""
-    check_sides(data.shape)
-    check_not_planar("data", data)
-    ratios, unit, log_variance = spacing_ratios(data.spacing), min(data.spacing), 2 * math.log(data.gain)
-    bins = binning(data.shape, ratios)
-    measured = measure_cells(data.values[None], np.float64(log_variance), bins)
-    if (measured.cells.weights > 0).sum() < 8:
-        raise Refusal("too-small", "data are too small, or too much is missing, to tell how the spectrum falls")
-    ridge = find_ridge(measured, bins, data.shape) if len(data.shape) == 2 else None
-    cells = measured.cells if ridge is None else beside(ridge, measured, bins)
-    table, lags = CellTable(cells, bins, data.shape), Lags(data.values, bins, measured)
+def describe(
+    data: Data[np.ndarray], needs_noise: bool = False, wavelengths: Sequence[float] | None = None
+) -> Description:
+    """With ``wavelengths``, the headline is the measured slope between them."""
+    unit, gain = min(data.spacing), float(data.gain)
+    if wavelengths is not None:
+        wavelengths = check_wavelengths(wavelengths, unit, np.multiply(data.shape, data.spacing).max())
+    evidence = Evidence.of(data)
+    table, lags = evidence.table, Lags(data.values, evidence.bins, evidence.measured)
     choice = choose(table, needs_noise)
-    if plain is not None and choice.misfit and not needs_noise and plain.stderr < choice.stderr:
-        # A cone's edges are too sharp for the cells, and their misfit would pass for one across scales.
-        choice = with_hurst(choice, *plain, table)
-    best, regimes = choice.best, _regimes(choice, table)
-    candidate, values = _one_regime(best, regimes[0].hurst, table)
-    noise, densities, detail = math.exp(values["noise"]) if candidate.noise else 0.0, best.densities, None
-    if ridge or choice.misfit or best.candidate.broken or choice.p_value < _REJECTED or _misses(lags, densities):
-        detail, noise, densities = fit_detail(candidate, values, table, measured, bins, lags, ridge, unit)
-    model, spectrum = candidate.model(values, data.spacing, log_variance, detail), spectrum_of(data, measured.cells)
-    lengths = _lengths(best, table, unit, math.sqrt(noise) * float(data.gain))
-    regimes = tuple(
-        regime._replace(shortest=regime.shortest * unit, longest=regime.longest * unit) for regime in regimes
+    rings, law = _rings(evidence, choice), law_regimes(choice, table, evidence.side)
+    if wavelengths is None:
+        lead = headline(rings, choice, law, evidence.unevenness(), evidence.side)
+    else:
+        lead = Headline(over_range(rings, _rings(evidence, choice, True), *np.divide(wavelengths, unit).tolist()), 0.0)
+
+    fit = choice.best if lead.trust == 1 else through_headline(choice, lead.regime.hurst, table)
+    candidate, values = as_drawable(fit, table)
+    rounding = lags.kernel @ evidence.rounding
+    flat_squares = rounding + lags.kernel @ fit.candidate._replace(h_varies=False).predict(fit.values, table)[0]
+    lags.squares = np.maximum(lags.squares - rounding, 0.02 * lags.squares)
+    noise, detail = math.exp(values["noise"]) if candidate.noise else 0.0, None
+    inexact = choice.misfit or choice.p_value < _REJECTED or fit.candidate.broken or fit.candidate.correlated
+    if evidence.ridge or inexact or wavelengths or _misses(lags, candidate.predict(values, table)[0]):
+        detail, noise = fit_detail(candidate, values, evidence, lags, variance_about_plane(data.values), unit)
+    model = candidate.model(values, data.spacing, 2 * math.log(gain), detail)
+
+    rounded = bool(evidence.rounding.any())
+    lengths = _lengths(fit, unit) | _noise(choice.best, noise, data.rounding * rounded, gain)
+    # A white noise of variance 1 has a mean squared second difference of 6.
+    nugget = (noise + (rounding.min() / 6 if rounded else 0)) * gain**2
+    others = law[1:] if wavelengths is None else ()
+    regimes = tuple(in_unit(regime, unit) for regime in (lead.regime, *others))
+    by_scale = tuple(in_unit(regime, unit) for regime in by_octave(rings, evidence.side))
+    parameters = _parameters(fit, model, Estimate(values["hurst"], lead.regime.stderr), lengths, nugget, unit)
+    return Description(
+        model, nugget, regimes, lead.trust, by_scale, lengths, parameters, choice, rounded, lags, flat_squares
     )
-    flat = lags.kernel @ best.candidate._replace(h_varies=False).predict(best.values, table)[0]
-    parameters = _parameters(best, model, regimes[0], lengths, unit)
-    nugget, fitted = noise * float(data.gain) ** 2, spectrum.physical(densities)
-    return Description(model, nugget, regimes, lengths, parameters, choice, spectrum, fitted, lags, flat)
+
+
+def _rings(evidence: Evidence, choice: Choice, denoised: bool = False) -> Rings:
+    """Less the aliases of the chosen law, as far as it is to be believed; and perhaps less its noise."""
+    table, (candidate, values) = evidence.table, choice.best[:2]
+    surface = candidate._replace(noise=False, cut_off=None)
+    sampled, own = (law.predict(values, table)[0] for law in (surface, surface._replace(sampling="band-limited")))
+    belief = 1.0 if table.ratios.max() >= _UNEQUAL else math.exp(-((choice.misfit / _SURE_OF_ALIASES) ** 2))
+    # With H near 0 the aliases are a white noise, so the law cannot tell the two apart.
+    belief *= ramp(values["hurst"], 0.02, 0.06)
+    noisy = 1 + denoised * candidate.noise_density(values, table) / sampled
+    return evidence.rings(noisy * (sampled / own) ** belief)
 
 
 def _misses(lags: Lags, densities: np.ndarray) -> bool:
@@ -98,60 +103,21 @@ def _misses(lags: Lags, densities: np.ndarray) -> bool:
 
 
 def refitted_hurst(description: Description, data: Data[np.ndarray], values: np.ndarray) -> float:
-    """H under the same law, for a mended copy of the data's values."""
-    bins, choice = binning(data.shape, spacing_ratios(data.spacing)), description.choice
-    table = CellTable(measure_cells(values[None], np.float64(0), bins).cells, bins, data.shape)
-    found = fit_candidate(choice.best.candidate, choice.best.values, table, table.weights(choice.misfit)).values
-    coarse = description.regimes[0].hurst != choice.best.values["hurst"]
-    return found["hurst"] + (found["change"] if coarse else 0.0)
+    """H by the same law and over the same wavelengths, for a mended copy of the data's values."""
+    evidence, choice, trust = Evidence.of(data._replace(values=values)), description.choice, description.trust
+    by_law = by_slope = description.regimes[0].hurst
+    if trust > 0:
+        table = evidence.table
+        found = fit_candidate(choice.best.candidate, choice.best.values, table, table.weights(choice.misfit)).values
+        by_law = found["hurst"] + found.get("change", 0.0)
+    if trust < 1 and (
+        line := _rings(evidence, choice).line(*in_unit(description.regimes[0], 1 / min(data.spacing))[2:])
+    ):
+        by_slope = line.hurst
+    return trust * by_law + (1 - trust) * by_slope
 
 
-def _regimes(choice: Choice, table: CellTable) -> tuple[Regime, ...]:
-    """In steps. A regime ends where the roll-off, the blur or the noise has changed the density twofold."""
-    fit = choice.best
-    candidate, values = fit.candidate, fit.values
-    longest = table.extents.max() / 2
-    if candidate.knee is not None:
-        halved = 1 if candidate.knee == "sharp" else math.sqrt(2 ** (1 / (values["hurst"] + table.ndim / 2)) - 1)
-        longest = min(longest, math.tau / math.exp(values["roll_off"]) * halved)
-    top = min(
-        math.pi, candidate.cut_off or math.pi, math.sqrt(math.log(2) / values["blur"]) if candidate.blur else math.pi
-    )
-    if candidate.noise:
-        log_radii = np.linspace(math.log(math.tau / longest), math.log(top), 200)
-        waves = np.zeros_like(angular_waves(log_radii))
-        signal = candidate.log_density(values, log_radii, waves, table.ndim)[0] - math.log(table.ratios.prod())
-        drowned = signal < values["noise"] - table.ndim * math.log(math.tau)
-        top = math.exp(log_radii[drowned.argmax()]) if drowned.any() else top
-    shortest = min(math.tau / top, longest)
-    if not candidate.broken:
-        return (Regime(values["hurst"], choice.stderr, shortest, longest),)
-    bend = min(max(math.tau / math.exp(values["bend"]), shortest), longest)
-    error = float(np.linalg.norm(fit.factor["hurst"] + fit.factor["change"]))
-    fine = Regime(values["hurst"], choice.stderr, shortest, bend)
-    coarse = Regime(values["hurst"] + values["change"], error, bend, longest)
-    # The wider regime leads; the coarse one has few waves in its last octave, so that does not count.
-    wide = longest / bend / 2 > bend / shortest and 0.02 < coarse.hurst < 3.5
-    return (coarse, fine) if wide else (fine, coarse)
-
-
-def _one_regime(fit: CandidateFit, hurst: float, table: CellTable) -> tuple[Candidate, dict[str, float]]:
-    """The law that follows the leading regime, and that is valid as a `SelfAffine`."""
-    candidate, values = fit.candidate._replace(broken=False), fit.values | {"hurst": hurst}
-    if hurst != fit.values["hurst"]:
-        values["level"] += 2 * values["change"] * (values["bend"] - LOG_PIVOT)
-    reach = math.hypot(values["hurst_cos"], values["hurst_sin"]) if candidate.h_varies else 0.0
-    if not (hurst - reach > 0.01 and hurst + reach < 3.9):
-        candidate, reach = candidate._replace(h_varies=False), 0.0
-    if candidate.knee is None and hurst + reach > _STEEPEST_WITHOUT:
-        candidate, values["roll_off"] = (
-            candidate._replace(knee="smooth"),
-            math.log(math.tau / _FAR_ROLL_OFF / table.extents.max()),
-        )
-    return candidate, values
-
-
-def _lengths(fit: CandidateFit, table: CellTable, unit: float, noise: float) -> dict[str, Estimate]:
+def _lengths(fit: CandidateFit, unit: float) -> dict[str, Estimate]:
     candidate, values, found = fit.candidate, fit.values, {}
     if candidate.knee is not None:
         length = unit * math.tau / math.exp(values["roll_off"])
@@ -162,16 +128,24 @@ def _lengths(fit: CandidateFit, table: CellTable, unit: float, noise: float) -> 
     if candidate.blur:
         root = math.sqrt(values["blur"])
         found["blur"] = Estimate(unit * root, unit * fit.stderr("blur") / (2 * root))
-    if candidate.noise:
-        found["noise"] = Estimate(noise, noise * fit.stderr("noise") / 2)
     return found
 
 
+def _noise(fit: CandidateFit, white: float, rounding: float, gain: float) -> dict[str, Estimate]:
+    """The standard deviation of all the noise, from the variances of its white part and of coarse rounding."""
+    if not (fit.candidate.noise or rounding):
+        return {}
+    variance = math.exp(fit.values["noise"]) if fit.candidate.correlated else white
+    total = math.sqrt(variance + rounding)
+    error = variance * fit.stderr("noise") / (2 * total) if fit.candidate.noise else 0.0
+    return {"noise": Estimate(gain * total, gain * error)}
+
+
 def _parameters(
-    fit: CandidateFit, model: SelfAffine, regime: Regime, lengths: dict[str, Estimate], unit: float
+    fit: CandidateFit, model: SelfAffine, hurst: Estimate, lengths: dict[str, Estimate], nugget: float, unit: float
 ) -> dict[str, Estimate]:
     per_hurst, h_varies = 2 * (LOG_PIVOT - math.log(unit)), not model.hurst.is_constant
-    found = {"hurst.mean" if h_varies else "hurst": Estimate(regime.hurst, regime.stderr)}
+    found = {"hurst.mean" if h_varies else "hurst": hurst}
     for wave in ("cos", "sin") * h_varies:
         found[f"hurst.{wave}[0]"] = Estimate(fit.values[f"hurst_{wave}"], fit.stderr(f"hurst_{wave}"))
     error = float(np.linalg.norm(fit.factor["level"] + per_hurst * fit.factor["hurst"]))
@@ -189,13 +163,13 @@ def _parameters(
             found[f"topothesy.log.{wave}[{k}]"] = Estimate(float(getattr(log, wave)[k]), float(np.linalg.norm(factor)))
     found |= {name: length for name, length in lengths.items() if name != "noise"}
     if "noise" in lengths:
-        found["nugget"] = Estimate(lengths["noise"].value ** 2, 2 * math.prod(lengths["noise"]))
+        found["nugget"] = Estimate(nugget, 2 * math.prod(lengths["noise"]))
     return found
 
 
-def slope_correction(description: Description, direction: tuple[int, ...], scales: list[int]) -> float:
-    """What roll-off, blur, noise and another regime add to `estimate_hurst` along a direction, at these scales."""
+def law_slope(description: Description, direction: tuple[int, ...], scales: list[int]) -> float:
+    """What `estimate_hurst` would give along a direction, at these scales, if H were the same in all directions."""
     assert direction in DIRECTIONS[len(direction)]
     offsets = description.lags.offsets.tolist()
     logs = np.log([description.flat_squares[offsets.index([scale * step for step in direction])] for scale in scales])
-    return float(np.polyfit(np.log(scales), logs, 1, w=np.array(scales) ** -0.5)[0] / 2 - description.regimes[0].hurst)
+    return float(np.polyfit(np.log(scales), logs, 1, w=np.array(scales) ** -0.5)[0] / 2)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfields.io.extras import MAPS, installed
+from jaxfields.numerics.ellipsoids import EAST, NORTH, metres_per_degree
 from jaxfields.numerics.notices import Notice
 
 from ..header import Header
@@ -29,8 +30,6 @@ _PAGE = re.compile(r"(.*)\[(\d+)\]")
 _NOT_MEASURED = ("bounds", "coordinates", "grid_mapping")  # attributes that name variables in a supporting role
 _LONGEST_ATTRIBUTE = 200  # characters; a longer one is prose
 _LONGEST_SETTING = 3  # numbers, as in the spacing of a volume
-_EAST = re.compile(r"degrees?_?e(ast)?|lon(gitude)?", re.IGNORECASE)
-_NORTH = re.compile(r"degrees?_?n(orth)?|lat(itude)?", re.IGNORECASE)
 
 
 class Variable(NamedTuple):
@@ -156,26 +155,24 @@ def _placed(
         if scale.spacing is None and (axes or variable.text("coordinates")):
             scale = scale.noting("unused-header", "The coordinates do not give one step for each axis.")
         return on_grid(values, scale, value_unit=value_unit)
-    if len(axes) > 1 and (axes[-2].stem.lower() == "x" or _EAST.fullmatch(axes[-2].stem)):  # Rows follow y.
+    if len(axes) > 1 and (axes[-2].stem.lower() == "x" or EAST.fullmatch(axes[-2].stem)):  # Rows follow y.
         order = [*range(len(axes))][::-1] if len(axes) == 2 else [0, 2, 1]
         values, axes = values.transpose(order), [axes[axis] for axis in order]
 
     positions = [_unpacked(axis) for axis in axes]
-    if _EAST.fullmatch(axes[-1].unit or axes[-1].stem):
+    if EAST.fullmatch(axes[-1].unit or axes[-1].stem):
         positions[-1] = np.unwrap(positions[-1], period=360)
     steps = [_step(along) for along in positions]
     units = [length_unit(axis.unit) for axis in axes]
     ratios = np.array([length_ratio(unit, units[-1]) for unit in units])
     is_geographic = len(axes) > 1 and all(
         pattern.fullmatch(axis.unit) or (pattern.fullmatch(axis.stem) and not length_unit(axis.unit))
-        for pattern, axis in zip((_NORTH, _EAST), axes[-2:], strict=True)
+        for pattern, axis in zip((NORTH, EAST), axes[-2:], strict=True)
     )
     scale = Scale(np.abs(steps) * ratios, units[-1], header.unused(sizes=False))
     if not all(steps):
         if is_geographic:
-            ratios = np.array([length_ratio(units[0], "m"), *ground.metres_per_degree(positions[-2].mean())])[
-                -len(axes) :
-            ]
+            ratios = np.array([length_ratio(units[0], "m"), *metres_per_degree(positions[-2].mean())])[-len(axes) :]
             scale = Scale(None, "m", (*scale.notices, ground.degrees_notice(positions[-2].mean())))
         scale = scale.noting("layout", "The coordinates are not evenly spaced, so the data are read as scattered.")
         points = (np.stack(np.meshgrid(*positions, indexing="ij"), axis=-1) * ratios).reshape(-1, len(axes))[:, ::-1]

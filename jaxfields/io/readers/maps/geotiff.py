@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxfields.io.extras import install_command
 from jaxfields.io.georeference import Affine
+from jaxfields.numerics.ellipsoids import EARTH, Body
 from jaxfields.numerics.notices import Notice
 
 from ..measurement import Floats, Scale, holes, is_nodata
@@ -100,9 +101,9 @@ def scale(page: "TiffPage") -> Scale | None:
         degrees = _DEGREES_PER_ANGULAR_UNIT.get(keys.get("GeogAngularUnitsGeoKey", _DEGREE))
         if degrees is None:
             raise Unreadable("unsupported-file", f"its angular unit, code {keys['GeogAngularUnitsGeoKey']}, is unknown")
-        radius = keys.get("GeogSemiMajorAxisGeoKey", ground.EARTH.radius)
+        radius = keys.get("GeogSemiMajorAxisGeoKey", EARTH.radius)
         # Flattening changes a distance by under 1%, on Mars as on the Earth, so a sphere will do for another body.
-        body = ground.EARTH if math.isclose(radius, ground.EARTH.radius, rel_tol=1e-3) else ground.Body(radius, radius)
+        body = EARTH if math.isclose(radius, EARTH.radius, rel_tol=1e-3) else Body(radius, radius)
         return ground.in_degrees(transform, shape, body, degrees)
     code, unit = keys.get("ProjectedCSTypeGeoKey"), _LINEAR_UNITS.get(keys.get("ProjLinearUnitsGeoKey", 0))
     if code in _UTM_ZONES:

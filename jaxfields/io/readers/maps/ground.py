@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxfields.io.extras import MAPS, install_command, installed
 from jaxfields.io.georeference import Affine, Georeference
+from jaxfields.numerics.ellipsoids import EARTH, Body
 from jaxfields.numerics.notices import Notice
 
 from ..measurement import Floats, Scale, shear
@@ -28,24 +29,6 @@ _WKT_VERTICAL = re.compile(r"VERT_?CS\[|VERTCRS\[")
 _WKT_ELLIPSOID = re.compile(r'(?:SPHEROID|ELLIPSOID)\["[^"]*",\s*([\d.]+),\s*([\d.]+)')
 _WKT_GEOGRAPHIC = re.compile(r'(COMPD_CS\["[^"]*",\s*)?GEOGC|Projection\s+GEOGRAPHIC')
 _WKT_UTM = re.compile(r"(?<![A-Za-z])UTM(?![A-Za-z])")
-
-
-class Body(NamedTuple):
-    """An ellipsoid, by its radii in metres."""
-
-    radius: float
-    polar_radius: float
-
-    def positions(self, longitude: Floats, latitude: Floats) -> Floats:
-        """The points (..., 3) on it at these angles, in degrees. Their differences hold at poles and date lines."""
-        east, north = np.radians(longitude), np.radians(latitude)
-        squash = (self.polar_radius / self.radius) ** 2
-        normal = self.radius / np.sqrt(1 - (1 - squash) * np.sin(north) ** 2)
-        ring = normal * np.cos(north)
-        return np.stack([ring * np.cos(east), ring * np.sin(east), normal * squash * np.sin(north)], axis=-1)
-
-
-EARTH = Body(6_378_137.0, 6_356_752.314_245)  # WGS 84
 
 
 def from_wkt(transform: Affine, shape: Sequence[int], wkt: str = "") -> Scale:
@@ -148,14 +131,6 @@ def in_degrees(transform: Affine, shape: Sequence[int], body: Body = EARTH, degr
 def degrees_notice(latitude: float) -> Notice:
     text = f"Degrees were converted to metres on the ground at the central latitude, {latitude:.2f}°."
     return Notice("ground-distance", text)
-
-
-def metres_per_degree(latitude: float) -> tuple[float, float]:
-    """The lengths on the Earth of a degree northward and of a degree eastward."""
-    half = 5e-4  # degrees: short enough for a chord to be an arc, and long enough to lose no digits
-    ends = EARTH.positions(np.array([[0, 0], [-half, half]]), latitude + np.array([[-half, half], [0, 0]]))
-    north, east = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=-1) / (2 * half)
-    return float(north), float(east)
 
 
 def in_map_units(transform: Affine, unit: str | None) -> Scale:

@@ -17,7 +17,7 @@ from ..integrity import check_picture_ends, damaged
 from ..measurement import Floats, Measurement, Scale, holes, on_grid, with_signedness
 from ..request import ReadRequest, Unreadable, brief, check_bytes, check_size, choose
 from ..streams import check_picture
-from .geometry import SliceGeometry, pixel_scale
+from .geometry import SliceGeometry, affine_of, pixel_scale
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -121,6 +121,7 @@ def read_frame(frame: SliceGeometry) -> tuple[Floats, Scale]:
     value_unit = None if unit == _UNSPECIFIED else str(unit)
     notices += _unapplied_mapping(frame)
     scale = pixel_scale(frame)
+    scale = scale._replace(affine=affine_of(frame, scale.spacing))
     return values, scale._replace(notices=(*notices, *scale.notices), value_unit=value_unit)
 
 

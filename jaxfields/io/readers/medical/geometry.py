@@ -1,5 +1,6 @@
 """The attributes of one DICOM frame, wherever the standard lets them stand, and the size of its pixels (PS3.3)."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -74,6 +75,14 @@ def pixel_scale(frame: SliceGeometry) -> Scale:
         text = "The file gives only the shape of a pixel, so the spacing is in widths of a pixel."
         return Scale((ratio[0] / ratio[1], 1.0)).noting("assumed-spacing", text)
     return UNSCALED
+
+
+def affine_of(frame: SliceGeometry, spacing: Sequence[float] | None) -> np.ndarray | None:
+    """As `Measurement` has it. DICOM's own axes run toward the left, the back and the head."""
+    corner, view = frame.numbers("ImagePositionPatient"), frame.numbers("ImageOrientationPatient")
+    if len(corner) != 3 or len(view) != 6 or spacing is None:
+        return None
+    return np.column_stack([view[3:] * spacing[0], view[:3] * spacing[1], corner]) * [[-1], [-1], [1]]
 
 
 def _magnification(frame: SliceGeometry) -> float | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..measurement import Measurement, Scale, on_grid, shear
 from ..request import ReadRequest, Unreadable, check_size, choose
+from ..units import length_ratio
 
 _SPACE_BITS = 0b111  # of xyzt_units; the others are for time
 _UNITS = {1: "m", 2: "mm", 3: "µm"}
@@ -38,4 +39,7 @@ def read_nifti(request: ReadRequest) -> Measurement:
     if placed.all() and not np.allclose(placed, spacing, rtol=_SAME_SIZE, atol=0):
         text = f"The header's voxel sizes, {spacing[::-1]}, disagree with its affine, which was used."
         scale = scale._replace(spacing=placed[::-1].tolist()).noting("unused-header", text)
+    if image.header["qform_code"] or image.header["sform_code"]:
+        affine = np.column_stack([*steps[::-1], image.affine[:3, 3]])
+        scale = scale._replace(affine=affine * length_ratio(scale.unit or "mm", "mm"))
     return on_grid(values.T, scale)

@@ -124,4 +124,9 @@ def _volume(stack: list[SliceGeometry], pages: NDArray[np.intp], between: Scale)
     spacing = (*between.spacing, *first.spacing) if between.spacing and first.unit and first.spacing else None
     if spacing is None:
         between = between.noting("assumed-spacing", "The slices give no size for their pixels, so every step is 1.")
-    return on_grid(values, first._replace(spacing=spacing, notices=(*notices.values(), *between.notices)))
+    bottom, top, affine = scales[pages.argmin()].affine, scales[pages.argmax()].affine, None
+    if bottom is not None and top is not None:
+        affine = np.column_stack([(top - bottom)[:, -1] / max(pages.max(), 1), bottom])
+    return on_grid(
+        values, first._replace(spacing=spacing, notices=(*notices.values(), *between.notices), affine=affine)
+    )

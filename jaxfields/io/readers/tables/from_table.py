@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..maps.ground import could_be_degrees, degrees_notice, metres_per_degree
+from jaxfields.numerics.ellipsoids import metres_per_degree
+
+from ..maps.ground import could_be_degrees, degrees_notice
 from ..measurement import Floats, Measurement, Scale, at_points, on_grid
 from ..request import Unreadable
 from ..units import length_ratio, length_unit
