@@ -12,7 +12,7 @@ from jaxfields.io.readers.measurement import Measurement
 from jaxfields.numerics.missing import unwrap
 from jaxfields.numerics.notices import Notice
 
-_FEW_LABELS = 8  # a mask with no more values than this is taken as it is
+_FEW_LABELS = 3  # a mask with no more values than this is taken as it is
 _SAME = 1e-3  # of a step
 
 
@@ -41,7 +41,8 @@ def _chosen(values: np.ndarray, label: float | None) -> tuple[np.ndarray, tuple[
     if len(labels) > _FEW_LABELS and labels[-1] > 0:
         # Compression and resampling leave a fringe of small values, and nearly all the rest at the top.
         inside = values > labels[-1] / 2
-        if (labels % 1).any() or np.mean(values[inside] > 0.8 * labels[-1]) > 0.8:
+        fringed = labels[labels > 0][0] < 0.1 * labels[-1] and np.mean(values[inside] > 0.8 * labels[-1]) > 0.8
+        if fringed or (labels % 1).any():
             text = f"The mask has blurred edges, so only its values above {labels[-1] / 2:g} were taken as inside."
             return inside, (Notice("mask", text),)
     return (values != 0) & (values == values), ()

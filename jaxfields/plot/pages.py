@@ -86,7 +86,7 @@ def _slopes(ax: Axes, above: Axes, found: Analysis) -> None:
     ax.fill_between([found.scale_min, found.scale_max], low, high, color="0.85")
     ax.plot([found.scale_min, found.scale_max], [found.hurst] * 2, color="0.4")
     ax.errorbar(np.sqrt(shortest * longest), hursts, errors, fmt="o-", capsize=2)
-    ax.sharex(above)
+    ax.set(xscale="log", xlim=above.get_xlim())
     ax.set_xlabel(above.get_xlabel(), parse_math=False)
     ax.set_ylabel("H by octave")
     above.set_xlabel("")

@@ -59,7 +59,7 @@ def _scars_of_one_axis(values: np.ndarray, least: float, rounds: int) -> np.ndar
         if more <= _ONE_AXIS * fewer:
             return np.zeros(values.shape, bool)
         values[by_axis.any(0)] = np.nan
-    return by_axis.any(0)
+    return by_axis[0] | by_axis[1]
 
 
 def has_heavy_tails(values: np.ndarray) -> bool:

@@ -178,7 +178,7 @@ def power_spectrum(
 def _known_part(data: Data[np.ndarray]) -> Data[np.ndarray]:
     """A frame of missing values would add cells for waves longer than what was measured."""
     box = known_box(data.values)[-len(data.shape) :]
-    part = data._replace(values=data.values[(..., *box)])
+    part = data._replace(values=data.values[(slice(None),) * (data.values.ndim - len(box)) + box])
     return part if min(part.shape) >= LEAST_SIDE else data
 
 

@@ -9,6 +9,7 @@ from jaxfields.analysis.blocks import sum_blocks, widening
 from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import Binning
 from jaxfields.analysis.spectra.cells import MeasuredCells
+from jaxfields.numerics.arrays import Array
 
 _BLOCKS = {1: 16, 2: 5, 3: 3}  # along each axis
 # The variance, times a ring's width in log frequency, by which its log may stray from the line at no loss of weight.
@@ -60,7 +61,7 @@ def radial_rings(measured: MeasuredCells, bins: Binning, gain: np.ndarray, floor
     log_nodes = np.log(np.linalg.norm(bins.nodes / bins.ratios, axis=-1))
     counts = np.maximum(np.bincount(rings, bins.counts), 1)
 
-    def mean(values: np.ndarray) -> np.ndarray:
+    def mean(values: Array) -> np.ndarray:
         return np.bincount(rings, bins.counts * values) / counts
 
     log_radii = mean(log_nodes.mean(1))
@@ -93,5 +94,5 @@ def _block_deviations(measured: MeasuredCells, bins: Binning, log_radii: np.ndar
     for band in np.unique(band_of_ring):
         energy = sum_blocks(filters.backward(spectrum * (band_of == band), shape) ** 2, sides).ravel()
         deviations[band] = energy / energy.sum() - shares if energy.any() else 0
-    dof = max(1 / (shares**2).sum() - 1, 1)
+    dof = max(1 / float(shares @ shares) - 1, 1)
     return deviations[band_of_ring] * math.sqrt(1 + 1 / dof) * widening(np.array(dof))

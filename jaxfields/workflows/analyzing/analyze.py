@@ -150,7 +150,9 @@ def _gridded(
         try:
             found = by_spectrum(data, nugget, wavelengths, source.measurement.unit, warnings)
             if not {"scars", "spikes"} & {notice.kind for notice in warnings}:
-                warnings += [notice for notice in estimate.warnings if notice.kind in _ABOUT_THE_DATA]
+                # Lines that lie far apart are unlike each other, and yet no stack.
+                kinds = _ABOUT_THE_DATA if max(data.spacing) < 2 * min(data.spacing) else _ABOUT_THE_DATA[:1]
+                warnings += [notice for notice in estimate.warnings if notice.kind in kinds]
         except Refusal as refusal:
             if refusal.kind != "too-small" or wavelengths is not None:
                 raise

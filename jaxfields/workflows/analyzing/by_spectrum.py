@@ -20,6 +20,8 @@ _UNDETERMINED = 0.15  # with this standard error, a 95% interval covers more tha
 _NO_SLOPE = 0.6  # with this one, the ranges of wavelength have no slope in common
 _LEAST_HURST, _MOST_HURST = -0.3, 3.0  # beyond these the spectrum is a plateau, or the tail of a blur
 _SHALLOW = 0.02
+_REJECTED = 1e-3
+_WIDE_BLUR = 1.5  # steps. The spectrum then spans so many powers of ten that no law fits it exactly
 
 
 def by_spectrum(
@@ -36,7 +38,7 @@ def by_spectrum(
     warnings += [*doubts, *defects_that_move(data, functools.partial(refitted_hurst, found, data))]
     if any(doubt.kind == "no-power-law" for doubt in doubts):
         scales = [scale for scale in (1, 2, 4, 8) if 4 * scale <= min(data.shape)]
-        by_direction, remarks = hurst_by_direction(data, scales, warnings), ()
+        by_direction, remarks = hurst_by_direction(data, scales, warnings), tuple[Notice, ...]()
     else:
         by_direction, remarks = _by_direction(data, found, warnings), tuple(_remarks(found, unit))
     return Findings(found.regimes, "path", by_direction, found.lengths, fitted, remarks, found.by_scale)
@@ -63,7 +65,11 @@ def _by_direction(
 
 def _doubts(found: Description, ndim: int) -> list[Notice]:
     hurst, stderr, shortest, longest = found.regimes[0]
-    if hurst < _LEAST_HURST or hurst > _MOST_HURST or stderr > _NO_SLOPE or longest < _LEAST_SPAN * shortest:
+    law, follows_law = found.law, found.choice.misfit == 0 and found.choice.p_value > _REJECTED
+    # Data may follow a law that leaves no range to its power, such as that of a blurred white noise.
+    blurred = found.choice.best.values.get("blur", 0) > _WIDE_BLUR**2
+    powerless = (follows_law or blurred) and (law.longest < _LEAST_SPAN * law.shortest or law.hurst < _SHALLOW)
+    if powerless or not _LEAST_HURST < hurst < _MOST_HURST or stderr > _NO_SLOPE or longest < _LEAST_SPAN * shortest:
         cause = "no range of scales follows one"
         # A flat spectrum has the slope of H = −d/2.
         if all(abs(octave.hurst + ndim / 2) < 0.2 + 3 * octave.stderr for octave in found.by_scale):
@@ -107,5 +113,5 @@ def _remarks(found: Description, unit: str | None) -> Iterator[Notice]:
         yield Notice("rounding", "The values take few levels. Their rounding was allowed for, and counts as noise.")
     if candidate.correlated:
         yield Notice("correlated-noise", "The noise is correlated between neighbouring points, and was allowed for.")
-    if candidate.sampling == "cell-means":
+    if candidate.sampling == "cell-means" and found.trust > 0:
         yield Notice("cell-means", "The values look like means over their cells. The model has a blur in its place.")

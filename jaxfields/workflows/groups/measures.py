@@ -16,6 +16,7 @@ from jaxfields.analysis.defects.finding import find_defects
 from jaxfields.analysis.roughness.variations import slope_weights
 from jaxfields.analysis.significance import rounding_warning
 from jaxfields.analysis.variograms.increments import increment_blocks
+from jaxfields.numerics.arrays import Array
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.groups.log_bias import log_bias, relative_variances
 
@@ -97,9 +98,7 @@ def structure_function(image: Data[np.ndarray]) -> StructureFunction:
     return StructureFunction(image.shape, image.spacing, logs, deviations @ deviations.T, log_rounding, defects)
 
 
-def _small_region_bias(
-    image: Data[np.ndarray], offsets: np.ndarray, counts: np.ndarray, logs: np.ndarray
-) -> np.ndarray:
+def _small_region_bias(image: Data[np.ndarray], offsets: np.ndarray, counts: Array, logs: np.ndarray) -> np.ndarray:
     """Of the whole image's logs and of its halves', for a fractal with about the image's own H."""
     slope = np.nan_to_num(np.mean(logs[:, 1] - logs[:, 0]) / math.log(4), nan=0.5)
     flat, aspect = offsets.reshape(-1, 2), image.spacing[0] / image.spacing[1]

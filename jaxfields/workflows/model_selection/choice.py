@@ -142,7 +142,8 @@ def _doubtful(fit: CandidateFit, needs_noise: bool) -> list[Candidate]:
 def choose(table: CellTable, needs_noise: bool = False) -> Choice:
     """The best law for the table. It sets aside the table's cells that a cut-off runs through."""
     cliff, whole = _find_cut_off(table), table.cells
-    choice = _choose(table, *(cliff or (None, True)), needs_noise)
+    cut_off, noisy = cliff or (None, True)
+    choice = _choose(table, cut_off, noisy, needs_noise)
     if cliff is None or choice.misfit < _FALSE_CLIFF:
         return choice
     # The far side of a peak falls like a cliff too.
@@ -179,7 +180,8 @@ def _choose(table: CellTable, cut_off: float | None, noisy: bool, needs_noise: b
             if misfit == 0:
                 break
     if misfit > 0 and full.noise:
-        other, less = _settled(*_with_correlated_noise(richest, table, table.weights(misfit))[:2], table, misfit)
+        correlated = _with_correlated_noise(richest, table, table.weights(misfit / 4))
+        other, less = _settled(correlated.candidate, correlated.values, table, misfit / 4)
         if less == 0 and _p_value(other, table) > _SIGNIFICANCE:
             richest, misfit = other, less
     broken = _two_regimes(richest, guess, table, misfit)
@@ -220,14 +222,16 @@ def _samplings(candidate: Candidate) -> list[SamplingName]:
 
 def _with_correlated_noise(white: CandidateFit, table: CellTable, weights: np.ndarray) -> CandidateFit:
     """The best of a few starts, since such a noise can pass for the blurred end of the surface itself."""
-    candidate, tries = white.candidate._replace(correlated=True), []
+    candidate, tries = white.candidate._replace(correlated=True, broken=False), []
     near = (table.radii > 1.2) & (table.radii < 2)
     # The white fit took part of the noise for the surface, so its H and its blur may be far off.
     fresh = {name: value for name, value in _first_guess(table).items() if name in ("hurst", "blur")}
-    for spread, surface in ((0.15, {}), (0.6, {}), (0.4, fresh)):
+    for spread, surface in ((0.15, {}), (0.6, {}), (0.25, fresh)):
         ratios = (table.cells.values / table.noise(spread))[near if near.any() else ...]
         start = white.values | surface | {"spread": spread, "noise": math.log(0.8 * np.median(ratios) + 1e-30)}
-        tries.append(fit_candidate(candidate, start, table, weights))
+        # Such a noise falls toward the shortest waves, so the white fit may also have taken the aliases for absent.
+        law = candidate._replace(sampling="points") if candidate.cut_off is None and spread < 0.5 else candidate
+        tries.append(fit_candidate(law, start, table, weights))
     return min(tries, key=lambda fit: fit.deviance)
 
 

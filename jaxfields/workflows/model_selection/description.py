@@ -32,6 +32,7 @@ class Description(NamedTuple):
     nugget: float
     regimes: tuple[Regime, ...]  # the headline comes first
     trust: float  # the law's share in the headline
+    law: Regime  # the law's own leading regime, in steps
     by_scale: tuple[Regime, ...]
     lengths: dict[str, Estimate]  # those of roll_off, cut_off, blur and noise that were found
     parameters: dict[str, Estimate]  # of the model, by its own names
@@ -77,7 +78,7 @@ def describe(
     by_scale = tuple(in_unit(regime, unit) for regime in by_octave(rings, evidence.side))
     parameters = _parameters(fit, model, Estimate(values["hurst"], lead.regime.stderr), lengths, nugget, unit)
     return Description(
-        model, nugget, regimes, lead.trust, by_scale, lengths, parameters, choice, rounded, lags, flat_squares
+        model, nugget, regimes, lead.trust, law[0], by_scale, lengths, parameters, choice, rounded, lags, flat_squares
     )
 
 

@@ -202,7 +202,7 @@ def fit_detail(
 
     spline, gains = np.split(vector[:-1].round(_DECIMALS), [rows * columns])
     grooves = None
-    if ridge is not None:
+    if ridge is not None and terms is not None:
         grooves = Grooves(unit * terms.wavelengths, gains, ridge.angle, unit * ridge.length)
     detail = Detail(unit * wavelengths, spline.reshape(rows, columns) if columns > 1 else spline, grooves)
     return DetailFit(detail, white * math.exp(min(vector[-1], 0)) * math.tau**table.ndim)

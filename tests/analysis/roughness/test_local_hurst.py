@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
+from benchmarks.surfaces import surface as numpy_surface
 from jaxfields.analysis.images import local_means
 from jaxfields.analysis.roughness.local_hurst import local_hurst
 
@@ -40,3 +41,12 @@ def test_a_quadratic_gives_two_even_beside_holes():
 def test_errors(shape, options, message):
     with pytest.raises(ValueError, match=message):
         local_hurst(np.random.default_rng(0).normal(size=shape), **options)
+
+
+@pytest.mark.parametrize("wavelengths", [None, (6, 24)])
+def test_the_errors_of_the_map_are_its_scatter(wavelengths):
+    maps = [local_hurst(numpy_surface(seed, 0.6, size=192), wavelengths=wavelengths, stderr=True) for seed in range(8)]
+    hursts, errors = np.array(maps).swapaxes(0, 1)
+    # Each map holds some 10 to 20 independent windows, so the scatter is known to about 8%.
+    assert 0.75 < np.sqrt(np.mean(((hursts - 0.6) / errors) ** 2)) < 1.3
+    assert errors[0, 0, 0] > 1.5 * errors[0, 96, 96]

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import jaxfields as jf
+from benchmarks.surfaces import surface as numpy_surface
 from jaxfields.cli import app
 from jaxfields.numerics.notices import FieldWarning, Refusal
 from tests.analysis.fields import exact_surfaces, surface
@@ -173,7 +174,9 @@ def test_it_survives_pickle_and_is_drawn():
     np.testing.assert_array_equal(scatter.lines[0].get_xydata(), table(STUDY)[:6, [2, 1]])
     lengths, curve = across.lines[1].get_data()
     squares = [np.mean((image[:, 4:] - 2 * image[:, 2:-2] + image[:, :-4]) ** 2) / 2 for image in SMOOTH]
-    assert curve[np.isclose(lengths, 2)] == pytest.approx(scipy.stats.gmean(squares), rel=1e-4)
+    assert curve[np.isclose(lengths, 2)] == pytest.approx(
+        scipy.stats.gmean(squares), rel=3e-3
+    )  # less the bias of a log
 
 
 @pytest.mark.parametrize(
@@ -248,3 +251,16 @@ def test_a_table_as_a_spreadsheet_saves_it(folders):
     path.write_text("a,b\n1,2\n")
     assert "column named file" in run(str(path), code=1).stderr
     assert "CSV table" in run("left/p1_left.npy", code=1).stderr
+
+
+@pytest.mark.thorough
+def test_small_regions_do_not_lower_h():
+    tiles = [
+        tile
+        for seed in range(6)
+        for row in np.split(numpy_surface(seed, 0.6, size=288), 12)
+        for tile in np.split(row, 12, 1)
+    ]
+    study = jf.compare(tiles[::2], tiles[1::2])
+    hursts = table(study)[:, 0]
+    assert abs(hursts.mean() - 0.6) < 3 * hursts.std() / len(hursts) ** 0.5 < 0.015
