@@ -89,6 +89,8 @@ from .workflows.analyzing.analyze import analyze as analyze
 from .workflows.groups.comparison import Comparison as Comparison
 from .workflows.groups.study import compare as compare
 from .workflows.look_alike import look_alike as look_alike
+from .workflows.restoring import Restoration as Restoration
+from .workflows.restoring import restore as restore
 from .workflows.spots.contrast import add_spot as add_spot
 from .workflows.spots.contrast import detectability as detectability
 from .workflows.spots.detection import detect_spots as detect_spots

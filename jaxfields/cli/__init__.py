@@ -9,11 +9,12 @@ from jaxfields.cli.analyze import analyze
 from jaxfields.cli.compare import compare
 from jaxfields.cli.demo import demo
 from jaxfields.cli.ensemble import ensemble
+from jaxfields.cli.restore import restore
 from jaxfields.cli.running import Command
 from jaxfields.cli.simulate import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for _command in (demo, analyze, compare, simulate, ensemble):
+for _command in (demo, analyze, compare, restore, simulate, ensemble):
     app.command(cls=Command)(_command)
 
 

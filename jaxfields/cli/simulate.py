@@ -83,7 +83,7 @@ def simulate(
 
     from jaxfields.io.atomic import check_writable, together
     from jaxfields.io.models import document, read_document, write_document
-    from jaxfields.io.write import check_format, write_field
+    from jaxfields.io.write import check_format, write_array
     from jaxfields.workflows.recipes import Recipe
 
     if half_width is not None and not 0 < half_width <= 90:
@@ -117,7 +117,7 @@ def simulate(
         plan = recipe.plan(law)
         values = np.asarray(recipe.draw(law, plan, progress=progress))
     with together():
-        extras = write_field(output, values, recipe.grid, overwrite, **recipe.labels)
+        extras = write_array(output, values, recipe.grid, overwrite, **recipe.labels)
         write_document(record, document(law, {**recipe.record(), **extras}), overwrite)
     size = "×".join(map(str, values.shape))
     typer.echo(f"Wrote {output} and {record}: {type(law).__name__}, {size}, seed {recipe.seed}, method {plan.method}")

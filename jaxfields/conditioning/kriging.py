@@ -7,10 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.conditioning.observations import Observations, observe, placed
+from jaxfields.conditioning.drift import Drift
+from jaxfields.conditioning.mapped import as_gaussian, mapped_moments
+from jaxfields.conditioning.observations import Observations, Readings, observe, placed
+from jaxfields.conditioning.operators import Operator, through_operator
+from jaxfields.conditioning.routes import if_converged, on_lattice
 from jaxfields.conditioning.system import Prediction, System, build_system
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model
+from jaxfields.models.textures.mapped import Mapped
 from jaxfields.numerics.arrays import ArrayLike, as_float, nan_unless, to_device
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.notices import Notice, Refusal, warn
@@ -75,23 +80,33 @@ def krige(
     points: 'Annotated[ArrayLike, "n d"] | None' = None,
     nugget: ArrayLike = 0.0,
     mean: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    drift: Drift | None = None,
+    operator: Operator | None = None,
 ) -> Kriging:
     """Predict a field from measurements ``values = mean + X(points) + noise``.
 
     With K the covariance of the measurements and k theirs with X(x), a known mean m gives the prediction
     ``m + kᵀK⁻¹(values − m)`` and the variance ``Var X(x) − kᵀK⁻¹k``. An unknown one is ordinary kriging.
-    The prediction uses all the values, if there are at most 5,000. Data far from the point to predict are
-    thinned in a larger image, and for the variance at very many points; docs/methods/conditioning.md gives the errors.
+    Up to 5,000 values, that is computed as it stands. A large image is solved by conjugate gradients, and up to four
+    million scattered values by thinning those that are far away; docs/methods/conditioning.md gives the errors.
     If close values differ more than the model allows, a warning asks for a ``nugget``.
 
     Args:
-        model: the field's law. The result is differentiable in it.
+        model: the field's law. The result is differentiable in it. For a `Mapped` field, ``nugget``, ``mean`` and
+            ``drift`` are those of its Gaussian field.
         where: a `Grid`, or points ``(..., d)``, at which to predict.
         values: the measurements at ``points``; or, with no ``points``, an array of the shape of ``where``.
             NaN or a NumPy mask marks an unknown value.
         points: ``(m, d)``, anywhere.
         nugget: the variance of independent errors of measurement: a number, or one for each value.
         mean: the field's constant mean level, if it is known.
+        mask: true where a value is known. Traced values need it if they have holes, since it must be static.
+        drift: a trend with unknown coefficients. It is a polynomial's degree; or a function from points ``(n, d)``
+            to terms ``(n, p)``; or those terms as an array of the shape of ``where``; or, with ``points``, a pair of
+            arrays, at the points and at ``where``.
+        operator: a linear JAX function, such as a blur or a projection, for ``values = operator(field) + noise``.
+            It takes an array of the shape of ``where``.
 
     >>> import jaxfields as jf
     >>> bridge = jf.krige(jf.FBF(0.5), jf.Grid(3), [1.0, np.nan, 5.0])
@@ -100,7 +115,27 @@ def krige(
     """
     domain = where.domain if isinstance(where, Plan) else as_domain(where)
     model = placed(model, domain)
-    conditions, _ = Conditions.of(domain, observe(domain, values, points, nugget, mean), with_variance=True)
+    readings = Readings.of(domain, values, points, nugget, mean, mask, drift, any_shape=operator is not None)
+    check_combination(model, readings, operator)
+    if isinstance(model, Mapped):
+        marginal, readings = as_gaussian(model, readings, domain.ndim)
+        return Kriging(*mapped_moments(marginal, *krige_readings(model.field, domain, readings)))
+    if operator is not None:
+        found = through_operator(model, domain, readings, operator, None, None)
+        return Kriging(if_converged(found.mean, found.converged), found.others)
+    return krige_readings(model, domain, readings)
+
+
+def check_combination(model: Model, readings: Readings, operator: Operator | None) -> None:
+    if operator is not None and (readings.points is not None or isinstance(model, Mapped)):
+        raise ValueError("operator takes the place of points, and needs a Gaussian model")
+
+
+def krige_readings(model: Model, domain: Domain, readings: Readings) -> Kriging:
+    if (posterior := on_lattice(model, domain, readings)) is not None:
+        found = posterior.solution()
+        return Kriging(if_converged(found.mean, found.converged), found.variance)
+    conditions, _ = Conditions.of(domain, observe(domain, readings), with_variance=True)
     result, unstable = _krige(model, conditions)
     check_solved(result.mean, unstable)
     return result

@@ -1,10 +1,11 @@
 """Checking observed values, and finding where they lie among the points to predict."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
+from jaxfields.conditioning.drift import Drift, check_determined, drift_terms
 from jaxfields.domains import Domain, Grid, Points, points_at
 from jaxfields.models.base import Model, check_model
 from jaxfields.numerics.arrays import Array, ArrayLike, as_float, float_dtype, namespace
@@ -12,9 +13,9 @@ from jaxfields.numerics.checks import NON_NEGATIVE, REAL, as_parameter, check_si
 from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.tracing import is_concrete
-from jaxfields.samplers.dense import MAX_DENSE
 
 MAX_TARGETS = 2**24  # their coordinates and indices then take about a gigabyte
+MAX_SCATTERED = 2**22
 _ON_NODE = 1e-7  # steps: a value this near a node is taken to be on it
 
 
@@ -25,8 +26,13 @@ class Observations(NamedTuple):
     nodes: np.ndarray  # the flat index of each in the domain, or −1
     values: Array
     nugget: Array
-    mean: Array | None
+    terms: np.ndarray  # (m, terms), of the drift
     is_image: bool
+    readings: "Readings"
+
+    @property
+    def mean(self) -> Array | None:
+        return self.readings.mean
 
     @property
     def noiseless(self) -> bool:
@@ -41,35 +47,78 @@ def placed(model: Model, domain: Domain) -> Model:
     return model.placed_on(domain)
 
 
-def observe(
-    domain: Domain, data: object, points: ArrayLike | None, nugget: ArrayLike, mean: ArrayLike | None
-) -> Observations:
-    check_size("the number of points to predict", domain.size, MAX_TARGETS, "go part by part")
-    values, points = unwrap(data), getattr(data, "points", None) if points is None else points
-    where = domain if points is None else _as_points(points, domain.ndim)
-    if points is None and not is_concrete(values):
-        raise TypeError("values without points cannot be traced, since their NaNs decide the shapes; give points=")
-    values = as_host_values("values", values) if is_concrete(values) else as_float(values)
-    if values.shape != where.shape:
-        whose = "where, with NaN for unknown values, unless points= is given" if points is None else "the points"
-        raise ValueError(f"values must have the shape {where.shape} of {whose}; got {values.shape}")
-    noise = _parameter("nugget", nugget, None)
-    if noise.shape not in ((), where.shape):
-        raise ValueError(f"nugget must be a number, or have the shape {where.shape}; got {noise.shape}")
-    known = np.flatnonzero(~np.isnan(values)) if is_concrete(values) else np.arange(where.size)
-    if not len(known):
-        raise ValueError("values must hold at least one known value; all are missing")
-    values, noise = values.ravel()[known], namespace(noise).broadcast_to(noise, where.shape).ravel()[known]
-    NON_NEGATIVE.check("nugget", noise)
-    if mean is not None:
-        REAL.check("mean", mean := _parameter("mean", mean, 0))
-    _check_precision(values)
-    is_image = points is None and isinstance(domain, Grid)
-    sites = points_at(where, known)
-    if not is_image:
-        check_size("the number of scattered values", len(known), MAX_DENSE, "thin them, or put them on a Grid")
+class Readings(NamedTuple):
+    """The checked arguments of `krige`, in the shape of the values."""
+
+    values: Array
+    known: np.ndarray
+    nugget: Array  # a number, or one for each value
+    mean: Array | None
+    drift: Drift | None
+    points: Points | None
+
+    @classmethod
+    def of(
+        cls,
+        domain: Domain,
+        data: object,
+        points: ArrayLike | None = None,
+        nugget: ArrayLike = 0.0,
+        mean: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        drift: Drift | None = None,
+        any_shape: bool = False,
+    ) -> Self:
+        check_size("the number of points to predict", domain.size, MAX_TARGETS, "go part by part")
+        values, points = unwrap(data), getattr(data, "points", None) if points is None else points
+        sites = None if points is None else _as_points(points, domain.ndim)
+        values, shape = (
+            as_host_values("values", values) if is_concrete(values) else as_float(values),
+            (sites or domain).shape,
+        )
+        if values.shape != shape and not any_shape:
+            whose = "where, with NaN for unknown values, unless points= is given" if points is None else "the points"
+            raise ValueError(f"values must have the shape {shape} of {whose}; got {values.shape}")
+        noise = _parameter("nugget", nugget, None)
+        if noise.shape not in ((), values.shape):
+            raise ValueError(f"nugget must be a number, or have the shape {values.shape}; got {noise.shape}")
+        known = ~np.isnan(values) if is_concrete(values) else np.ones(values.shape, bool)
+        if mask is not None:
+            if not is_concrete(mask) or np.shape(mask) != values.shape:
+                raise ValueError(f"mask must be a static array of the values' shape {values.shape}")
+            known &= np.asarray(mask, bool)
+        if not known.any():
+            raise ValueError("values must hold at least one known value; all are missing")
+        NON_NEGATIVE.check("nugget", noise[known] if noise.ndim else noise)
+        if mean is not None:
+            REAL.check("mean", mean := _parameter("mean", mean, 0))
+        if is_concrete(values):
+            _check_precision(values[known])
+        return cls(values, known, noise, mean, drift, sites)
+
+    def drift_at(self, domain: Domain, flat: np.ndarray | None = None) -> np.ndarray:
+        """The drift's terms at the points to predict, or at some of them."""
+        flat = np.arange(domain.size) if flat is None else flat
+        return (
+            np.zeros((len(flat), 0))
+            if self.drift is None
+            else drift_terms(self.drift, domain, flat, 1, self.points or domain)
+        )
+
+
+def observe(domain: Domain, readings: Readings) -> Observations:
+    where, known = readings.points or domain, np.flatnonzero(readings.known)
+    values = readings.values.ravel()[known]
+    noise = namespace(readings.nugget).broadcast_to(readings.nugget, where.shape).ravel()[known]
+    sites, terms = points_at(where, known), np.zeros((len(known), 0))
+    if not isinstance(where, Grid):
+        check_size("the number of scattered values", len(known), MAX_SCATTERED, "thin them, or put them on a Grid")
         _check_repeats(sites, values, noise)
-    return Observations(sites, known if points is None else _locate(domain, sites), values, noise, mean, is_image)
+    if readings.drift is not None:
+        terms = drift_terms(readings.drift, where, known, 0, where)
+        check_determined(terms, readings.mean is None)
+    nodes = known if readings.points is None else _locate(domain, sites)
+    return Observations(sites, nodes, values, noise, terms, isinstance(where, Grid), readings)
 
 
 def _as_points(points: ArrayLike, ndim: int) -> Points:

@@ -19,6 +19,7 @@ from jaxfields.samplers.dense import MAX_DENSE
 _DATA_FOR_ONE_PATCH = 3000
 _PIXELS_FOR_EACH_OF_MANY = 768
 _DATA_FOR_A_VARIANCE = 384
+_VERY_MANY, _DATA_AMONG_VERY_MANY = 10**5, 256
 _TARGETS_IN_PATCH = 1024  # predicting this many costs as much as the factor
 _TOUCHING = 1.5  # pixels, which takes in the diagonal neighbours
 _MOST_VARIANCE_WORK = 10**11  # data² × targets
@@ -60,6 +61,13 @@ def mean_patches(shape: tuple[int, ...], known: np.ndarray, wanted: np.ndarray) 
     return _bisect(data, strides, targets, _PIXELS_FOR_EACH_OF_MANY)
 
 
+def scattered_patches(data: np.ndarray, targets: np.ndarray) -> Patches:
+    """Positions in two lists of points."""
+    if len(data) <= MAX_DENSE:
+        return Patches(np.arange(len(data))[None], np.arange(len(targets))[None])
+    return _of_points(data, targets, _PIXELS_FOR_EACH_OF_MANY if len(data) < _VERY_MANY else _DATA_AMONG_VERY_MANY)
+
+
 def variance_patches(data: np.ndarray, targets: np.ndarray) -> Patches | None:
     """Smaller systems for the variance at many points, or ``None`` if one is affordable.
 
@@ -67,9 +75,13 @@ def variance_patches(data: np.ndarray, targets: np.ndarray) -> Patches | None:
     """
     if len(data) <= 2 * _DATA_FOR_A_VARIANCE or len(data) ** 2 * len(targets) <= _MOST_VARIANCE_WORK:
         return None
+    return _of_points(data, targets, _DATA_FOR_A_VARIANCE)
+
+
+def _of_points(data: np.ndarray, targets: np.ndarray, count: int) -> Patches:
     units = Units.of(data)
     cells = units(data).astype(np.int64)
-    return _bisect(cells, _strides(cells), units(targets), _DATA_FOR_A_VARIANCE)
+    return _bisect(cells, _strides(cells), units(targets), count)
 
 
 def _bisect(data: np.ndarray, strides: np.ndarray, targets: np.ndarray, count: int) -> Patches:

@@ -7,11 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Key
 
+from jaxfields.conditioning.drift import Drift
 from jaxfields.conditioning.extension import Extension
-from jaxfields.conditioning.kriging import Conditions, check_solved
-from jaxfields.conditioning.observations import Observations, observe, placed
+from jaxfields.conditioning.kriging import Conditions, check_combination, check_solved
+from jaxfields.conditioning.mapped import as_gaussian
+from jaxfields.conditioning.observations import Observations, Readings, observe, placed
+from jaxfields.conditioning.operators import Operator, through_operator
+from jaxfields.conditioning.routes import if_converged, on_lattice
 from jaxfields.domains import Domain, Points, as_domain, at_origin
 from jaxfields.models.base import Model
+from jaxfields.models.textures.mapped import Mapped
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import ArrayLike, to_device
 from jaxfields.numerics.checks import check_size
@@ -23,9 +28,12 @@ from jaxfields.numerics.white_noise import KeyNoise, check_key, key_words
 from jaxfields.samplers import planning, sampling
 from jaxfields.samplers.base import Plan
 from jaxfields.samplers.cholesky import FEW_POINTS, CholeskyPlan
+from jaxfields.samplers.dense import MAX_DENSE
 from jaxfields.samplers.pinning import Pin
 from jaxfields.samplers.plan_cache import checked_plan
+from jaxfields.samplers.vecchia import vecchia_plan
 
+_NEIGHBOURS = 24  # as in the likelihood
 MAX_VALUES = 2**28  # the corrections are held in float64: 2 GB
 
 
@@ -46,6 +54,9 @@ class Simulation(NamedTuple):
         if plan is None and domain.size + len(new) <= FEW_POINTS:
             joint = Points(np.vstack([domain.points().reshape(-1, domain.ndim), new])) if len(new) else domain
             plan = planning.plan(model, at_origin(joint) if level_free else joint, method="cholesky")
+        elif len(new) > MAX_DENSE:  # too many to extend a sample to, so they are drawn with it
+            joint = Points(np.vstack([domain.points().reshape(-1, domain.ndim), new]))
+            plan = vecchia_plan(at_origin(joint) if level_free else joint, _NEIGHBOURS)
         else:
             plan, notices = checked_plan(model, plan or (at_origin(domain) if level_free else domain))
             for notice in notices:
@@ -96,6 +107,9 @@ def sample_conditional(
     nugget: ArrayLike = 0.0,
     mean: ArrayLike | None = None,
     n: int | None = None,
+    mask: ArrayLike | None = None,
+    drift: Drift | None = None,
+    operator: Operator | None = None,
 ) -> Float[jax.Array, "*n_and_shape"]:
     """Draw a Gaussian field given measurements of it: one sample, or ``n`` along a new first axis.
 
@@ -112,10 +126,27 @@ def sample_conditional(
     indices, plan = sampling.batch_indices(n), where if isinstance(where, Plan) else None
     domain = where.domain if isinstance(where, Plan) else as_domain(where)
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
-    model, observed = placed(model, domain), observe(domain, values, points, nugget, mean)
+    model = placed(model, domain)
+    readings = Readings.of(domain, values, points, nugget, mean, mask, drift, any_shape=operator is not None)
+    check_combination(model, readings, operator)
+    if isinstance(model, Mapped):
+        marginal, readings = as_gaussian(model, readings, domain.ndim)
+        return marginal.forward(sample_readings(key, model.field, domain, None, readings, indices))
     if not model.is_gaussian():
         advice = "krige() still predicts it" if model.has_variogram() else "condition its Gaussian .field"
         raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; {advice}")
+    if operator is not None:
+        found = through_operator(model, domain, readings, operator, key, indices)
+        return if_converged(found.others, found.converged)
+    return sample_readings(key, model, domain, plan, readings, indices)
+
+
+def sample_readings(
+    key: jax.Array, model: Model, domain: Domain, plan: Plan | None, readings: Readings, indices: np.ndarray
+) -> jax.Array:
+    if plan is None and (posterior := on_lattice(model, domain, readings)) is not None:
+        return if_converged(*posterior.sample(key, posterior.mean(), indices))
+    observed = observe(domain, readings)
     check_size("n × values", indices.size * len(observed.points), MAX_VALUES, "draw fewer at a time")
     samples, unstable = _sample(key, model, Simulation.of(model, domain, plan, observed), indices)
     check_solved(samples, unstable)

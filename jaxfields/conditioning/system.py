@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.conditioning.observations import Observations
-from jaxfields.conditioning.patches import Patches, mean_patches, variance_patches
+from jaxfields.conditioning.patches import Patches, mean_patches, scattered_patches, variance_patches
 from jaxfields.domains import Domain, Grid, points_at
 from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import Array, as_float, matmul, to_device
 from jaxfields.numerics.checks import check_size
-from jaxfields.numerics.decompositions import solve_lower
+from jaxfields.numerics.decompositions import positive_solver, solve_lower
 from jaxfields.numerics.double import Wide
 from jaxfields.numerics.programs.batching import map_items, map_rows
 from jaxfields.numerics.trees import Pytree
@@ -61,6 +61,7 @@ class System(Pytree):
     """Which data predict which targets. Sites are numbered with the data first."""
 
     sites: Wide
+    terms: Wide  # (sites, terms), of the drift
     patches: Patches
     variance_patches: Patches | None  # if they differ
     nodes: jax.Array  # the targets' flat indices in the domain
@@ -87,7 +88,9 @@ class System(Pytree):
             def in_order(parts: jax.Array) -> jax.Array:
                 return jnp.zeros((len(self.nodes), *parts.shape[2:])).at[patches.targets - len(values)].set(parts)
 
-            each = functools.partial(_solve, kernel, values, noise, self.known_mean, with_variance, patches)
+            each = functools.partial(
+                _solve, kernel, self.terms.joined(), values, noise, self.known_mean, with_variance, patches
+            )
             mean, variance, unstable = map_items(jax.checkpoint(each), jnp.arange(len(patches.data)), 1)
             return Prediction(in_order(mean), jax.tree.map(in_order, variance), unstable.any())
 
@@ -98,6 +101,7 @@ class System(Pytree):
 
 def _solve(
     kernel: Kernel,
+    terms: jax.Array,
     values: jax.Array,
     noise: jax.Array,
     known_mean: bool,
@@ -111,6 +115,13 @@ def _solve(
     equations = Equations.of(varying, halves, known_mean)
     right = jnp.vstack([values[1:] - values[:1], known_mean * values[:1]])
     whitened = equations.whiten(right)
+    # The drift's coefficients come from generalised least squares, and kriging predicts what they leave.
+    own = terms[data]
+    seen = equations.whiten(jnp.vstack([own[1:] - own[:1], known_mean * own[:1]]))
+    gram = matmul(seen.T, seen)
+    by_gram = positive_solver(gram + jnp.diag(1e-12 * jnp.diagonal(gram) + 1e-30)) if len(gram) else lambda right: right
+    coefficients = by_gram(matmul(seen.T, whitened))
+    whitened -= matmul(seen, coefficients)
     duals = equations.solve_whitened(whitened)
     # What the model holds fixed, such as the origin of a fractional field, cannot have another value.
     impossible = (equations.scale == 0) & (right[:, 0] != 0)
@@ -121,16 +132,21 @@ def _solve(
     def predict(targets: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         rows = kernel.varying(targets[:, None], data[None])
         cross = against_differences(rows, varying[0], kernel.halves[targets] - halves[0])
-        mean = values[:1] + matmul(cross, duals)
+        trend = terms[targets] - own[:1]
+        mean = values[:1] + matmul(cross, duals) + matmul(trend, coefficients)
         if not with_variance:
             return mean, None
         prior = kernel.varying(targets, targets) + varying[0, 0] - 2 * rows[:, 0]
-        return mean, jnp.maximum(prior - (equations.whiten(cross.T) ** 2).sum(0), 0)
+        explained = equations.whiten(cross.T)
+        unexplained = trend.T - matmul(seen.T, explained)
+        return mean, jnp.maximum(prior - (explained**2).sum(0) + (unexplained * by_gram(unexplained)).sum(0), 0)
 
     mean, variance = map_rows(predict, targets, _PAIRS_AT_ONCE // len(data))
     given = jnp.append(values[:, 0], 0) if known_mean else values[:, 0]
     misfit = right[:, 0] - matmul(equations.covariance, duals[:, 0])
-    return Prediction(mean, variance, _is_unstable(equations, given, mean[:, 0], whitened[:, 0], misfit))
+    # A drift may rightly carry the prediction far beyond the values, and it explains a part of them.
+    unstable = jnp.zeros((), bool) if len(gram) else _is_unstable(equations, given, mean[:, 0], whitened[:, 0], misfit)
+    return Prediction(mean, variance, unstable)
 
 
 def _is_unstable(
@@ -156,7 +172,10 @@ def build_system(domain: Domain, observed: Observations, with_variance: bool) ->
     if observed.noiseless:
         wanted[observed.nodes[observed.nodes >= 0]] = False
     wanted = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
-    data, targets = mean_patches(domain.shape, observed.nodes, wanted)
+    if observed.is_image:
+        data, targets = mean_patches(domain.shape, observed.nodes, wanted)
+    else:
+        data, targets = scattered_patches(observed.points, points_at(domain, wanted))
     pairs = data.size * (data.shape[1] + targets.shape[1])
     check_size("the number of pairs of a datum and a point", pairs, MAX_PAIRS, "predict part by part")
     used, position = np.unique(data, return_inverse=True)
@@ -172,6 +191,7 @@ def build_system(domain: Domain, observed: Observations, with_variance: bool) ->
 
     system = System(
         sites=Wide.of(np.concatenate(sites)),
+        terms=Wide.of(np.concatenate([observed.terms[used], observed.readings.drift_at(domain, wanted)])),
         patches=numbered(position.reshape(data.shape), targets),
         variance_patches=None if smaller is None else numbered(*smaller),
         nodes=to_device(wanted),

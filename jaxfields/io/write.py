@@ -5,7 +5,7 @@ import pathlib
 import shutil
 import time
 from collections.abc import Callable
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -17,6 +17,12 @@ from jaxfields.io.readers.units import METRES, length_unit
 from jaxfields.numerics.notices import Notice, warn
 
 _WHITE = 65535
+
+
+class Labels(TypedDict):
+    unit: str | None
+    value_unit: str | None
+    georeference: Georeference | None
 
 
 class _Output(NamedTuple):
@@ -152,7 +158,7 @@ def check_format(
     value_unit: str | None = None,
     georeference: Georeference | None = None,
 ) -> None:
-    """Fail now, before any long work, if `write_field` would refuse these arguments."""
+    """Fail now, before any long work, if `write_array` would refuse these arguments."""
     suffix = pathlib.Path(path).suffix.lower()
     if suffix not in _WRITERS:
         raise ValueError(f"{path}: the name must end in one of {', '.join(_WRITERS)}")
@@ -166,7 +172,7 @@ def check_format(
         require("Writing a GeoTIFF", "rasterio")
 
 
-def write_field(
+def write_array(
     path: Path,
     values: np.ndarray,
     grid: Grid,

@@ -1,13 +1,18 @@
 """Short, readable text for pytrees of parameters."""
 
 import dataclasses
-from typing import Protocol
+import importlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol, cast
 
 import jax
 import numpy as np
 
 from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import Pytree
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def describe(value: object) -> str:
@@ -39,3 +44,11 @@ class Printable(Pytree):
 
     def _repr_pretty_(self, printer: _Printer, cycle: bool) -> None:
         printer.text(repr(self))
+
+
+def figures(name: str) -> Callable[..., "Figure"]:
+    """The function of `jaxfields.plot.results` behind a result's ``plot`` method.
+
+    It is looked up when it is called, so that results need no matplotlib, and the layers below `plot` do not import it.
+    """
+    return cast(Callable[..., "Figure"], getattr(importlib.import_module("jaxfields.plot.results"), name))

@@ -29,7 +29,7 @@ from jaxfields.samplers.scattered import plan as scattered
 from jaxfields.samplers.spectral import choice as spectral
 from jaxfields.samplers.spectral import density, periodic
 from jaxfields.samplers.spectral.plan import SpectralPlan
-from jaxfields.samplers.textures import descent, mapping
+from jaxfields.samplers.textures import descent, mapping, marginal
 
 _ANGULAR = (AngularModel,)
 _ANYWHERE = (Grid, Points)
@@ -48,6 +48,7 @@ SAMPLERS = (
     Sampler("spectral", (SpectrumModel,), Grid, (1, 2, 3), density.DensityPlan, density.build),
     Sampler("spectral", (DensityModel,), Grid, (1, 2, 3), periodic.PeriodicPlan, periodic.build, periodic=(True,)),
     Sampler("mapped", (Mapped,), Grid, (1, 2, 3), mapping.MappedPlan, mapping.build, periodic=(False, True)),
+    Sampler("mapped", (Mapped,), Points, (1, 2, 3), marginal.PointwisePlan, marginal.build),
     Sampler("descent", (Texture,), Grid, (1, 2), descent.DescentPlan, descent.build, periodic=(False, True)),
     Sampler("poisson", (FractionalPoisson,), Grid, (1, 2), poisson.GridPlan, poisson.build_grid),
     Sampler("poisson", (FractionalPoisson,), Points, (1, 2), poisson.ScatteredPlan, poisson.build_scattered),

@@ -112,15 +112,15 @@ def build(family: Family[Model], domain: Domain, request: Request) -> VecchiaPla
         raise Declined("it has no estimate of its error, so it cannot hold a tolerance")
     if domain.size > MAX_SITES:
         raise Declined(f"{domain.size:,} points are past its limit of {MAX_SITES:,}")
-    return _plan(domain)
+    return vecchia_plan(domain)
 
 
 @cached(most=4)
-def _plan(domain: Domain) -> VecchiaPlan:
+def vecchia_plan(domain: Domain, count: int = _NEIGHBOURS) -> VecchiaPlan:
     points = domain.points().reshape(-1, domain.ndim)
     sites, first, site_of_point = np.unique(points, axis=0, return_index=True, return_inverse=True)
     order = coarse_to_fine(sites)
-    neighbours = np.zeros((len(sites), min(_NEIGHBOURS, len(sites))), np.int32)
+    neighbours = np.zeros((len(sites), min(count, len(sites))), np.int32)
     if len(sites) > 1:
         neighbours[1:] = nearest_earlier(sites[order], np.arange(1, len(sites)), neighbours.shape[1])
     pixels = None

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 import jaxfields as jf
 from benchmarks.accelerators import for_cuda, sequential_steps
 from jaxfields.conditioning import patches
-from jaxfields.conditioning.observations import observe
+from jaxfields.conditioning.observations import Readings, observe
 from jaxfields.conditioning.simulation import Simulation
 from jaxfields.numerics.notices import FieldWarning
 from tests.laws import assert_gradient_matches_differences
@@ -119,7 +119,7 @@ def test_samples_have_the_dense_mean_and_covariance():
 def test_exact_covariance_with_values_between_the_nodes_of_a_plan():
     model = jf.FBF(0.7)
     plan = jf.plan(model, GRID, method="cholesky")
-    simulation = Simulation.of(model, GRID, plan, observe(GRID, 0 * VALUES, POINTS, 0.0, None))
+    simulation = Simulation.of(model, GRID, plan, observe(GRID, Readings.of(GRID, 0 * VALUES, POINTS)))
     basis = np.eye(plan.noise_size + 16)
     fields = jf.from_noise(basis[:, :-16], model, plan).reshape(len(basis), -1)
     rows, _ = jax.jit(Simulation.condition)(simulation, model, fields, basis[:, -16:].reshape(-1, 2, 8))
@@ -168,7 +168,11 @@ def test_jit_vmap_and_grad_of_a_sample_in_float32():
         (VALUES, {"points": POINTS, "nugget": -1.0}, "nugget must be in"),
         (VALUES, {"points": POINTS, "mean": np.inf}, "mean must be finite"),
         (VALUES, {"points": POINTS[[0] * 8]}, "values differ at the repeated point"),
-        (np.zeros(6000), {"points": np.zeros((6000, 2))}, "past the limit of 5,000"),
+        (VALUES, {"points": POINTS, "drift": 3}, "cannot determine the drift"),
+        (VALUES, {"points": POINTS, "drift": np.ones(GRID.shape)}, "give a pair"),
+        (np.ones(7), {"operator": lambda field: (field**2).sum(1)}, "must be linear"),
+        (np.ones(7), {"operator": lambda field: field.sum(1) + 1}, "must be linear"),
+        (np.ones(7), {"operator": lambda field: field.sum(0)}, r"the values' shape \(7,\); it gives \(6,\)"),
         (VALUES, {"points": np.vstack([POINTS[:7], [0, 0]]), "mean": 0.0}, "has no variance"),
     ],
 )

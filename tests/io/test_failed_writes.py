@@ -15,7 +15,7 @@ from jaxfields.cli import app
 from jaxfields.cli.figures import save_figure
 from jaxfields.io.atomic import atomic_file
 from jaxfields.io.georeference import Georeference
-from jaxfields.io.write import write_field
+from jaxfields.io.write import write_array
 
 resource = pytest.importorskip("resource")
 
@@ -24,7 +24,7 @@ PLACE = Georeference(rasterio.CRS.from_epsg(32631).to_wkt(), (1, 0, 5e5, 0, -1, 
 
 
 def field(path, **options):
-    write_field(path, FIELD, jf.Grid(FIELD.shape), True, unit="m", value_unit="m", **options)
+    write_array(path, FIELD, jf.Grid(FIELD.shape), True, unit="m", value_unit="m", **options)
 
 
 def figure(path):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxfields.domains import Grid
 from jaxfields.io.read import read
 from jaxfields.io.readers import request
-from jaxfields.io.write import write_field
+from jaxfields.io.write import write_array
 
 pytestmark = pytest.mark.filterwarnings("ignore::ImportWarning")
 
@@ -126,7 +126,7 @@ def test_a_preview_is_never_read_and_channels_are_selected(tmp_path, without):
 @pytest.mark.parametrize("name", ["a.sdf", "a.gsf"])
 def test_written_surfaces_are_read_with_no_extra(tmp_path, without, name):
     without("SurfaceTopography")
-    write_field(tmp_path / name, HEIGHTS, Grid(HEIGHTS.shape, (0.5, 0.25)), False, unit="µm", value_unit="nm")
+    write_array(tmp_path / name, HEIGHTS, Grid(HEIGHTS.shape, (0.5, 0.25)), False, unit="µm", value_unit="nm")
     assert_is_the_scan(read(tmp_path / name))
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-40])
     with pytest.raises(ValueError, match="truncated"):

@@ -13,7 +13,7 @@ from PIL import Image
 
 from jaxfields.domains import Grid
 from jaxfields.io.read import read
-from jaxfields.io.write import write_field
+from jaxfields.io.write import write_array
 
 HEIGHTS = (100 + np.random.default_rng(0).normal(size=(32, 48))).astype(np.float32)
 HOLE = np.zeros(HEIGHTS.shape, bool)
@@ -225,7 +225,7 @@ def test_grass_grids(read_text, edges, null, spacing):
 @pytest.mark.parametrize("crs", ["EPSG:3857", None])
 def test_a_simulated_map_goes_back_where_its_data_were(tmp_path, crs):
     data = read(save(tmp_path / "a.tif", crs=crs, transform=centred("EPSG:3857", 10, 60, 30)))
-    write_field(tmp_path / "b.tif", -HEIGHTS, Grid(HEIGHTS.shape, data.spacing), False, georeference=data.georeference)
+    write_array(tmp_path / "b.tif", -HEIGHTS, Grid(HEIGHTS.shape, data.spacing), False, georeference=data.georeference)
     twin = read(tmp_path / "b.tif")
     assert_array_equal(twin.values, -HEIGHTS)
     assert twin.georeference == data.georeference

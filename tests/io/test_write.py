@@ -14,7 +14,7 @@ from jaxfields.cli import app
 from jaxfields.domains import Grid
 from jaxfields.io.georeference import Georeference
 from jaxfields.io.models import document, write_document
-from jaxfields.io.write import check_format, write_field
+from jaxfields.io.write import check_format, write_array
 from jaxfields.numerics.notices import FieldWarning
 
 FIELD = np.random.default_rng(0).normal(size=(6, 8))
@@ -25,7 +25,7 @@ PLACE = Georeference(rasterio.CRS.from_epsg(4326).to_wkt(), (0.001, 0, 10, 0, -0
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_geotiff_keeps_its_corner_and_follows_the_spacing(tmp_path, dtype):
     values, finer = FIELD.astype(dtype), Grid(FIELD.shape, (111.412 / 2, 55.8 / 4))
-    write_field(tmp_path / "a.tif", values, finer, False, value_unit="<m>", georeference=PLACE.cropped(2, 3))
+    write_array(tmp_path / "a.tif", values, finer, False, value_unit="<m>", georeference=PLACE.cropped(2, 3))
     with rasterio.open(tmp_path / "a.tif") as dataset:
         assert_array_equal(dataset.read(1), values, strict=True)
         assert_allclose(dataset.transform[:6], (0.00025, 0, 10.003, 0, -0.0005, 60.001))
@@ -38,7 +38,7 @@ def test_a_contact_solver_opens_an_sdf_file(tmp_path):
     from SurfaceTopography import read_topography
 
     values = np.where(FIELD > 1, np.nan, FIELD)
-    write_field(tmp_path / "a.sdf", values, GRID, False, unit="mm", value_unit="nm")
+    write_array(tmp_path / "a.sdf", values, GRID, False, unit="mm", value_unit="nm")
     surface = read_topography(str(tmp_path / "a.sdf")).to_unit("nm")
     assert_allclose(np.ma.filled(surface.heights(), np.nan).T, values, rtol=1e-12)
     assert_allclose(surface.pixel_size, (0.25e6, 0.5e6))
@@ -46,13 +46,13 @@ def test_a_contact_solver_opens_an_sdf_file(tmp_path):
 
 def test_an_sdf_file_says_when_it_assumes_units_and_holds_only_lengths(tmp_path):
     with pytest.warns(FieldWarning, match="heights in µm"):
-        write_field(tmp_path / "a.sdf", FIELD, GRID, False, unit="um")
+        write_array(tmp_path / "a.sdf", FIELD, GRID, False, unit="um")
     with pytest.raises(ValueError, match="'HU' is not one"):
         check_format("a.sdf", GRID, unit="mm", value_unit="HU")
 
 
 def test_a_gsf_file_follows_its_specification_whatever_the_unit_holds(tmp_path):
-    write_field(tmp_path / "a.gsf", FIELD, GRID, False, unit="km", value_unit="V\nXRes = 1\0")
+    write_array(tmp_path / "a.gsf", FIELD, GRID, False, unit="km", value_unit="V\nXRes = 1\0")
     content = (tmp_path / "a.gsf").read_bytes()
     header = content[: content.index(0)]
     assert header.decode().splitlines() == [
@@ -78,7 +78,7 @@ def test_a_crs_is_never_taken_for_a_file_name(tmp_path):
     (tmp_path / "other.prj").write_text(PLACE.crs)
     place = Georeference(str(tmp_path / "other.prj"), PLACE.transform, PLACE.spacing)
     with pytest.raises(ValueError, match="not well-known text"):
-        write_field(tmp_path / "a.tif", FIELD, GRID, False, georeference=place)
+        write_array(tmp_path / "a.tif", FIELD, GRID, False, georeference=place)
     assert not (tmp_path / "a.tif").exists()
 
 

@@ -5,7 +5,6 @@ the difference between two sites. A scheme turns γ into independent standard re
 the trend. Generalised least squares on those then sets the trend aside (Harville, 1974).
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,9 +16,10 @@ import numpy as np
 
 from jaxfields.domains import Domain, Grid, corners
 from jaxfields.models.base import Model, VariogramModel, has_variogram
-from jaxfields.numerics.arrays import ArrayT, as_float, matmul, namespace, take_rows
+from jaxfields.numerics.arrays import as_float, matmul, take_rows
 from jaxfields.numerics.decompositions import solve_lower
 from jaxfields.numerics.double import Wide
+from jaxfields.numerics.polynomials import monomials
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.trees import Pytree, Tree
 from jaxfields.samplers.dense import semidefinite_factor
@@ -27,18 +27,6 @@ from jaxfields.samplers.dense import semidefinite_factor
 SCALES = 6  # the residuals are also summed by octave of their place in the order, for the test of fit
 # Where the model fixes a difference at 0, any other value is given this many standard deviations for each unit.
 IMPOSSIBLE = 1e10
-
-
-def monomials(places: ArrayT, degree: int, lowest: int = 1) -> ArrayT:
-    """``(..., terms)``: the products of ``lowest`` to ``degree`` of the coordinates ``(..., d)``."""
-    xp = namespace(places)
-    axes = range(places.shape[-1])
-    products = [
-        each for order in range(lowest, degree + 1) for each in itertools.combinations_with_replacement(axes, order)
-    ]
-    ones = xp.ones(places.shape[:-1], places.dtype)
-    terms = [math.prod((places[..., axis] for axis in product), start=ones) for product in products]
-    return xp.stack(terms, axis=-1) if terms else xp.zeros((*places.shape[:-1], 0), places.dtype)
 
 
 def scale_of(ranks: np.ndarray, count: int) -> np.ndarray:

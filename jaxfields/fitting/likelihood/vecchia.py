@@ -28,13 +28,13 @@ from jaxfields.fitting.likelihood.readings import (
     increment_covariance,
     lag_codes,
     lags_of,
-    monomials,
     with_slopes,
 )
 from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import as_float, matmul, take_rows, to_device
 from jaxfields.numerics.decompositions import positive_solver
 from jaxfields.numerics.double import Wide
+from jaxfields.numerics.polynomials import monomials
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.trees import Pytree, Tree, replace
 

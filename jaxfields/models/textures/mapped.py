@@ -88,6 +88,9 @@ class Mapped(Reshaped):
     Every draw on a grid has the histogram. It starts as a draw of ``field``, and is given in turn the histogram and
     its own first Fourier amplitudes. Not every pair can be met: `spectrum_miss` measures what is left.
 
+    At scattered points, in a window of an unbounded field, and in `krige` and `sample_conditional`, each value is
+    instead a rising function of the Gaussian value there. ``field`` must then be stationary.
+
     Args:
         distribution: `Quantiles` and `TwoPhase` set the values, so the spectrum is kept up to a factor. `LogNormal`
             and `Moments` take the standard deviation of the Gaussian draw.

@@ -23,7 +23,7 @@ class Histogram(NamedTuple):
 
     @classmethod
     def of(cls, distribution: Distribution, size: int) -> Self:
-        scores = jnp.linspace(-_top_score(size), _top_score(size), _SCORES)
+        scores = jnp.linspace(-top_score(size), top_score(size), _SCORES)
         quantiles, weights = distribution.at_scores(scores), score_weights(scores)
         middle, span = quantiles[_SCORES // 2], quantiles[-1] - quantiles[0]
         unit = (quantiles - middle) / span  # squares of the user's units may leave float32's range
@@ -35,7 +35,7 @@ class Histogram(NamedTuple):
         return (self.quantiles - self.mean) / self.deviation
 
 
-def _top_score(size: int) -> float:
+def top_score(size: int) -> float:
     return float(-scipy.special.ndtri(0.5 / max(size, 2)))
 
 
@@ -65,7 +65,7 @@ def with_histogram(values: jax.Array, quantiles: jax.Array) -> jax.Array:
     # Each tail is counted from its own end, where float32 resolves single points.
     below, above = jnp.cumsum(counts) - counts / 2, jnp.cumsum(counts[::-1])[::-1] - counts / 2
     tail = jnp.maximum(jnp.minimum(below, above).at[jnp.array([0, bins])].set(0), 0.5) / values.size
-    scores = jnp.where(below < above, 1, -1) * ndtri(tail) / _top_score(values.size)
+    scores = jnp.where(below < above, 1, -1) * ndtri(tail) / top_score(values.size)
     table = _read(quantiles, *_cells(jnp.clip(scores + 1, 0, 2) * ((_SCORES - 1) / 2), _SCORES - 1))
     # The table rises already. Sorting it stops XLA from working it out anew for every value that reads it.
     return _read(jnp.sort(table), cells, along)

@@ -1,0 +1,37 @@
+"""The figures behind the results' own ``plot`` methods."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfields.numerics.arrays import ArrayLike
+from jaxfields.numerics.white_noise import seed_key
+from jaxfields.plot.fields import field, show_image
+from jaxfields.workflows.restoring import Restoration
+
+
+def restoration(restored: Restoration, data: ArrayLike, sample: ArrayLike | None) -> Figure:
+    data, grid = np.asarray(data), restored.grid
+    mean, deviation = np.asarray(restored.mean), np.sqrt(np.asarray(restored.variance))
+    sample = np.asarray(restored.sample(seed_key(0)) if sample is None else sample)
+    steps = np.multiply(grid.spacing, len(mean) // len(data)).tolist()
+    if grid.ndim == 1:
+        figure = Figure(figsize=(11, 4), layout="constrained")
+        ax, (places,) = figure.subplots(), grid.axes()
+        ax.fill_between(places, mean - 1.96 * deviation, mean + 1.96 * deviation, alpha=0.3, label="95% interval")
+        ax.plot(steps[0] * np.arange(len(data)), data, ".", color="0.3", markersize=2, label="data")
+        ax.plot(places, sample, color="C1", linewidth=0.5, label="a sample")
+        ax.plot(places, mean, color="C0", label="mean")
+        ax.legend()
+        return figure
+    figure = Figure(figsize=(10, 9), layout="constrained")
+    panels = figure.subplots(2, 2).ravel()
+    field(mean, spacing=grid.spacing, ax=panels[1]).set_title("Posterior mean")
+    field(data, spacing=steps, ax=panels[0]).set_title("Data")
+    field(sample, spacing=grid.spacing, ax=panels[3]).set_title("A posterior sample")
+    for ax in panels[[0, 3]]:
+        ax.images[0].set_clim(panels[1].images[0].get_clim())
+    middle = deviation if grid.ndim == 2 else deviation[len(deviation) // 2]
+    show_image(middle, grid.spacing[-2:], panels[2], "magma", (0, float(np.percentile(middle, 99.9)) or 1))
+    panels[2].set_title("Standard deviation")
+    figure.colorbar(panels[2].images[0], ax=panels[2], shrink=0.8)
+    return figure
