@@ -18,6 +18,8 @@ NAMES = (
     "accelerators",
     "exact",
     "conditioning",
+    "restoration",
+    "unbounded",
     "local",
     "fitting",
     "likelihood",
@@ -26,7 +28,7 @@ NAMES = (
     "ensembles",
     "textures",
 )
-PEERS = ("jax", "PyAFBF", "gstools", "fbm", "tamaas", "gaussianfft", "debiased-spatial-whittle")
+PEERS = ("jax", "PyAFBF", "gstools", "fbm", "tamaas", "gaussianfft", "debiased-spatial-whittle", "nifty", "pyturb")
 INTRODUCTION = """# Benchmarks
 
 This page is written by one command, on an idle machine. Name some sections to rerun only those.

@@ -23,6 +23,7 @@ from .conditioning.kriging import krige as krige
 from .conditioning.simulation import sample_conditional as sample_conditional
 from .domains import Grid as Grid
 from .ensemble.generator import batches as batches
+from .ensemble.large_field import write_field as write_field
 from .ensemble.writing import write_ensemble as write_ensemble
 from .fitting.bootstrap import bootstrap as bootstrap
 from .fitting.fit import fit as fit

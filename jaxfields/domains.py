@@ -17,6 +17,7 @@ from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.tracing import is_concrete
 
 MAX_POINTS = 2**27  # a torus of twice the side then still has a 32-bit index
+_MOST_STORED = 2**42  # 16 TB of float32
 
 
 def per_axis(name: str, value: object, ndim: int, bounds: Bounds = REAL) -> tuple[float, ...]:
@@ -37,7 +38,7 @@ class Grid:
     """A regular grid in 1, 2 or 3 dimensions, on which ``field[i, j]`` is at ``origin + (i·dx₀, j·dx₁)``.
 
     ``spacing`` and ``origin`` are each a number, or one for each axis. A grid is static: it passes through
-    ``jax.jit`` as a constant. It holds at most 2²⁷ points.
+    ``jax.jit`` as a constant. One array holds at most 2²⁷ of its points; `write_field` takes larger grids.
 
     >>> Grid((2, 3), spacing=(1.0, 0.5)).points()[1, 2]
     array([1., 1.])
@@ -57,7 +58,7 @@ class Grid:
         if not 1 <= len(sizes) <= 3:
             raise ValueError(f"shape must have 1, 2 or 3 sizes; got {shape!r}")
         sizes = tuple(as_count(f"each size in the grid's shape {shape}", size) for size in sizes)
-        check_size("the number of grid points", math.prod(sizes), MAX_POINTS)
+        check_size("the number of grid points", math.prod(sizes), _MOST_STORED)
         object.__setattr__(self, "shape", sizes)
         object.__setattr__(self, "spacing", per_axis("spacing", spacing, len(sizes), POSITIVE))
         object.__setattr__(self, "origin", per_axis("origin", origin, len(sizes)))
@@ -79,6 +80,7 @@ class Grid:
 
     def points(self) -> np.ndarray:
         """The coordinates of every point, ``(*shape, ndim)``, in float64."""
+        check_fits_memory(self)
         return np.stack(np.meshgrid(*self.axes(), indexing="ij", copy=False), axis=-1)
 
 
@@ -176,8 +178,13 @@ def at_origin(domain: Domain) -> Domain:
     return Points(domain.points() - domain.corners[0])
 
 
+def check_fits_memory(domain: Domain) -> None:
+    check_size("the number of grid points", domain.size, MAX_POINTS, "write_field draws a larger field tile by tile")
+
+
 def as_domain(where: Domain | ArrayLike) -> Domain:
     if isinstance(where, Grid | Points):
+        check_fits_memory(where)
         return where
     if np.ndim(where) == 0 or (isinstance(where, tuple) and np.ndim(where) == 1):
         raise TypeError(f"where must be a Grid, such as Grid((512, 512)), or points (n, d); got {where!r}")

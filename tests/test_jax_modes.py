@@ -60,6 +60,8 @@ CASES = {
     "GAFBF": (lambda: jf.GAFBF(0.4, lambda x, theta: 2 + jnp.cos(2 * theta - x[..., 0])), PLANE, COARSE),
     "Warped": (lambda: jf.Warped.conformal(jf.FBF(0.4), [0.0, 0.5, 0.0]), PLANE, COARSE),
     "Mapped": (lambda: jf.Mapped(jf.Exponential(0.2), jf.Moments(0.5, 3.5)), PLANE, {}),
+    "Mapped points": (lambda: jf.Mapped(jf.Exponential(0.2), jf.LogNormal(0.5)), POINTS, {}),
+    "FBF unbounded": (lambda: jf.FBF(0.3), LINE, {"unbounded": True}),
     "Texture": (texture, LINE, {}),
     "FractionalPoisson": (lambda: jf.FractionalPoisson(0.3), PLANE, {}),
     "FractionalPoisson points": (lambda: jf.FractionalPoisson(0.3), POINTS, {}),

@@ -2,8 +2,8 @@
 
     python -m benchmarks.studies.restoration FILE...
 
-The middle 256² of each image is damaged in four ways. A ratio is the peer's rms error over ours, so above 1 we do better.
-The denoisers are tuned with the truth. The results are drawn beside the truth in restoration.png.
+The middle 256² of each image is damaged in four ways. A ratio is the peer's rms error over ours, so above 1 we do
+better. The denoisers are tuned with the truth. The results are drawn beside the truth in restoration.png.
 """
 
 import pathlib
@@ -62,7 +62,7 @@ def zooming(truth: np.ndarray, random: np.random.Generator) -> Trial:
 
 
 def scores(truth: np.ndarray, trial: Trial) -> tuple[float, float, float]:
-    """The best peer's error over ours, and the share that our 95% intervals cover: of all, and of the roughest third."""
+    """The best peer's error over ours, and the share that 95% intervals cover: of all, and of the roughest third."""
     errors = [np.sqrt(np.mean((each - truth)[trial.scored] ** 2)) for each in (trial.restored.mean, *trial.peers)]
     covered = (np.abs(trial.restored.mean - truth) < 1.96 * np.sqrt(trial.restored.variance))[trial.scored]
     roughness = scipy.ndimage.gaussian_filter(scipy.ndimage.laplace(truth) ** 2, 4)[trial.scored]
@@ -72,7 +72,9 @@ def scores(truth: np.ndarray, trial: Trial) -> tuple[float, float, float]:
 def middle(path: pathlib.Path) -> np.ndarray:
     image = jf.read(path).values
     sides = [min(size, 256) // ZOOM * ZOOM for size in image.shape]
-    image = image[tuple(slice((size - side) // 2, (size + side) // 2) for size, side in zip(image.shape, sides, strict=True))]
+    image = image[
+        tuple(slice((size - side) // 2, (size + side) // 2) for size, side in zip(image.shape, sides, strict=True))
+    ]
     image = np.where(np.isnan(image), np.nanmean(image), image)
     return (image - image.mean()) / np.diff(image).std()
 
@@ -85,7 +87,9 @@ if __name__ == "__main__":
         truth = middle(path)
         trials = [task(truth, np.random.default_rng(0)) for task in tasks]
         found.append([scores(truth, trial) for trial in trials])
-        images = {path.name: truth} | {task.__name__: trial.restored.mean for task, trial in zip(tasks, trials, strict=True)}
+        images = {path.name: truth} | {
+            task.__name__: trial.restored.mean for task, trial in zip(tasks, trials, strict=True)
+        }
         for ax, (title, image) in zip(axes, images.items(), strict=True):
             jf.plot.field(image[:96, :96], ax=ax).set(title=title, xticks=[], yticks=[])
         print(path.name, *("{:.2f} {:.0%} {:.0%} |".format(*each) for each in found[-1]), flush=True)

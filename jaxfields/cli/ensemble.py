@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import jaxfields as jf
+from jaxfields.cli.cluster import Distributed, join_cluster
 from jaxfields.cli.running import Method, Shape, Spacing, numbers, one_or_each, progress_bar
 
 
@@ -22,9 +23,7 @@ def ensemble(
         typer.Option(metavar="NAME=LOW:HIGH", help="Draw this parameter uniformly for each field. May be repeated."),
     ] = None,
     chunk_size: Annotated[int | None, typer.Option(help="Fields in each file of a new store.  [default: 8 MB]")] = None,
-    distributed: Annotated[
-        bool, typer.Option("--distributed", help="Share the work between hosts, through jax.distributed.")
-    ] = False,
+    distributed: Distributed = False,
     periodic: Annotated[bool, typer.Option("--periodic", help="Draw tiles with no seam.")] = False,
 ) -> None:
     """Draw many fields into a Zarr store that xarray opens.
@@ -35,7 +34,7 @@ def ensemble(
     jaxfields ensemble model.json out.zarr --shape 256 256 -n 1000 --vary hurst=0.2:0.8
     """
     if distributed:
-        _join_cluster()
+        join_cluster()
     from jaxfields.io.models import read_document
     from jaxfields.workflows.recipes import Recipe
 
@@ -52,30 +51,6 @@ def ensemble(
     with progress_bar("Drawing") as progress:
         jf.write_ensemble(output, law, where, n, seed=seed, vary=ranges, chunk_size=chunk_size, progress=progress)
     typer.echo(f"{output} has fields 0 to {n - 1}, each of {'×'.join(map(str, recipe.grid.shape))}")
-
-
-def _join_cluster() -> None:
-    """JAX finds Slurm, Open MPI and TPU slices by itself. Elsewhere the environment gives this process's place."""
-    import os
-
-    import jax
-
-    count, index = (os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
-    # The processes exchange no arrays, so CPUs need open no sockets for that.
-    jax.config.update("jax_cpu_collectives_implementation", None)
-    try:
-        jax.distributed.initialize(
-            num_processes=int(count) if count else None,
-            process_id=int(index) if index else None,
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"--distributed found no cluster ({error}); "
-            "set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
-        ) from None
-    # Each process now learns its place and its devices. If it stayed in touch, JAX would abort it when another died.
-    jax.local_devices()
-    jax.distributed.shutdown()
 
 
 def _parse_range(text: str) -> tuple[str, tuple[float, float]]:

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxfields as jf
+from jaxfields.cli.cluster import Distributed, join_cluster
 from jaxfields.cli.running import Method, Overwrite, Shape, Spacing, numbers, one_or_each, progress_bar
 
 if TYPE_CHECKING:
     from jaxfields.io.models import Json
+    from jaxfields.workflows.recipes import Recipe
 
 Flag = float | list[float]
 
@@ -32,7 +34,7 @@ _MODELS = {
 
 def simulate(
     output: Annotated[
-        pathlib.Path, typer.Argument(help="The file to write: .npy, .tif, .png (16 bits), .asc, .sdf or .gsf.")
+        pathlib.Path, typer.Argument(help="The file to write: .npy, .tif, .png (16 bits), .asc, .sdf, .gsf or .zarr.")
     ],
     model: Annotated[
         str | None,
@@ -66,12 +68,14 @@ def simulate(
     rms_height: Annotated[float | None, typer.Option(help="Of a self-affine field with a roll-off.")] = None,
     rms_slope: Annotated[float | None, typer.Option(help="Of a self-affine field with a cut-off or blur.")] = None,
     unit: Annotated[str | None, typer.Option(help="Of lengths and heights, such as um; .sdf and .gsf keep it.")] = None,
+    distributed: Distributed = False,
 ) -> None:
     """Draw one field, from flags or from a saved model.
 
     OUTPUT.json records the model, grid and seed: give it to --model to draw the same field again. A model that
     `jaxfields analyze` saved brings its data's grid, mean, tilt and noise. A model with maps brings theirs.
-    Otherwise the grid is 512 by 512.
+    Otherwise the grid is 512 by 512. A .zarr store is written tile by tile, so it may be larger than memory; run
+    the same command again to resume it.
 
     \b
     jaxfields simulate rough.png --hurst 0.3
@@ -79,6 +83,11 @@ def simulate(
     jaxfields simulate tile.gsf --hurst 0.8 --roll-off 128 --cut-off 4 --rms-slope 0.1 --periodic --unit um
     jaxfields simulate twin.npy --model fitted.json --seed 7
     """
+    in_tiles = output.suffix.lower() == ".zarr"
+    if distributed and not in_tiles:
+        raise ValueError("--distributed needs an output whose name ends in .zarr")
+    if distributed:
+        join_cluster()
     import numpy as np
 
     from jaxfields.io.atomic import check_writable, together
@@ -108,6 +117,8 @@ def simulate(
         raise ValueError(f"the saved model is in {saved['unit']}, and --unit does not convert it; leave --unit out")
     saved |= {"unit": unit, "value_unit": saved.get("value_unit", unit)} if unit else {}
     recipe = Recipe.combine(law, saved, shape=sizes, spacing=steps, seed=seed, method=method, periodic=periodic)
+    if in_tiles:
+        return _write_in_tiles(output, law, recipe)
 
     record = output.with_name(f"{output.name}.json")
     check_format(output, recipe.grid, **recipe.labels)
@@ -127,9 +138,21 @@ def simulate(
         typer.echo(f"It misses the spectrum by a factor of {jf.spectrum_miss(law, values, recipe.grid.spacing):.2f}")
 
 
+def _write_in_tiles(output: pathlib.Path, law: "jf.Model", recipe: "Recipe") -> None:
+    if recipe.periodic:
+        raise ValueError("a .zarr store holds a window on an unbounded field, so it cannot be periodic")
+    if recipe.mean is not None or recipe.slope is not None or recipe.nugget:
+        typer.echo("Note: the field is the model's alone, without the saved mean, tilt and noise", err=True)
+    with progress_bar("Drawing") as progress:
+        jf.write_field(output, law, recipe.grid, recipe.seed, progress=progress)
+    typer.echo(f"Wrote {output}: {type(law).__name__}, {'×'.join(map(str, recipe.grid.shape))}, seed {recipe.seed}")
+
+
 def _from_flags(
     name: str | None, flags: Mapping[str, Flag | str], spacing: list[float] | None, ndim: int
 ) -> "jf.Model":
+    import numpy as np
+
     for candidate in _MODELS if name is None else [name]:
         kind, needed, optional = _MODELS[candidate]
         if (flags or name) and set(needed) <= set(flags) <= {*needed, *optional}:
@@ -137,6 +160,8 @@ def _from_flags(
             if len(rms) > 1:
                 raise ValueError("give --rms-height or --rms-slope, and not both")
             own = {key: value for key, value in flags.items() if not key.startswith("rms_")}
+            if kind == "SelfAffine" and np.max(own["hurst"]) <= 0 and not {"cut_off", "blur"} & own.keys():
+                own["cut_off"] = np.broadcast_to(2 * np.array(spacing or 1.0), ndim).tolist()  # the grid's band limit
             law = getattr(jf, kind)(**own, **({"step": spacing[0]} if kind == "FGN" and spacing else {}))
             return law.with_rms(**rms, ndim=ndim) if rms else law
     if name is not None:

@@ -16,11 +16,12 @@ import numpy as np
 from jaxfields.conditioning.lattice.images import ERROR_TOLERANCE, MEAN_TOLERANCE, VARIANCE_WORDS
 from jaxfields.conditioning.lattice.instrument import JITTER
 from jaxfields.conditioning.lattice.solver import solve
-from jaxfields.conditioning.lattice.torus import Gaps, convolve, eigenvalues, has_density, without_mean
+from jaxfields.conditioning.lattice.torus import Gaps, convolve, eigenvalues, without_mean
 from jaxfields.conditioning.observations import Readings
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import DensityModel, Model
 from jaxfields.models.spectra.folding import Folding, folding_for
+from jaxfields.models.sums import has_density
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import Array, as_float, float_dtype, matmul, nan_unless, to_device
 from jaxfields.numerics.decompositions import positive_solver, solve_lower

@@ -5,10 +5,10 @@ import numpy as np
 
 from jaxfields.conditioning.lattice.images import ImagePosterior
 from jaxfields.conditioning.lattice.solver import MOST_STEPS
-from jaxfields.conditioning.lattice.torus import has_density
 from jaxfields.conditioning.observations import Readings
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import DensityModel, Model
+from jaxfields.models.sums import has_density
 from jaxfields.numerics.arrays import nan_unless
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.tracing import is_concrete

@@ -6,11 +6,14 @@ import os
 import pathlib
 import re
 import urllib.parse
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import filelock
 import fsspec
+import numpy as np
 import zarr.abc.store
+import zarr.errors
 import zarr.storage
 from zarr.core.buffer import Buffer
 from zarr.core.sync import sync
@@ -119,3 +122,49 @@ def sizes(place: zarr.abc.store.Store, keys: list[str]) -> list[int]:
         return await asyncio.gather(*map(size, keys))
 
     return sync(together())
+
+
+def attributes_of(place: zarr.abc.store.Store) -> dict[str, Any]:
+    """Those of the group there, or none."""
+    # Consolidated metadata may be stale, and resizing from a stale shape would delete chunks.
+    try:
+        return dict(zarr.open_group(place, mode="r", use_consolidated=False, zarr_format=3).attrs)
+    except (FileNotFoundError, ValueError):
+        return {}
+
+
+def claim(place: zarr.abc.store.Store, attributes: Mapping[str, Any]) -> None:
+    """Create the group, unless another run got there first."""
+    if not attributes_of(place):
+        with contextlib.suppress(zarr.errors.ContainsGroupError):
+            zarr.create_group(place, attributes=dict(attributes), zarr_format=3)
+
+
+def require_array(
+    place: zarr.abc.store.Store,
+    name: str,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    dtype: np.dtype,
+    axes: list[str],
+) -> zarr.Array:
+    """Open the array, once it has been created if it was missing."""
+    with contextlib.suppress(zarr.errors.ContainsArrayError):
+        zarr.create_array(
+            place,
+            name=name,
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype,
+            fill_value=0 if name == "done" else np.nan,
+            compressors=None,  # noise hardly compresses, and trying would halve the throughput
+            dimension_names=axes,
+            zarr_format=3,
+        )
+    return zarr.open_array(place, path=name, mode="r+", zarr_format=3)
+
+
+def require_coordinate(place: zarr.abc.store.Store, name: str, values: np.ndarray) -> None:
+    array = require_array(place, name, values.shape, values.shape, values.dtype, [name])
+    if not np.array_equal(array[:], values):
+        array[:] = values

@@ -33,8 +33,7 @@ class Store:
         if not places.is_vacant(self.place):
             self._check()  # before the lock, which leaves a file behind
         with places.metadata_lock(self.place):
-            if self._group() is None:
-                self._claim()
+            places.claim(self.place, attributes)
             self._check()
             self.names = self._require_arrays(grid, example)
         self.size = self.grow()
@@ -42,25 +41,11 @@ class Store:
         self.chunks = -(-self.size // self.chunk)
         self.arrays = {name: _with_length(self._array(name), self.chunks * self.chunk) for name in self.names}
 
-    def _group(self) -> zarr.Group | None:
-        # Consolidated metadata may be stale, and resizing from a stale shape would delete chunks.
-        try:
-            return zarr.open_group(self.place, mode="r", use_consolidated=False, zarr_format=3)
-        except (FileNotFoundError, ValueError):
-            return None
-
     def _array(self, name: str) -> zarr.Array:
         return zarr.open_array(self.place, path=name, mode="r+", zarr_format=3)
 
     def _check(self) -> bool:
-        group = self._group()
-        return draws_alike(self.name, {} if group is None else dict(group.attrs), self.attributes, self.plan_is_given)
-
-    def _claim(self) -> None:
-        try:
-            zarr.create_group(self.place, attributes=dict(self.attributes), zarr_format=3)
-        except zarr.errors.ContainsGroupError:  # another host got there first
-            return
+        return draws_alike(self.name, places.attributes_of(self.place), self.attributes, self.plan_is_given)
 
     def _require_arrays(self, grid: Grid, example: Batch) -> list[str]:
         """Create the arrays that are missing, and name those along the samples, ``done`` last."""
@@ -69,28 +54,13 @@ class Store:
         for name, values in rows.items():
             others = axes if name == "field" else [f"{name}_{axis}" for axis in range(values.ndim - 1)]
             chunk = len(values) if name == "field" else self._array("field").chunks[0]
-            self._require(name, (self.size, *values.shape[1:]), chunk, values.dtype, ["sample", *others])
-        for name, coordinates in zip(axes, grid.axes(), strict=True):
-            self._require(name, coordinates.shape, len(coordinates), coordinates.dtype, [name])
-            if not np.array_equal(self._array(name)[:], coordinates):
-                self._array(name)[:] = coordinates
-        return list(rows)
-
-    def _require(self, name: str, shape: tuple[int, ...], chunk: int, dtype: np.dtype, axes: list[str]) -> None:
-        try:
-            zarr.create_array(
-                self.place,
-                name=name,
-                shape=shape,
-                chunks=(chunk, *shape[1:]),
-                dtype=dtype,
-                fill_value=0 if name == "done" else np.nan,
-                compressors=None,  # noise hardly compresses, and trying would halve the throughput
-                dimension_names=axes,
-                zarr_format=3,
+            shape = values.shape[1:]
+            places.require_array(
+                self.place, name, (self.size, *shape), (chunk, *shape), values.dtype, ["sample", *others]
             )
-        except zarr.errors.ContainsArrayError:
-            return
+        for name, coordinates in zip(axes, grid.axes(), strict=True):
+            places.require_coordinate(self.place, name, coordinates)
+        return list(rows)
 
     def grow(self) -> int:
         """Lengthen the arrays to the longest of them, or to ``size``, and give that length.

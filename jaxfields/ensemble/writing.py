@@ -59,8 +59,7 @@ def write_ensemble(
     True
     """
     check_size("n", as_count("n", n), MAX_FIELDS)
-    if not all(map(importlib.util.find_spec, ("zarr", "fsspec", "filelock"))):
-        raise ImportError('ensembles need Zarr, fsspec and filelock: run  pip install ".[ensemble]"  in the clone')
+    require_zarr()
     from jaxfields.ensemble.store import Store
 
     document(model)  # a model that cannot be saved is refused before any work
@@ -71,9 +70,7 @@ def write_ensemble(
     if chunk_size is None:
         chunk_size = int(np.clip(_VALUES_IN_CHUNK // grid.size, 1, _MOST_IN_CHUNK))
     chunk_size = as_count("chunk_size", chunk_size)
-    devices = list(jax.local_devices() if devices is None else devices)
-    if not devices:
-        raise ValueError("devices must hold at least one device")
+    devices = chosen_devices(devices)
 
     def draw(chunks: Iterable[int], size: int, total: int) -> Iterator[tuple[int, Batch, np.ndarray]]:
         each = chunks_at_once(devices[0].platform, size * grid.size, -(-total // (size * len(devices))))
@@ -90,6 +87,18 @@ def write_ensemble(
             if progress and chunk in own:
                 progress(own.index(chunk) + 1, len(own))
         store.grow()
+
+
+def require_zarr() -> None:
+    if not all(map(importlib.util.find_spec, ("zarr", "fsspec", "filelock"))):
+        raise ImportError('Zarr stores need Zarr, fsspec and filelock: run  pip install ".[ensemble]"  in the clone')
+
+
+def chosen_devices(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
+    chosen = list(jax.local_devices() if devices is None else devices)
+    if not chosen:
+        raise ValueError("devices must hold at least one device")
+    return chosen
 
 
 def work_order(pending: Callable[[range], list[int]], own: range) -> Iterator[int]:

@@ -20,6 +20,8 @@ _WHITE = 65535
 
 
 class Labels(TypedDict):
+    """What a file can keep beside the values."""
+
     unit: str | None
     value_unit: str | None
     georeference: Georeference | None

@@ -123,14 +123,14 @@ def check_function(name: str, function: AngleFunction, bounds: Bounds) -> None:
     if is_given(function):
         values = probed_values(function)
         bounds.check(name, _without_rounding(values))
-        if not values.any():
+        if bounds.low >= 0 and not values.any():
             raise ValueError(f"{name} must be positive at some angle; it is zero everywhere")
 
 
 def stays_within(function: AngleFunction, bounds: Bounds) -> Truth:
     """`check_function` for traced parameters."""
     values = function.evaluate(probe(function))
-    return bounds.contains(_without_rounding(values)) & values.any()
+    return bounds.contains(_without_rounding(values)) & (values.any() | (bounds.low < 0))
 
 
 def _is_peaked(hurst: AngleFunction, values: np.ndarray) -> bool:

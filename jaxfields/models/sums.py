@@ -118,3 +118,8 @@ class Sum(DensityModel):
             for other in (*model.starts()[1:], model.rescaled(-1.5, -0.5)):
                 starts.append(replace(self, models=(*self.models[:index], other, *self.models[index + 1 :])))
         return starts
+
+
+def has_density(model: Model) -> bool:
+    """Whether the model, or else each term of the sum, has a spectral density."""
+    return all(map(has_density, model.models)) if isinstance(model, Sum) else isinstance(model, DensityModel)

@@ -2,25 +2,26 @@
 
 import abc
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.domains import Domain
+from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.numerics import cache
-from jaxfields.numerics.arrays import Array, Truth, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, Truth, float_dtype, namespace
 from jaxfields.numerics.display import Printable, describe
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, Refusal
-from jaxfields.numerics.tracing import host_values
+from jaxfields.numerics.tracing import host_values, numpy_promotion
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.family import Family
 from jaxfields.samplers.ranges import parameter_names
+from jaxfields.samplers.window import Window
 
 DEFAULT_TOLERANCE = 5e-3  # below what one image of 512² can show at any lag
 Limits: TypeAlias = dict[str, tuple[Array, Array]]  # the least and the greatest value of some parameters, by name
@@ -33,6 +34,7 @@ class Request(NamedTuple):
     rule: str = "trapezoid"
     tolerance: float | None = None
     periodic: bool = False
+    unbounded: bool = False
     # The planner imports every builder, so a builder that plans a part of its problem gets the planner from here.
     planner: Callable[[Family[Model], Domain, str, "Request"], "Plan"] | None = None
 
@@ -70,6 +72,27 @@ class Plan(Printable):
     serves: tuple[type[Model], ...] = eqx.field(static=True, default=(Model,), kw_only=True)
     ranges: Limits | None = eqx.field(default=None, kw_only=True)  # outside which a sample is NaN
     dtype: np.dtype = eqx.field(static=True, default_factory=float_dtype, kw_only=True)
+    window: Window | None = eqx.field(default=None, kw_only=True)  # where it lies, if the field is unbounded
+
+    def at(self, origin: ArrayLike, *, relative: bool = False) -> Self:
+        """Another window on the same unbounded field, whose first point is ``origin`` ``(d,)``. It compiles nothing.
+
+        The origin is in physical units, and a whole multiple of the spacing. It may be traced, and then one that is off
+        the lattice gives NaN. ``domain`` stays the grid that was planned for.
+
+        Far from 0 a fractal's level grows, and float32 rounds its steps. With ``relative``, the window's first value is
+        taken away without rounding, so the increments keep all their digits.
+
+        >>> import jaxfields as jf
+        >>> key, model = jax.random.key(0), jf.FBF(0.7)
+        >>> plan = jf.plan(model, jf.Grid(100), unbounded=True)
+        >>> np.allclose(jf.sample(key, model, plan)[60:], jf.sample(key, model, plan.at(60))[:40], atol=1e-3)
+        True
+        """
+        if self.window is None or not isinstance(self.domain, Grid):
+            raise ValueError("only the plan of an unbounded field can be moved; give unbounded=True to jaxfields.plan")
+        with numpy_promotion():
+            return replace(self, window=Window.at(self.domain, origin, relative))
 
     @property
     def noise_size(self) -> int:
@@ -201,6 +224,7 @@ class Sampler(NamedTuple):
     plan: type[Plan]
     build: Callable[..., Plan]  # (family, domain, request), for the kinds of model and domain above
     periodic: tuple[bool, ...] = (False,)  # the values of `Request.periodic` that it serves
+    unbounded: bool = False  # likewise
     auto: bool = True  # whether ``method="auto"`` may choose it
 
     def serves(self, model: Model, domain: Domain) -> bool:

@@ -63,6 +63,11 @@ def without_notes(plan: Plan) -> Plan:
 
 def prepared_plan(model: Model, where: Plan | Domain) -> PreparedPlan:
     """Plan for the model or check the given plan, prepare the tables, and warn of whatever may be inaccurate."""
+    if isinstance(where, Plan) and where.window is not None:  # all windows share their tables
+        _, structure, leaves, notices = prepared_plan(model, replace(where, window=None))
+        tables, plain = structure.unflatten(leaves)
+        leaves, layout = jax.tree.flatten((tables, replace(plain, window=where.window)))
+        return PreparedPlan(where, Structure(layout), leaves, notices)
     traced = is_staged_out() or not is_given(model) or (isinstance(where, Plan) and where.fingerprint is None)
     found = (_prepared_plan if traced else _cached_plan)(model, where)
     for notice in found.notices:

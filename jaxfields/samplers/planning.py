@@ -7,7 +7,7 @@ from typing import Annotated
 import jax
 import numpy as np
 
-from jaxfields.domains import Domain, as_domain
+from jaxfields.domains import Domain, as_domain, check_fits_memory
 from jaxfields.models.base import Model, check_model
 from jaxfields.numerics.arrays import ArrayLike, to_device
 from jaxfields.numerics.checks import POSITIVE, UNIT, as_number, check_choice, check_size
@@ -34,6 +34,7 @@ def plan(
     rule: str | None = None,
     periodic: bool = False,
     vary: Ranges | None = None,
+    unbounded: bool = False,
 ) -> Plan:
     """Build the tables that sampling needs, once, for reuse while the parameters change.
 
@@ -53,6 +54,9 @@ def plan(
             them for parameters that ``jit`` or ``vmap`` will trace. A traced value outside them gives NaN, and a
             concrete one an error. Any other parameter that decides the accuracy gets a range round its value, which
             the plan's ``repr`` shows. If no method holds the default tolerance, a warning gives the error.
+        unbounded: a key names one field on the whole lattice of the grid's spacing, and the grid is a window on it.
+            `Plan.at` moves the window. Windows of any shape agree where they overlap. The model needs a
+            spectral density.
 
     >>> import jax, jaxfields as jf
     >>> jf.plan(jf.FBF(0.3), jf.Grid((64, 64))).method
@@ -76,6 +80,7 @@ def plan(
         "trapezoid" if rule is None else rule,
         None if tolerance is None else as_number("tolerance", tolerance, UNIT),
         bool(periodic),
+        bool(unbounded),
     )
     check_choice("rule", request.rule, ("trapezoid", "rectangle"))
     if not isinstance(vary, Mapping | None):
@@ -94,6 +99,7 @@ def resolve(model: Model, domain: Domain, prior: Prior | None = None) -> Family[
     """Check a model against a domain, and give the values that planning may use."""
     if model.ndim not in (None, domain.ndim):
         raise ValueError(f"this {type(model).__name__} lives in {model.ndim}-D; got {domain!r}")
+    check_fits_memory(domain)
     model.check_on(domain)
     family = Family.of(model, prior).map(lambda member: member.placed_on(domain))
     for member in family.known if family.varies else ():
@@ -118,7 +124,7 @@ def plan_for(family: Family[Model], domain: Domain, method: str = "auto", reques
 
 def _first_that_serves(family: Family[Model], domain: Domain, method: str, request: Request) -> Plan:
     declined: dict[str, str] = {}
-    for sampler in _candidates(family.model, domain, method, request.periodic):
+    for sampler in _candidates(family.model, domain, method, request):
         try:
             with eagerly():
                 built = sampler.build(family, domain, request)
@@ -135,11 +141,15 @@ def _first_that_serves(family: Family[Model], domain: Domain, method: str, reque
     raise Declined(f"cannot sample this {type(family.model).__name__} on {domain!r}: {'; '.join(declined.values())}")
 
 
-def _candidates(model: Model, domain: Domain, method: str, periodic: bool) -> list[Sampler]:
-    name = type(model).__name__
+def _candidates(model: Model, domain: Domain, method: str, request: Request) -> list[Sampler]:
+    name, periodic = type(model).__name__, request.periodic
     able = [row for row in table.SAMPLERS if row.serves(model, domain) and periodic in row.periodic]
-    if periodic and not able:
-        raise ValueError(f"a periodic field needs a Grid and a model with a spectral density; got {name} on {domain!r}")
+    able = [row for row in able if row.unbounded == request.unbounded]
+    if periodic and request.unbounded:
+        raise ValueError("a field is periodic or unbounded, and not both")
+    if (periodic or request.unbounded) and not able:
+        kind = "a periodic" if periodic else "an unbounded"
+        raise ValueError(f"{kind} field needs a Grid and a model with a spectral density; got {name} on {domain!r}")
     chosen = [row for row in able if method == row.method or (method == "auto" and row.auto)]
     if not chosen:
         others = ", ".join(dict.fromkeys(repr(row.method) for row in able)) or "none"

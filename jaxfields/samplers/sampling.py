@@ -166,5 +166,7 @@ def batch_indices(n: int | None) -> np.ndarray:
 def _check_gaussian(plan: Plan) -> None:
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must come from jaxfields.plan; got {type(plan).__name__}")
+    if plan.window is not None:
+        raise TypeError("the noise of an unbounded field has no end, so no array holds it; use sample()")
     if not plan.gaussian:
         raise TypeError(f"a {plan.method!r} plan is not a linear map of white noise; use sample()")

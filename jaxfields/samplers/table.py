@@ -30,11 +30,13 @@ from jaxfields.samplers.spectral import choice as spectral
 from jaxfields.samplers.spectral import density, periodic
 from jaxfields.samplers.spectral.plan import SpectralPlan
 from jaxfields.samplers.textures import descent, mapping, marginal
+from jaxfields.samplers.unbounded import plan as endless
 
 _ANGULAR = (AngularModel,)
 _ANYWHERE = (Grid, Points)
 
 SAMPLERS = (
+    Sampler("octaves", (DensityModel, Mapped), Grid, (1, 2, 3), endless.UnboundedPlan, endless.build, unbounded=True),
     Sampler("circulant", (FBF,), Grid, (1,), fbm.MotionPlan, fbm.build_motion),
     Sampler("circulant", (FGN,), Grid, (1,), fbm.NoisePlan, fbm.build_noise),
     Sampler("spectral", _ANGULAR, Grid, (2,), SpectralPlan, spectral.build),

@@ -1,7 +1,7 @@
 """The settings of a simulation: from flags, else from a model file's "simulation" member, else by default."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import jaxfields
 from jaxfields.domains import Grid, per_axis
 from jaxfields.io.georeference import Georeference
 from jaxfields.io.models import Json
+from jaxfields.io.write import Labels
 from jaxfields.models.base import Model
 from jaxfields.models.local.anisotropic import GAFBF, LAFBF
 from jaxfields.models.local.multifractional import MBF
@@ -27,14 +28,6 @@ from jaxfields.samplers.textures.stepping import Progress, draw_in_steps
 _DEFAULT_SHAPES = {1: [4096], 2: [512, 512], 3: [64, 64, 64]}
 _NOISE_STREAM = 2**32 - 2  # no sample of a batch has this index
 _WIDE = 100  # a mean of more standard deviations than this would cost float32 its last digits
-
-
-class Labels(TypedDict):
-    """What a file can keep beside the values."""
-
-    unit: str | None
-    value_unit: str | None
-    georeference: Georeference | None
 
 
 class Recipe(NamedTuple):

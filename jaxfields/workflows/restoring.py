@@ -14,7 +14,6 @@ from jaxfields.analysis.defects.background import known_box
 from jaxfields.analysis.labels import descending_axes, own_spacing
 from jaxfields.conditioning.kriging import krige_readings
 from jaxfields.conditioning.lattice.images import ImagePosterior, Solution
-from jaxfields.conditioning.lattice.torus import has_density
 from jaxfields.conditioning.observations import MAX_TARGETS, Readings, placed
 from jaxfields.conditioning.routes import LEAST_KNOWN, if_converged
 from jaxfields.conditioning.simulation import MAX_VALUES, sample_readings
@@ -22,6 +21,7 @@ from jaxfields.domains import Grid
 from jaxfields.io.read import read
 from jaxfields.models.base import DensityModel, Model
 from jaxfields.models.spectra.self_affine import SelfAffine
+from jaxfields.models.sums import has_density
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, namespace
 from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_number, check_size
@@ -149,7 +149,7 @@ def restore(
     holed = namespace(given.values).where(given.known, given.values, np.nan)
     values, known, noise = (part[tuple(_reversing(part, flipped))] for part in (holed, given.known, given.nugget))
     if model is None:
-        model, noise = _fitted(values, grid, None if nugget is None else noise, blur, zoom)
+        model, noise = _fitted(values, grid, None if nugget is None else noise, blur or bool(deblur), zoom)
     model, removed = _sharpened(placed(model, grid), blur) if deblur else (placed(model, grid), 0.0)
     if not model.is_gaussian():
         raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; krige takes a Mapped field")
@@ -181,13 +181,13 @@ def _reversing(array: Array, flipped: tuple[int, ...]) -> list[slice]:
     return [slice(None, None, -1 if axis in flipped else 1) for axis in range(-array.ndim, 0)]
 
 
-def _fitted(values: Array, grid: Grid, nugget: Array | None, blur: float | None, zoom: int) -> tuple[Model, Array]:
+def _fitted(values: Array, grid: Grid, nugget: Array | None, blur: float | bool, zoom: int) -> tuple[Model, Array]:
     if not is_concrete(values, nugget):
         raise TypeError("a model cannot be fitted to traced data; fit one first, with analyze, and pass it")
     with eagerly():
         data = host_data(np.asarray(values)[known_box(np.asarray(values))], grid.spacing)
         try:
-            prior = fit_prior(data, None if nugget is None else float(np.nanmean(nugget)), blur, zoom > 1)
+            prior = fit_prior(data, None if nugget is None else float(np.nanmean(nugget)), blur, zoom)
         except Refusal as refusal:
             raise Refusal(refusal.kind, refusal.cause, "give a model") from None
     return prior.model, np.array(prior.nugget) if nugget is None else nugget
@@ -196,7 +196,7 @@ def _fitted(values: Array, grid: Grid, nugget: Array | None, blur: float | None,
 def _sharpened(model: Model, blur: float | None) -> tuple[Model, Numbers]:
     """The model without a blur, and that blur: the one that is given, or else the model's own."""
     own = model.blur if isinstance(model, SelfAffine) else None
-    if blur is None and own is None:
+    if blur is None and (own is None or (is_concrete(own) and own == 0)):
         warn(Notice("no-blur", "The model has no blur to undo. If you know the blur, give its width as deblur."))
         return model, 0.0
     if blur is None:

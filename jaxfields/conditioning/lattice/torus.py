@@ -12,20 +12,16 @@ import scipy
 
 from jaxfields.analysis.spectra.filters import backward, forward
 from jaxfields.conditioning.lattice.solver import Linear
-from jaxfields.models.base import DensityModel, Model
+from jaxfields.models.base import DensityModel
 from jaxfields.models.spectra.folding import Folding, folded_density, torus_axes
-from jaxfields.models.sums import Sum
 from jaxfields.numerics.arrays import as_float, to_device
 from jaxfields.numerics.trees import Pytree
 from jaxfields.samplers.spectral.periodic import log_step_variance
 
 _LEAST_PADDING, _MOST_PADDING = {1: 256, 2: 48, 3: 12}, 256  # in steps; between them it is an eighth of the side
 _HALF_SPACE = {1: 2.0, 2: math.pi, 3: 4.2}  # these make the depth behind a straight edge twice the distance to it
+_RIDGE = 4.0
 _FINEST_BAND, _DEPTH_PER_BAND = 0.6, 6.0  # in steps, and in units of a band's own scale; both were found by trial
-
-
-def has_density(model: Model) -> bool:
-    return all(map(has_density, model.models)) if isinstance(model, Sum) else isinstance(model, DensityModel)
 
 
 def convolve(gain: jax.Array, values: jax.Array) -> jax.Array:
@@ -86,7 +82,7 @@ class Gaps(Pytree):
         """
         axes = jnp.meshgrid(*torus_axes(self.torus), indexing="ij", sparse=True)
         squares = sum((along / ratio) ** 2 for along, ratio in zip(axes, self.ratios, strict=True))
-        covariance = without_mean(jax.lax.stop_gradient(covariance))
+        covariance = without_mean(_without_ridges(jax.lax.stop_gradient(covariance), squares))
         scales = np.append(0, _FINEST_BAND * 2.0 ** np.arange(self.bands))
         scales[-1] *= 2  # waves longer than the deepest gap have no part in it
 
@@ -100,6 +96,13 @@ class Gaps(Pytree):
             return jax.lax.scan(add, jnp.zeros_like(residual), ends)[0]
 
         return apply
+
+
+def _without_ridges(covariance: jax.Array, squares: jax.Array) -> jax.Array:
+    """Capped at a few times its harmonic mean over each ring. Data on both sides of a gap pin a groove down."""
+    rings = jnp.clip(2 * jnp.log2(10 * math.pi / (squares + 1e-12)), 0, 63).astype(np.int32)
+    sums, counts = (jnp.zeros(64).at[rings].add(terms) for terms in (1 / covariance, jnp.ones_like(covariance)))
+    return 1 / (1 / covariance + (sums / jnp.maximum(counts, 1))[rings] / _RIDGE)
 
 
 def squared_distances(torus: Sequence[int], ratios: Sequence[float]) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxfields.models.polar import probe, split_cells
 from jaxfields.models.spectra.base import SpectrumModel, direction, log_norm
 from jaxfields.models.spectra.detail import Detail
 from jaxfields.models.transform import RAYS
-from jaxfields.numerics.arrays import Array, ArrayLike, ArrayT, Numbers, Truth, as_float, namespace, nan_unless
+from jaxfields.numerics.arrays import Array, ArrayLike, ArrayT, Numbers, Truth, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, UNIT, Bounds, as_parameter, check_choice, check_single
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import small_sin
@@ -27,6 +27,7 @@ from jaxfields.numerics.trees import replace
 
 # With a roll-off any positive h is a law. By 4 it cannot be told from blur, and a fit needs some end.
 STEEP = Bounds(0, 4)
+_FLAT = -1.5  # the h of a white noise in a volume
 _LENGTHS = ("roll_off", "cut_off", "blur")
 
 
@@ -38,7 +39,8 @@ class SelfAffine(SpectrumModel, PolarModel):
     With none of the three lengths it is the `AFBF`. With no blur and no cut-off, samples are point samples.
 
     Args:
-        hurst: h, in (0, 1); with a roll-off, in (0, 4). A number, or in 2-D a function of angle as for `AFBF`.
+        hurst: h, in (0, 1). A roll-off allows up to 4, and a blur or a cut-off down to −1.5.
+            It is a number, or in 2-D a function of angle as for `AFBF`.
         topothesy: c, likewise. `with_rms` sets it from a height or a slope.
         roll_off: the wavelength beyond which the density is flat. With one, the field is stationary. With none,
             it is 0 at the origin.
@@ -49,6 +51,8 @@ class SelfAffine(SpectrumModel, PolarModel):
         detail: a `Detail`, which multiplies the density.
         dimension: the only number of axes in which the model may be used. The same c gives another variogram in
             another dimension, so `analyze` sets this.
+        stretch: makes a volume anisotropic. It is a factor on lengths for each of the three axes, or a matrix S
+            ``(3, 3)`` whose columns are the stretched axes. The power law is then read at ``Sᵀξ``, times ``|det S|``.
 
     >>> surface = SelfAffine(0.8, roll_off=128.0, cut_off=4.0, knee="sharp").with_rms(slope=0.1)
     >>> print(f"{surface.rms_slope():.2f} {surface.rms_height():.2f}")
@@ -63,6 +67,7 @@ class SelfAffine(SpectrumModel, PolarModel):
     knee: str = eqx.field(static=True)
     detail: Detail | None
     dimension: int | None = eqx.field(static=True)
+    stretch: Array | None
 
     def __init__(
         self,
@@ -75,6 +80,7 @@ class SelfAffine(SpectrumModel, PolarModel):
         knee: str = "smooth",
         detail: Detail | None = None,
         dimension: int | None = None,
+        stretch: ArrayLike | None = None,
     ) -> None:
         self.hurst = as_angle_function("hurst", hurst)
         self.topothesy = as_angle_function("topothesy", topothesy)
@@ -86,6 +92,11 @@ class SelfAffine(SpectrumModel, PolarModel):
             raise TypeError(f"detail must be a Detail or None; got {type(detail).__name__}")
         check_choice("dimension", dimension, (None, 2) if self._varies(detail) else (None, 1, 2, 3))
         self.knee, self.detail, self.dimension = knee, detail, dimension
+        self.stretch = None if stretch is None else as_parameter("stretch", stretch, ndim=None)
+        if self.stretch is not None:
+            if self.stretch.shape not in ((3,), (3, 3)) or self._is_planar() or dimension not in (None, 3):
+                raise ValueError(f"stretch is for a volume, and has shape (3,) or (3, 3); got {self.stretch.shape}")
+            self.dimension = 3
         cuts = getattr(self.cut_off, "shape", ())
         if cuts not in ((), (1,), (2,), (3,)):
             raise ValueError(f"cut_off must be a number, or one for each axis; got shape {cuts}")
@@ -98,7 +109,13 @@ class SelfAffine(SpectrumModel, PolarModel):
             check_function("hurst", self.hurst, self._hurst_bounds())
         except ValueError as error:
             advice = "; from 1 on the density is not integrable, unless it has a roll_off" * (self.roll_off is None)
+            if self.cut_off is None and self.blur is None:
+                advice += "; 0 and below need a blur or a cut_off, such as twice the spacing along each axis"
             raise ValueError(f"{error}{advice}") from None
+        if self.stretch is not None:
+            POSITIVE.check("the size of the determinant of stretch", self._volume_factor())
+        if self.cut_off is None and self.blur is not None and is_given(self) and not self._is_finite():
+            raise ValueError("a hurst of 0 or below needs a blur above 0, or a cut_off")
         check_function("topothesy", self.topothesy, NON_NEGATIVE)
         for name, length in self._lengths().items():
             (NON_NEGATIVE if name == "blur" else POSITIVE).check(name, length)
@@ -113,7 +130,23 @@ class SelfAffine(SpectrumModel, PolarModel):
             valid &= (NON_NEGATIVE if name == "blur" else POSITIVE).contains(length)
         if self.roll_off is not None and self.cut_off is not None:
             valid &= jnp.max(self.cut_off) <= self.roll_off * (1 + 1e-6)
-        return valid
+        if self.stretch is not None:
+            valid &= POSITIVE.contains(self._volume_factor())
+        return valid & self._is_finite()
+
+    def _is_finite(self) -> Truth:
+        """A blur of 0 does not stop the variance at short scales from growing without bound."""
+        if self.cut_off is not None or self.blur is None:
+            return True
+        return (self.blur > 0) | stays_within(self.hurst, POSITIVE)
+
+    def _stretch_matrix(self) -> Array:
+        assert self.stretch is not None
+        return namespace(self.stretch).diag(self.stretch) if self.stretch.ndim == 1 else self.stretch
+
+    def _volume_factor(self) -> Array:
+        first, second, third = self._stretch_matrix()
+        return abs((first * namespace(first).cross(second, third)).sum())
 
     @property
     def ndim(self) -> int | None:
@@ -160,7 +193,8 @@ class SelfAffine(SpectrumModel, PolarModel):
         return ndim or self.ndim or 2
 
     def _hurst_bounds(self) -> Bounds:
-        return UNIT if self.roll_off is None else STEEP
+        least = 0 if self.cut_off is None and self.blur is None else _FLAT
+        return Bounds(least, (UNIT if self.roll_off is None else STEEP).high)
 
     def _lengths(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in _LENGTHS if getattr(self, name) is not None}
@@ -197,7 +231,7 @@ class SelfAffine(SpectrumModel, PolarModel):
         grooves = self.detail and self.detail.grooves
         return QuadratureHints(
             smooth=gentle and self.cut_off is None and self.detail is None and self.knee == "smooth",
-            isotropic=not self._is_planar() and not self._is_boxed(),
+            isotropic=not self._is_planar() and not self._is_boxed() and self.stretch is None,
             ridge_length=grooves.length if grooves else 0.0,
         )
 
@@ -212,9 +246,13 @@ class SelfAffine(SpectrumModel, PolarModel):
 
     def log_density_at(self, frequencies: jax.Array, softness: Numbers = 0.0) -> jax.Array:
         log_radius = knee = log_norm(frequencies)
+        if self.stretch is not None:
+            knee = log_norm(matmul(frequencies, self._stretch_matrix()))
         if self.roll_off is not None:
-            knee = rolled_off(log_radius, jnp.log(2 * math.pi / self.roll_off), self.knee)
+            knee = rolled_off(knee, jnp.log(2 * math.pi / self.roll_off), self.knee)
         total = log_power_law(self.hurst, self.topothesy, frequencies, knee, softness * jnp.exp(-log_radius))
+        if self.stretch is not None:
+            total += jnp.log(self._volume_factor())
         if self.blur is not None:
             total += log_blur(log_radius, self.blur)
         if self.detail is not None:
@@ -234,7 +272,8 @@ class SelfAffine(SpectrumModel, PolarModel):
     def transformed(self, to_real: bool) -> Self:
         # With no roll-off, a varying h must keep off the poles of the variogram, as in the AFBF.
         functions = self.as_afbf().transformed(to_real)
-        hurst = functions.hurst if self.roll_off is None else self.hurst.transformed(STEEP, to_real)
+        bounds = self._hurst_bounds()
+        hurst = functions.hurst if bounds == UNIT else self.hurst.transformed(bounds, to_real)
         lengths = {name: length for name, length in self._lengths().items() if name != "cut_off"}
         if to_real:
             # A fit works in pixels, and a blur of 0 would have no gradient.

@@ -128,19 +128,25 @@ class LongWaves(Pytree):
         return field + sum(slope[axis] * along for axis, along in enumerate(axes)) + level * normals[0].imag
 
     def variogram(self, variances: Variances, lags: jax.Array) -> jax.Array:
-        """At lags ``(n, d)``. It uses ``1 − ab = (1 − a) + a (1 − b)``, which does not cancel at short lags."""
+        """At lags ``(n, d)``."""
         waves, slopes, _ = variances
 
         def total(lags: jax.Array) -> jax.Array:
-            lost, kept = jnp.zeros((1, *waves.shape)) * 1j, waves[None] + 0j
-            for along, frequencies in zip(lags.T, self.frequencies, strict=True):
-                phase = along[:, None] * frequencies[None]
-                gap = jax.lax.complex(versine(phase), -jnp.sin(phase))
-                lost = lost.sum(1) + _contract(gap, kept)
-                kept = _contract(1 - gap, kept)
-            return lost.real + matmul(matmul(lags, as_float(self._rays[0].T)) ** 2, slopes) / 2
+            tilt = matmul(matmul(lags, as_float(self._rays[0].T)) ** 2, slopes) / 2
+            return lattice_variogram(waves, self.frequencies, lags) + tilt
 
         return map_rows(total, lags, 2**20 // math.prod(self._shape[1:] or self._shape))
+
+
+def lattice_variogram(variances: jax.Array, axes: list[jax.Array], lags: jax.Array) -> jax.Array:
+    """Of waves on a product of frequencies. It uses ``1 − ab = (1 − a) + a (1 − b)``, so short lags do not cancel."""
+    lost, kept = jnp.zeros((1, *variances.shape)) * 1j, variances[None] + 0j
+    for along, frequencies in zip(lags.T, axes, strict=True):
+        phase = along[:, None] * frequencies[None]
+        gap = jax.lax.complex(versine(phase), -jnp.sin(phase))
+        lost = lost.sum(1) + _contract(gap, kept)
+        kept = _contract(1 - gap, kept)
+    return lost.real
 
 
 def _contract(factors: jax.Array, table: jax.Array) -> jax.Array:

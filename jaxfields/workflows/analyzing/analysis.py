@@ -16,7 +16,7 @@ from jaxfields.numerics.checks import check_choice
 from jaxfields.numerics.hooks import hook, without_hooks
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.analyzing import report
-from jaxfields.workflows.analyzing.directions import Stripes, direction_name
+from jaxfields.workflows.analyzing.directions import PrincipalAxes, Stripes, axes_of_volume, direction_name
 from jaxfields.workflows.analyzing.findings import Findings, Fitted
 from jaxfields.workflows.gaussianity import Gaussianity
 from jaxfields.workflows.model_selection.regimes import Estimate, Regime
@@ -46,6 +46,7 @@ class Analysis:
         roll_off, cut_off, blur, noise: likewise, or None where the data show none. The noise is a standard deviation.
         model, nugget: the fitted model, and the variance of the white noise on top of it.
         orientation: ``stripes_degrees`` anticlockwise from horizontal, ``coherency`` from 0 to 1, and ``words``.
+        principal_axes: a volume's orientation: three ``directions``, their ``shares`` of the power, and ``words``.
         isotropy: what `isotropy_test` gives.
         match: the ``match`` that `look_alike` needs for these data.
         remarks: sentences on what was found, such as two regimes. Each has a ``kind``.
@@ -71,6 +72,7 @@ class Analysis:
     remarks: tuple[Notice, ...]
     warnings: tuple[Notice, ...]
     by_scale: tuple[Regime, ...]
+    principal_axes: PrincipalAxes | None
     _fitted: Fitted | None
     _source: Analysed
 
@@ -89,6 +91,7 @@ class Analysis:
         warnings: Sequence[Notice],
     ) -> Self:
         lead, fitted, lengths = found.regimes[0], found.fitted, found.lengths
+        axes = axes_of_volume(found.tensor) if found.tensor is not None and len(found.tensor) == 3 else None
         # Two parts of the analysis may notice the same thing, such as coarse rounding.
         distinct = {notice if notice.kind in _REPEATED else notice.kind: notice for notice in warnings}
         return cls(
@@ -98,7 +101,7 @@ class Analysis:
             *(fitted.model if fitted else None, fitted.nugget if fitted else 0.0, stripes, isotropy),
             gaussian.match if gaussian else None,
             found.remarks + ((Notice("gaussianity", gaussian.sentence),) if gaussian else ()),
-            *(tuple(distinct.values()), found.by_scale, fitted, source),
+            *(tuple(distinct.values()), found.by_scale, axes, fitted, source),
         )
 
     def to_dict(self) -> dict[str, Json]:

@@ -41,7 +41,7 @@ def by_spectrum(
         by_direction, remarks = hurst_by_direction(data, scales, warnings), tuple[Notice, ...]()
     else:
         by_direction, remarks = _by_direction(data, found, warnings), tuple(_remarks(found, unit))
-    return Findings(found.regimes, "path", by_direction, found.lengths, fitted, remarks, found.by_scale)
+    return Findings(found.regimes, "path", by_direction, found.lengths, fitted, remarks, found.by_scale, found.tensor)
 
 
 def _by_direction(

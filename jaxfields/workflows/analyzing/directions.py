@@ -62,6 +62,28 @@ def stripes_of_image(data: Data[np.ndarray]) -> Stripes:
     return Stripes(float(found.angle), math.degrees(found.angle), float(found.coherency))
 
 
+class PrincipalAxes(NamedTuple):
+    """A volume's principal directions of frequency, from the one with the most power to the one with the least."""
+
+    directions: tuple[tuple[float, ...], ...]  # unit vectors along the array's axes
+    shares: tuple[float, ...]  # of the power; each is a third if the volume is isotropic
+
+    @property
+    def words(self) -> str:
+        most, middle, least = self.shares
+        if most < 1.2 * least:
+            return "no clear direction"
+        layered = most - middle > middle - least
+        vector = ", ".join(f"{part:.2f}" for part in self.directions[0 if layered else 2])
+        return f"{'layers across' if layered else 'fibres along'} ({vector})"
+
+
+def axes_of_volume(tensor: np.ndarray) -> PrincipalAxes:
+    shares, vectors = np.linalg.eigh(tensor)
+    vectors = vectors.T * np.sign(vectors[np.abs(vectors).argmax(0), range(3)])[:, None]
+    return PrincipalAxes(tuple(map(tuple, vectors[::-1].tolist())), tuple(shares[::-1].tolist()))
+
+
 def stripes_of_model(model: PolarModel, length: float) -> Stripes:
     found = anisotropy(model, length)
     angle = float(found.strongest_angle)

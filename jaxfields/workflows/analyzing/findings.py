@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from jaxfields.models.base import VariogramModel
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.model_selection.regimes import Estimate, Regime
@@ -27,6 +29,7 @@ class Findings(NamedTuple):
     fitted: Fitted | None
     remarks: tuple[Notice, ...] = ()
     by_scale: tuple[Regime, ...] = ()
+    tensor: np.ndarray | None = None  # the structure tensor of the spectrum
 
 
 def attempt(warnings: list[Notice], what: str, compute: Callable[[], Result]) -> Result | None:

@@ -63,6 +63,8 @@ def record(found: "Analysis", source: "Analysed", fitted: Fitted | None) -> dict
         "warning_kinds": [warning.kind for warning in found.warnings],
         "value_unit": data.value_unit,
         **{name: getattr(found, name) for name in (*_LENGTHS, "regimes", "match", "remarks", "by_scale")},
+        "principal_axes": found.principal_axes
+        and {**found.principal_axes._asdict(), "words": found.principal_axes.words},
     }
     return {name: _plain(value) for name, value in members.items()}
 
@@ -151,6 +153,11 @@ def _roughness(found: "Analysis", unit: str | None, value_unit: str | None) -> I
 
 
 def _directions(found: "Analysis") -> Iterator[tuple[str, str]]:
+    if (axes := found.principal_axes) is not None:
+        yield (
+            "Orientation",
+            f"{axes.words}; the principal axes hold {', '.join(f'{share:.0%}' for share in axes.shares)} of the power",
+        )
     if (stripes := found.orientation) is not None:
         angle = f"{stripes.stripes_degrees:.0f}° anticlockwise from horizontal"
         yield "Orientation", f"{stripes.words} ({angle}, coherency {stripes.coherency:.2f})"

@@ -30,6 +30,7 @@ _HARMONICS = (0, 1, 3, 7)
 _FIRST_MISFIT, _PLAIN_MISFIT = 0.1, 0.25  # typical of real data; more than an exact law ever seems to have
 _FALSE_CLIFF = 0.3  # with a misfit this large, a law with no cut-off is tried too
 _FLOOR_FROM, _FLOOR_MISFIT = 0.8, 0.01  # radians per step; and how closely a law can follow so short a range
+WHITE_ALIASES = 0.12  # below this H the aliases are a white noise, and are taken for one
 _FLOOR_ERROR = 0.12  # of the log of a noise floor that is plainly there
 _SIGNIFICANCE = 1e-3  # of the test for a misfit
 _RIVAL_PENALTY = 4.0  # of a parameter, when errors are averaged. At 2, clean fractals get errors twice too large
@@ -205,6 +206,8 @@ def _on_noise_floor(best: CandidateFit, guess: Values, table: CellTable, misfit:
     local = Candidate(knee=None, harmonics=min(best.candidate.harmonics, 1))
     start = fit_candidate(local, guess, table, weights, rough=True).values
     floor = fit_candidate(local, start, table, weights)
+    if floor.values["hurst"] < WHITE_ALIASES:
+        floor = fit_candidate(local._replace(sampling="band-limited", blur=False), guess, table, weights)
     if floor.stderr("noise") > _FLOOR_ERROR:
         return best
     held = {"noise": floor.values["noise"]}

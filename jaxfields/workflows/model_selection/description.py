@@ -38,6 +38,7 @@ class Description(NamedTuple):
     parameters: dict[str, Estimate]  # of the model, by its own names
     choice: Choice
     rounded: bool  # whether coarse rounding was allowed for
+    tensor: np.ndarray  # the structure tensor of the spectrum
     lags: Lags
     flat_squares: np.ndarray  # the mean squares at those lags, if H were the same in all directions
 
@@ -78,7 +79,19 @@ def describe(
     by_scale = tuple(in_unit(regime, unit) for regime in by_octave(rings, evidence.side))
     parameters = _parameters(fit, model, Estimate(values["hurst"], lead.regime.stderr), lengths, nugget, unit)
     return Description(
-        model, nugget, regimes, lead.trust, law[0], by_scale, lengths, parameters, choice, rounded, lags, flat_squares
+        model,
+        nugget,
+        regimes,
+        lead.trust,
+        law[0],
+        by_scale,
+        lengths,
+        parameters,
+        choice,
+        rounded,
+        evidence.structure_tensor(),
+        lags,
+        flat_squares,
     )
 
 

@@ -45,6 +45,17 @@ class Evidence(NamedTuple):
         """The surface's own radial spectrum, if aliases have raised each cell by this factor."""
         return radial_rings(self.measured, self.bins, alias_gain, self.rounding)
 
+    def structure_tensor(self) -> np.ndarray:
+        """The mean of ``u uᵀ`` over the directions u of frequency, weighted by power. Every ring counts by its size."""
+        bins, rings = self.bins, self.bins.ring_of_cell
+        units = bins.nodes / bins.ratios
+        units = units / np.linalg.norm(units, axis=-1, keepdims=True)
+        # Only the rings that are whole in every direction, and that aliases and noise touch least.
+        used = (bins.radii() < math.pi / 2 / bins.ratios.max()) & (self.measured.cells.weights > 0)
+        power = bins.counts * self.measured.cells.values * (used if used.any() else 1)
+        weights = power / np.maximum(np.bincount(rings, power), 1e-300)[rings] * np.bincount(rings, bins.counts)[rings]
+        return np.einsum("c,cni,cnj->ij", weights / weights.sum(), units, units) / units.shape[1]
+
     def unevenness(self) -> float:
         """How much more the power differs between blocks of the data than a Gaussian field's would."""
         return float(np.sqrt(np.mean(np.sum(self.measured.cells.excess[:, :-1] ** 2, axis=1))))
