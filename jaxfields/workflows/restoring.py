@@ -28,6 +28,7 @@ from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_number, check_s
 from jaxfields.numerics.display import Printable, figures
 from jaxfields.numerics.missing import unwrap
 from jaxfields.numerics.notices import Notice, Refusal, warn
+from jaxfields.numerics.threads import one_blas_thread
 from jaxfields.numerics.tracing import eagerly, is_concrete, numpy_promotion
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import check_key
@@ -184,7 +185,7 @@ def _reversing(array: Array, flipped: tuple[int, ...]) -> list[slice]:
 def _fitted(values: Array, grid: Grid, nugget: Array | None, blur: float | bool, zoom: int) -> tuple[Model, Array]:
     if not is_concrete(values, nugget):
         raise TypeError("a model cannot be fitted to traced data; fit one first, with analyze, and pass it")
-    with eagerly():
+    with eagerly(), one_blas_thread():
         data = host_data(np.asarray(values)[known_box(np.asarray(values))], grid.spacing)
         try:
             prior = fit_prior(data, None if nugget is None else float(np.nanmean(nugget)), blur, zoom)

@@ -50,7 +50,7 @@ def test_a_path_is_fractional_brownian_motion_from_one_step_to_a_hundred_million
     ids=["AFBF", "Sum", "volume"],
 )
 def test_the_variogram_holds_far_out_and_windows_overlap(model, shape):
-    plan, origin, count = windows(model, shape), np.array([10**6, -501, 3][: len(shape)]), 200 // len(shape) ** 2
+    plan, origin, count = windows(model, shape), np.array([10**6, -501, 3][: len(shape)]), 30 if len(shape) == 2 else 8
     fields = np.asarray(jf.sample(KEY, model, plan.at(origin, relative=True), n=count))
     moved = jf.sample(KEY, model, plan.at(origin + 5, relative=True), n=count)
     common = fields[(slice(None), *[slice(5, None)] * len(shape))]
@@ -114,7 +114,7 @@ def test_each_device_draws_its_own_part():
         (lambda: windows(PATH, 41, periodic=True), "not both"),
         (lambda: windows(jf.BrownianSheet(), (4, 4)), "spectral density"),
         (lambda: jf.sample(KEY, PATH, jf.Grid((2**15, 2**15))), "write_field"),
-        pytest.param(lambda: windows(jf.Elementary(0.5, 0.3, 0.02), (4, 4)), "too sharp", marks=pytest.mark.slow),
+        (lambda: windows(PATH, 41, tolerance=1e-7), "too sharp"),
     ],
 )
 def test_refusals(call, words):

@@ -52,13 +52,14 @@ def test_a_blur_is_undone(deblur):
 
 @pytest.mark.thorough
 def test_zoomed_samples_keep_each_cell_and_have_the_surface_s_own_roughness():
-    coarse = TRUTH.reshape(48, 3, 48, 3).mean((1, 3))
+    truth = surface(0, 0.7, size=144, cell_means=True)
+    coarse = truth.reshape(48, 3, 48, 3).mean((1, 3))
     restored = jf.restore(coarse, spacing=3.0, zoom=3, keep_measured=True)
     samples = np.asarray(restored.sample(KEY, n=2))
     assert restored.grid == jf.Grid((144, 144), 1.0, -1.0)
     np.testing.assert_allclose(samples.reshape(2, 48, 3, 48, 3).mean((2, 4)), [coarse, coarse], atol=1e-3)
-    assert rms(np.diff(samples, 2)) == pytest.approx(rms(np.diff(TRUTH, 2)), rel=0.15)
-    assert rms(restored.mean - TRUTH) < rms(scipy.ndimage.zoom(coarse, 3, mode="reflect", grid_mode=True) - TRUTH)
+    assert rms(np.diff(samples, 2)) == pytest.approx(rms(np.diff(truth, 2)), rel=0.15)
+    assert rms(restored.mean - truth) < rms(scipy.ndimage.zoom(coarse, 3, mode="reflect", grid_mode=True) - truth)
 
 
 @pytest.mark.thorough

@@ -22,6 +22,7 @@ from jaxfields.models.afbf import PolarModel
 from jaxfields.numerics.checks import POSITIVE, as_number, check_choice
 from jaxfields.numerics.missing import as_host_values, unwrap
 from jaxfields.numerics.notices import Notice, Refusal, collecting
+from jaxfields.numerics.threads import one_blas_thread
 from jaxfields.numerics.tracing import eagerly
 from jaxfields.workflows.analyzing import by_variogram
 from jaxfields.workflows.analyzing.analysis import Analysed, Analysis
@@ -87,7 +88,7 @@ def analyze(
     """
     check_options(model, kind)
     # The data are concrete, so this is host work even inside jit. The report lists the warnings itself.
-    with eagerly(), collecting():
+    with eagerly(), collecting(), one_blas_thread():
         source = _source(data, spacing, nodata, mask, label)
         measured = source.measurement
         if wavelengths is not None and (measured.points is not None or robust or model not in ("auto", "none")):

@@ -140,9 +140,9 @@ def _doubtful(fit: CandidateFit, needs_noise: bool) -> list[Candidate]:
     return simpler
 
 
-def choose(table: CellTable, needs_noise: bool = False) -> Choice:
+def choose(table: CellTable, needs_noise: bool = False, may_cut_off: bool = True) -> Choice:
     """The best law for the table. It sets aside the table's cells that a cut-off runs through."""
-    cliff, whole = _find_cut_off(table), table.cells
+    cliff, whole = _find_cut_off(table) if may_cut_off else None, table.cells
     cut_off, noisy = cliff or (None, True)
     choice = _choose(table, cut_off, noisy, needs_noise)
     if cliff is None or choice.misfit < _FALSE_CLIFF:

@@ -32,7 +32,8 @@ def fit_prior(data: Data[np.ndarray], nugget: float | None, blur: float | bool, 
     """
     evidence, unit, gain = Evidence.of(data), min(data.spacing), float(data.gain)
     table, lags = evidence.table, Lags(data.values, evidence.bins, evidence.measured)
-    choice, cell_means = choose(table, needs_noise=bool(nugget)), zoom > 1
+    # A strong blur can look like a cut-off, beyond which a prior would allow nothing to be restored.
+    choice, cell_means = choose(table, bool(nugget), may_cut_off=not blur), zoom > 1
     best = choice.best
     if best.values["hurst"] < WHITE_ALIASES and best.candidate.sampling == "points" and nugget is None:
         white = best.candidate._replace(sampling="band-limited", noise=True, blur=False, broken=False)
