@@ -5,11 +5,15 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 exclude_docs: "*.py"
-hooks: [docs/reference.py]
+hooks: [docs/reference.py, docs/notebooks.py]
 validation:
   omitted_files: warn
   anchors: warn
-markdown_extensions: [pymdownx.superfences, pymdownx.highlight, { toc: { permalink: true, toc_depth: 3 } }]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - pymdownx.arithmatex: { generic: true }
+  - toc: { permalink: true, toc_depth: 3 }
 plugins:
   - search
   - mkdocstrings:
@@ -28,6 +32,14 @@ plugins:
             docstring_options: { warnings: false }
 nav:
   - Start: index.md
+  - Notebooks:
+      - notebooks/gallery.md
+      - notebooks/turning_bands.md
+      - notebooks/fitting.md
+      - notebooks/posterior.md
+      - notebooks/learning.md
+      - notebooks/inverse_problem.md
+      - notebooks/blur_and_noise.md
   - Guides:
       - guides/choosing-a-model.md
       - guides/rough-surface.md
@@ -36,6 +48,7 @@ nav:
       - guides/axes.md
       - guides/local-model.md
       - guides/terrain.md
+      - guides/phantoms.md
       - guides/series.md
       - guides/look-alikes.md
       - guides/training-set.md
@@ -56,6 +69,7 @@ nav:
       - methods/turning-bands.md
       - methods/exact.md
       - methods/points.md
+      - methods/unbounded.md
       - methods/conditioning.md
       - methods/local.md
       - methods/benchmarks.md

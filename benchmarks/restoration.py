@@ -59,7 +59,7 @@ def _nifty(size: int) -> Callable[[], object]:
     )
 
 
-def report(sizes: tuple[int, ...] = (512, 1024, 4096)) -> str:
+def report(sizes: tuple[int, ...] = (512, 1024)) -> str:
     peer, rows = measure(_nifty, 512, repeats=1), []
     for size in sizes:
         timing = measure(_ours, size, SAMPLES, repeats=int(size <= 1024))

@@ -34,7 +34,7 @@ def report() -> str:
         timing = measure(_window, origin, repeats=15)
         times = duration(timing.setup + timing.first), duration(timing.warm)
         rows.append([f"{origin:,}", *times, f"{timing.warm / plain.warm:.1f}"])
-    for shape in ((16384, 16384), (32768, 32768), (1024, 1024, 1024)):
+    for shape in ((8192, 8192), (32768, 32768), (1024, 1024, 1024)):
         timing = measure(_written, shape, repeats=0)
         large.append(["×".join(map(str, shape)), duration(timing.first), f"{timing.memory:.2f} GB"])
     windows = table(["window's origin", "first", "warm", "in plain draws"], rows)

@@ -29,7 +29,7 @@ def _directive(name: str) -> str:
         for member in dir(value)
         if inspect.isfunction(method := getattr(value, member, None))
         and method.__doc__
-        and not (member.startswith("_") or is_hook(value, member) or value is jaxfields.Plan)
+        and not (member.startswith("_") or is_hook(value, member) or (value is jaxfields.Plan and member != "at"))
     ]
     return f"{target}    options: {{members: {methods or 'false'}}}\n"
 

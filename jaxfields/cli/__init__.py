@@ -6,6 +6,7 @@ import typer
 
 import jaxfields
 from jaxfields.cli.analyze import analyze
+from jaxfields.cli.check import check
 from jaxfields.cli.compare import compare
 from jaxfields.cli.demo import demo
 from jaxfields.cli.ensemble import ensemble
@@ -14,7 +15,7 @@ from jaxfields.cli.running import Command
 from jaxfields.cli.simulate import simulate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for _command in (demo, analyze, compare, restore, simulate, ensemble):
+for _command in (demo, analyze, compare, restore, simulate, ensemble, check):
     app.command(cls=Command)(_command)
 
 

@@ -8,7 +8,7 @@ import typer
 
 from jaxfields.cli.running import Match, Overwrite, progress_bar
 
-_METRES_PER_DEGREE = 111_195
+_VOIDS = 0.15  # of the area
 # The ridges along the fault. Further west is a tree of rivers, which statistics cannot imitate.
 _NORTH_EAST = slice(192), slice(-192, None)
 
@@ -18,20 +18,23 @@ def demo(
         pathlib.Path | None,
         typer.Option("--output", "-o", help="The figure to write.  [default: jaxfields-demo.png, numbered if taken]"),
     ] = None,
-    seed: Annotated[int, typer.Option(help="Seed of the look-alike.")] = 0,
+    seed: Annotated[int, typer.Option(help="Seed of the fields and the voids.")] = 0,
     overwrite: Overwrite = False,
-    match: Match = "texture",
+    match: Match = "spectrum",
 ) -> None:
-    """Analyse real terrain, and draw a look-alike.
+    """Draw an anisotropic field and recover its law; then analyse real terrain, and fill voids that are cut in it.
 
-    The data are part of the elevation model of the Jacksboro fault, Tennessee, that ships with matplotlib.
+    The terrain is part of the elevation model of the Jacksboro fault, Tennessee, that ships with matplotlib.
     """
     import numpy as np
+    import scipy
     from matplotlib.cbook import get_sample_data
 
     import jaxfields as jf
     from jaxfields.cli.figures import check_figure, save_figure
+    from jaxfields.numerics.ellipsoids import metres_per_degree
     from jaxfields.numerics.white_noise import seed_key
+    from jaxfields.plot.demo import demo_page
 
     if output is None:
         names = (pathlib.Path(f"jaxfields-demo{f'-{count}' * (count > 1)}.png") for count in itertools.count(1))
@@ -39,12 +42,25 @@ def demo(
     check_figure(output, overwrite)
     key = seed_key(seed)
     with np.load(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)) as terrain:
-        latitude = np.radians(terrain["ymin"] + terrain["ymax"]) / 2
-        degrees = float(terrain["dy"]), float(terrain["dx"] * np.cos(latitude))
-        data = jf.Measurement(
-            terrain["elevation"][_NORTH_EAST] * 1.0, tuple(_METRES_PER_DEGREE * step for step in degrees), "m", "m"
+        north, east = metres_per_degree(float(terrain["ymin"] + terrain["ymax"]) / 2)
+        heights, spacing = (
+            terrain["elevation"][_NORTH_EAST] * 1.0,
+            (north * float(terrain["dy"]), east * float(terrain["dx"])),
         )
-    with progress_bar("Fitting and drawing"):
+    cover = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=heights.shape), 3)
+    voids = cover > np.quantile(cover, 1 - _VOIDS)
+    data = jf.Measurement(np.where(voids, np.nan, heights), spacing, "m", "m")
+
+    with progress_bar("Drawing, fitting and restoring"):
+        truth = jf.AFBF(jf.Fourier(0.5, cos=[0.2]), jf.Exp(jf.Fourier(0.0, sin=[1.0])))
+        image = jf.sample(key, truth, jf.Grid((256, 256)))
+        start = jf.AFBF(jf.Fourier(0.4, cos=[0.0]), jf.Exp(jf.Fourier(0.0, cos=[0.0])))
+        result = jf.fit(start, jf.empirical_variogram(image, order=2))
         found = jf.analyze(data).named("Jacksboro fault")
-        save_figure(output, jf.plot.report(found, jf.look_alike(key, found, match)), overwrite)
-    typer.echo(f"{found}\nWrote {output}")
+        restored = jf.restore(data, found.model, keep_measured=True)
+        page = demo_page(truth, image, result, found, restored, jf.look_alike(key, found, match))
+        save_figure(output, page, overwrite)
+    errors = np.asarray(restored.mean - heights)[voids]
+    covered = np.mean(np.abs(errors) < 1.96 * np.sqrt(restored.variance)[voids])
+    filled = f"The voids were filled to {np.sqrt(np.mean(errors**2)):.1f} m rms, and {covered:.0%} lie in their 95% intervals."
+    typer.echo(f"{result}\n\n{found}\n{filled}\n\nWrote {output}")

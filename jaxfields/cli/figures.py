@@ -19,6 +19,6 @@ def check_figure(path: pathlib.Path, overwrite: bool) -> None:
 
 
 def save_figure(path: pathlib.Path, figure: "Figure", overwrite: bool) -> None:
-    # A file name may be in a script that the font lacks.
+    # `with_fonts` has named any character that no font has.
     with atomic_file(path, overwrite) as file, ignoring(message="Glyph"):
         figure.savefig(file, format=path.suffix.lower()[1:], dpi=100)

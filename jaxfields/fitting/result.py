@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Annotated, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Annotated, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ from jaxfields.models.angles.base import Sigmoid
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, as_float, to_host
 from jaxfields.numerics.checks import UNIT, as_number, check_choice, check_single
-from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.display import Printable, describe, figures, html_table
 from jaxfields.numerics.double import Wide
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
@@ -29,6 +29,9 @@ from jaxfields.numerics.programs import control
 from jaxfields.numerics.safe import without_derivative
 from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import leaf_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Statistic(Protocol):
@@ -194,6 +197,23 @@ class FitResult(Printable):
         values = np.concatenate([np.ravel(leaf) for leaf in to_host(self._free(self.model, self.nugget))])
         factor = np.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in to_host(self._free(*self._factor))])
         return list(zip(self.names, values.tolist(), np.linalg.norm(factor, axis=1).tolist(), strict=True))
+
+    def plot(self) -> "Figure":
+        """A figure of the fit beside its data, and of h(θ) and c(θ) with their 95% bands if they vary.
+
+        >>> import jaxfields as jf
+        >>> walk = np.random.default_rng(0).normal(size=4096).cumsum()
+        >>> len(jf.fit(jf.FBF(0.5), jf.empirical_variogram(walk)).plot().axes)
+        1
+        """
+        check_single(self)
+        return figures("fit")(self)
+
+    def _repr_html_(self) -> str:
+        if not is_concrete(self) or self.converged.ndim:
+            return html_table(repr(self), [])
+        rows = [(name, f"{value:.4g}", f"± {error:.2g}") for name, value, error in self.rows()]
+        return html_table(repr(self).splitlines()[0], rows, (f"Warning: {warning}" for warning in self.warnings))
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.converged.ndim:

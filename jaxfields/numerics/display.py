@@ -1,8 +1,9 @@
 """Short, readable text for pytrees of parameters."""
 
 import dataclasses
+import html
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Protocol, cast
 
 import jax
@@ -28,6 +29,17 @@ def describe(value: object) -> str:
     return f"[{', '.join(map(describe, np.asarray(value)))}]"
 
 
+def html_table(title: str, rows: Iterable[Sequence[str]], notes: Iterable[str] = ()) -> str:
+    """What a notebook shows. All the text is escaped, and its dollar signs start no formula."""
+
+    def cell(tag: str, text: str) -> str:
+        return f'<{tag} style="text-align: left">{html.escape(text).replace("$", "<span>$</span>")}</{tag}>'
+
+    lines = (f"<tr>{cell('th', first)}{''.join(cell('td', text) for text in rest)}</tr>" for first, *rest in rows)
+    table = f"<table>{cell('caption', title)}{''.join(lines)}</table>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{table}{"".join(cell("p", note) for note in notes)}</div>'
+
+
 class _Printer(Protocol):
     """IPython's pretty printer."""
 
@@ -41,6 +53,13 @@ class Printable(Pytree):
         fields = (field.name for field in dataclasses.fields(self) if field.repr)
         arguments = ", ".join(f"{name}={describe(getattr(self, name))}" for name in fields)
         return f"{type(self).__name__}({arguments})"
+
+    def _repr_html_(self) -> str:
+        fields = (field.name for field in dataclasses.fields(self) if field.repr and not field.name.startswith("_"))
+        values = {name: getattr(self, name) for name in fields}
+        return html_table(
+            type(self).__name__, [(name, describe(value)) for name, value in values.items() if value is not None]
+        )
 
     def _repr_pretty_(self, printer: _Printer, cycle: bool) -> None:
         printer.text(repr(self))

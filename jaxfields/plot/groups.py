@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxfields.plot.figures import with_fonts
 from jaxfields.plot.fits import _log_axes
 from jaxfields.workflows.groups.comparison import Comparison
 
@@ -47,4 +48,4 @@ def comparison(study: Comparison, *, figure: Figure | None = None) -> Figure:
     scatter.set(xlabel="H₁, horizontal", ylabel="H₂, vertical", title=f"Overall H: p = {study.p_value:.2g}")
     for ax in (*plots, scatter):
         ax.legend(fontsize="small", frameon=False)
-    return figure
+    return with_fonts(figure)

@@ -15,6 +15,7 @@ from jaxfields.io.readers.units import length_unit
 from jaxfields.numerics.arrays import ArrayLike
 from jaxfields.numerics.white_noise import seed_key
 from jaxfields.plot.fields import field, light_as_relief
+from jaxfields.plot.figures import Page, with_fonts
 from jaxfields.plot.fits import log_log, variogram
 from jaxfields.plot.spectra import spectrum
 from jaxfields.workflows.analyzing.analysis import Analysis
@@ -39,7 +40,7 @@ def report(found: Analysis, twin: ArrayLike | None = None) -> Figure:
     title, *lines = str(found).splitlines()
     text = "\n".join(textwrap.fill(line, 165, subsequent_indent=" " * 14) for line in lines)
     heights = _PANEL_HEIGHT, _LINE_HEIGHT * (text.count("\n") + 2.5)  # the layout takes its margins from both rows
-    figure = Figure(figsize=(14, sum(heights) + 0.5), layout="constrained")
+    figure = Page(figsize=(14, sum(heights) + 0.5), layout="constrained")
     figure.suptitle(title, parse_math=False)
     panels = figure.subplot_mosaic(
         "abc;abd;ttt" if found.by_scale else "abc;abc;ttt",
@@ -76,7 +77,7 @@ def report(found: Analysis, twin: ArrayLike | None = None) -> Figure:
     _spectra(panels["c"], found, data, drawn)
     if found.by_scale:
         _slopes(panels["d"], panels["c"], found)
-    return figure
+    return with_fonts(figure)
 
 
 def _slopes(ax: Axes, above: Axes, found: Analysis) -> None:

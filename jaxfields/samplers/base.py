@@ -13,7 +13,7 @@ from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.numerics import cache
 from jaxfields.numerics.arrays import Array, ArrayLike, Truth, float_dtype, namespace
-from jaxfields.numerics.display import Printable, describe
+from jaxfields.numerics.display import Printable, describe, html_table
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, Refusal
 from jaxfields.numerics.tracing import host_values, numpy_promotion
@@ -182,6 +182,15 @@ class Plan(Printable):
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("method", self.method),
+            ("domain", repr(self.domain)),
+            ("tables", self.details()),
+            ("reason", self.reason),
+        ]
+        return html_table("Plan", rows + [(name, describe_range(*ends)) for name, ends in (self.ranges or {}).items()])
 
     def __repr__(self) -> str:
         ranges = "".join(f", {name} {describe_range(*ends)}" for name, ends in (self.ranges or {}).items())

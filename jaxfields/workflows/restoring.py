@@ -25,7 +25,7 @@ from jaxfields.models.sums import has_density
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, namespace
 from jaxfields.numerics.checks import NON_NEGATIVE, as_count, as_number, check_size
-from jaxfields.numerics.display import Printable, figures
+from jaxfields.numerics.display import Printable, figures, html_table
 from jaxfields.numerics.missing import unwrap
 from jaxfields.numerics.notices import Notice, Refusal, warn
 from jaxfields.numerics.threads import one_blas_thread
@@ -87,6 +87,9 @@ class Restoration(Printable):
         1
         """
         return figures("restoration")(self, self._data, sample)
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self), [("grid", repr(self.grid)), ("model", type(self.model).__name__)])
 
     def __repr__(self) -> str:
         shape = "×".join(map(str, self.grid.shape))

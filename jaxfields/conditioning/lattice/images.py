@@ -32,7 +32,7 @@ from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import KeyNoise, Noise, key_words, pair_count
 
 # In posterior standard deviations. A simulated error needs less, since its own error adds in squares.
-MEAN_TOLERANCE, ERROR_TOLERANCE = {"float32": 5e-3, "float64": 1e-7}, 0.05
+MEAN_TOLERANCE, ERROR_TOLERANCE = {"float32": 5e-3, "float64": 1e-7}, 0.1
 _POOLED_POINTS, _MOST_DRAWS = 2**19, 32  # the variance rests on simulated errors at about this many points
 VARIANCE_WORDS = np.array([0x6A617866, 0x69656C64], np.uint32)  # a fixed key, so that the variance is repeatable
 

@@ -1,5 +1,6 @@
 """The torus that holds a grid, and the gaps on it: the holes in the data, and the padding round them."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -15,6 +16,7 @@ from jaxfields.conditioning.lattice.solver import Linear
 from jaxfields.models.base import DensityModel
 from jaxfields.models.spectra.folding import Folding, folded_density, torus_axes
 from jaxfields.numerics.arrays import as_float, to_device
+from jaxfields.numerics.programs import control
 from jaxfields.numerics.trees import Pytree
 from jaxfields.samplers.spectral.periodic import log_step_variance
 
@@ -86,14 +88,16 @@ class Gaps(Pytree):
         scales = np.append(0, _FINEST_BAND * 2.0 ** np.arange(self.bands))
         scales[-1] *= 2  # waves longer than the deepest gap have no part in it
 
-        def apply(residual: jax.Array) -> jax.Array:
-            def add(total: jax.Array, ends: jax.Array) -> tuple[jax.Array, None]:
-                above, below = (jnp.expm1(-((squares * end**2) ** 2) / 2) for end in ends)
-                mask = jnp.where(self.known, 0, self.depth / (self.depth + (_DEPTH_PER_BAND * ends[0]) ** 2))
-                return total + mask * convolve(covariance * jnp.maximum(above - below, 0), mask * residual), None
+        lows = [jnp.expm1(-((squares * scale**2) ** 2) / 2) for scale in scales.tolist()]
+        bands = jnp.stack([covariance * jnp.maximum(above - below, 0) for above, below in itertools.pairwise(lows)])
+        depths = as_float((_DEPTH_PER_BAND * scales[:-1]) ** 2)
 
-            ends = as_float(np.column_stack([scales[:-1], scales[1:]]))
-            return jax.lax.scan(add, jnp.zeros_like(residual), ends)[0]
+        def apply(residual: jax.Array) -> jax.Array:
+            def add(total: jax.Array, band: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+                mask = jnp.where(self.known, 0, self.depth / (self.depth + band[1]))
+                return total + mask * convolve(band[0], mask * residual), None
+
+            return control.scan(add, jnp.zeros_like(residual), (bands, depths))[0]
 
         return apply
 

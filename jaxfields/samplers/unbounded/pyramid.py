@@ -14,7 +14,8 @@ from jaxfields.numerics.programs import control
 from jaxfields.numerics.white_noise import KeyNoise, threefry
 from jaxfields.samplers.unbounded.octaves import COUNT, TAPS, Kernels, midpoint_weights
 
-_SMALLEST = 4 * TAPS + 4  # patches shrink toward this side, so the octaves that have reached it share one loop
+# By dimension. Patches shrink toward 4 · TAPS, and the octaves whose patches fit this side share one compiled loop.
+_SMALLEST = {1: 1024, 2: 96, 3: 4 * TAPS + 4}
 _SLOPE, WHITE = COUNT, COUNT + 1  # the numbers of two more streams of noise
 
 
@@ -40,9 +41,9 @@ def lattice_normals(words: jax.Array, start: jax.Array, shape: Sequence[int]) ->
 def patch_shapes(shape: Sequence[int]) -> list[tuple[int, ...]]:
     """For each of the fine octaves, and lastly for all the coarse ones."""
     shapes = [tuple(shape)]
-    while len(shapes) == 1 or max(shapes[-1]) > _SMALLEST:
+    while len(shapes) == 1 or max(shapes[-1]) > _SMALLEST[len(shape)]:
         shapes.append(tuple((size + 2) // 2 + 2 * TAPS - 1 for size in shapes[-1]))
-    return [*shapes[:-1], (_SMALLEST,) * len(shape)]
+    return [*shapes[:-1], (_SMALLEST[len(shape)],) * len(shape)]
 
 
 def _torus(shape: Sequence[int], reach: int) -> tuple[int, ...]:
@@ -93,8 +94,15 @@ def draw_window(
     reach, ndim = kernels.shape[1] // 2, len(shape)
     starts = control.scan(lambda first, _: ((first >> 1) - (TAPS - 1), first), start, length=COUNT + 1)[1]
 
+    def at_origin(octave: jax.Array, kernel: jax.Array) -> tuple[jax.Array, jax.Array]:
+        own_words = stream(words, octave)
+        near = lattice_normals(own_words, jnp.full(ndim, 1 - reach, np.int32), kernel.shape)
+        return own_words, (jnp.flip(near) * kernel).sum()
+
+    streams, origins = jax.vmap(at_origin)(jnp.arange(COUNT), kernels)
+
     def with_octave(coarser: jax.Array, octave: jax.Array, response: jax.Array, shape: Sequence[int]) -> jax.Array:
-        first, torus, own_words = starts[octave], _torus(shape, reach), stream(words, octave)
+        first, torus, own_words = starts[octave], _torus(shape, reach), streams[octave]
         noise = lattice_normals(own_words, first - (reach - 1), torus)
         own = jnp.fft.irfftn(response * jnp.fft.rfftn(noise), torus)
         patch = own[tuple(slice(2 * reach - 1, 2 * reach - 1 + size) for size in shape)] + _refined(
@@ -102,15 +110,14 @@ def draw_window(
         )
         # Each octave is pinned on its own, since the coarse ones' levels would leave float32 no digits for the rest.
         # While the patch holds the origin, its own value there is used, so that the rounding cancels too.
-        near = lattice_normals(own_words, jnp.full(ndim, 1 - reach, np.int32), kernels.shape[1:])
         holds = ((first <= 0) & (first + np.array(shape, np.int32) > 0)).all()
-        at_origin = jnp.where(holds, patch[tuple(jnp.maximum(-first, 0))], (jnp.flip(near) * kernels[octave]).sum())
+        level = jnp.where(holds, patch[tuple(jnp.maximum(-first, 0))], origins[octave])
         at_start = patch[tuple((start >> octave) - first)]
-        return patch - jnp.where(relative, at_start, jnp.where(pinned, at_origin, 0))
+        return patch - jnp.where(relative, at_start, jnp.where(pinned, level, 0))
 
     slope = 2 * matmul(slopes, KeyNoise(stream(words, _SLOPE), jnp.zeros((), np.uint32)).normals(0, slopes.shape[1:]))
     places = jnp.meshgrid(
-        *(as_float(first + jnp.arange(_SMALLEST)) for first in starts[-1]), indexing="ij", sparse=True
+        *(as_float(first + jnp.arange(smallest[0])) for first in starts[-1]), indexing="ij", sparse=True
     )
     patch = functools.reduce(jnp.add, map(jnp.multiply, slope, places))
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxfields.io.models import Json, document, write_document
 from jaxfields.io.readers.measurement import Measurement
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics.checks import check_choice
+from jaxfields.numerics.display import figures, html_table
 from jaxfields.numerics.hooks import hook, without_hooks
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.analyzing import report
@@ -20,6 +21,9 @@ from jaxfields.workflows.analyzing.directions import PrincipalAxes, Stripes, axe
 from jaxfields.workflows.analyzing.findings import Findings, Fitted
 from jaxfields.workflows.gaussianity import Gaussianity
 from jaxfields.workflows.model_selection.regimes import Estimate, Regime
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MATCHES = ("spectrum", "histogram", "texture")
 _REPEATED = ("left-out", "undetermined")  # kinds of warning that say something new each time
@@ -152,5 +156,13 @@ class Analysis:
         }
         return fitted.model, level | settings | tilt | {"method": fitted.method}
 
+    def plot(self) -> "Figure":
+        """The figure of `plot.report`: the data, a look-alike, their spectra, H by octave, and the report."""
+        return figures("report")(self)
+
+    def _repr_html_(self) -> str:
+        return html_table(*report.summary(self, self._source, self._fitted))
+
     def __repr__(self) -> str:
-        return "\n".join(report.lines(self, self._source, self._fitted))
+        title, rows = report.summary(self, self._source, self._fitted)
+        return "\n".join([title, *(f"{label:13} {content}" for label, content in rows)])

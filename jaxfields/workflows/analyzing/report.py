@@ -94,7 +94,8 @@ def table(records: Sequence[Mapping[str, Json]]) -> str:
     )
 
 
-def lines(found: "Analysis", source: "Analysed", fitted: Fitted | None) -> list[str]:
+def summary(found: "Analysis", source: "Analysed", fitted: Fitted | None) -> tuple[str, list[tuple[str, str]]]:
+    """The report's title, and its labelled rows."""
     data = source.measurement
     layout = "×".join(map(str, data.values.shape))
     if data.spacing is None:
@@ -107,7 +108,7 @@ def lines(found: "Analysis", source: "Analysed", fitted: Fitted | None) -> list[
     rows = [*_roughness(found, data.unit, data.value_unit), *_directions(found), *_model(fitted)]
     rows += [("Found", remark) for remark in found.remarks]
     rows += [*(("Note", notice) for notice in data.notices), *(("Warning", warning) for warning in found.warnings)]
-    return [title, *(f"{label:13} {content}" for label, content in rows)]
+    return title, rows
 
 
 def _spaced(unit: str | None) -> str:

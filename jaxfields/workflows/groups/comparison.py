@@ -4,16 +4,20 @@ import dataclasses
 import json
 import pathlib
 import textwrap
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from jaxfields.io.atomic import Path, atomic_file
 from jaxfields.numerics.checks import check_choice
+from jaxfields.numerics.display import figures, html_table
 from jaxfields.numerics.notices import Notice
 from jaxfields.workflows.groups.measures import DIRECTIONS, MEASURES, central_length, half_octaves
 from jaxfields.workflows.groups.statistics import Difference
 from jaxfields.workflows.tables import csv_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 VERSION = 1  # of the JSON and of both tables
 _WIDTH = 116  # of the printed table, to which sentences are wrapped
@@ -137,7 +141,11 @@ class Comparison:
         )
         return [dict(zip(header.split(), row, strict=True)) for row in rows]
 
-    def __repr__(self) -> str:
+    def plot(self) -> "Figure":
+        """The figure of `plot.comparison`."""
+        return figures("comparison")(self)
+
+    def _summary(self) -> tuple[str, list[list[str]], list[str]]:
         (cases, controls), (first, second), (low, high) = self.groups, self.counts, self.lengths
         unit = self.unit or ("pixels" if all(image.spacing == (1, 1) for image in self.images) else "units of spacing")
         design = f"{first} pairs, paired t-test" if self.paired else f"{first} and {second} images, Welch's test"
@@ -147,16 +155,21 @@ class Comparison:
             difference = "{:+.3f} ({:+.3f}, {:+.3f})".format(found.difference, *found.interval)
             area = "{:.2f} ({:.2f}, {:.2f})".format(found.auc, *found.auc_interval)
             table.append([name, *groups, difference, f"{found.p_value:.2g}", f"{found.p_adjusted:.2g}", area])
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            f"{cases} against {controls}: {design}, at lengths from {low:.3g} to {high:.3g} {unit}",
-            *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table),
+        notes = [
             "Groups are mean ± sd. Read p for hurst if that was your question, and otherwise adjusted p.",
             *(f"Left out: {image.name}: {image.error}" for image in self.skipped),
             *(textwrap.fill(f"Warning: {text}", _WIDTH, subsequent_indent="  ") for text in self.warnings),
             "This is a research tool. It makes no diagnosis.",
         ]
-        return "\n".join(lines)
+        return f"{cases} against {controls}: {design}, at lengths from {low:.3g} to {high:.3g} {unit}", table, notes
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._summary())
+
+    def __repr__(self) -> str:
+        title, table, notes = self._summary()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        return "\n".join([title, *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table), *notes])
 
 
 def _with_kinds(notices: tuple[Notice, ...]) -> list[dict[str, str]]:
