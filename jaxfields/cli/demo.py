@@ -8,6 +8,7 @@ import typer
 
 from jaxfields.cli.running import Match, Overwrite, progress_bar
 
+_WAVELENGTHS = (600.0, 4800.0)  # metres. At shorter ones the hillsides are smooth
 _VOIDS = 0.15  # of the area
 # The ridges along the fault. Further west is a tree of rivers, which statistics cannot imitate.
 _NORTH_EAST = slice(192), slice(-192, None)
@@ -56,11 +57,11 @@ def demo(
         image = jf.sample(key, truth, jf.Grid((256, 256)))
         start = jf.AFBF(jf.Fourier(0.4, cos=[0.0]), jf.Exp(jf.Fourier(0.0, cos=[0.0])))
         result = jf.fit(start, jf.empirical_variogram(image, order=2))
-        found = jf.analyze(data).named("Jacksboro fault")
+        found = jf.analyze(data, wavelengths=_WAVELENGTHS).named("Jacksboro fault")
         restored = jf.restore(data, found.model, keep_measured=True)
         page = demo_page(truth, image, result, found, restored, jf.look_alike(key, found, match))
         save_figure(output, page, overwrite)
     errors = np.asarray(restored.mean - heights)[voids]
     covered = np.mean(np.abs(errors) < 1.96 * np.sqrt(restored.variance)[voids])
-    filled = f"The voids were filled to {np.sqrt(np.mean(errors**2)):.1f} m rms, and {covered:.0%} lie in their 95% intervals."
+    filled = f"Voids filled to {np.sqrt(np.mean(errors**2)):.1f} m rms; {covered:.0%} lie in their 95% intervals."
     typer.echo(f"{result}\n\n{found}\n{filled}\n\nWrote {output}")
