@@ -18,11 +18,9 @@ def test_a_poisson_field_is_sent_to_krige():
 
 def test_a_mapped_field_is_sent_to_its_gaussian_field():
     observed = jf.empirical_variogram(np.random.default_rng(0).normal(size=200).cumsum())
-    calls = lambda model: jf.sample_conditional(KEY, model, GRID, VALUES), lambda model: jf.fit(model, observed).nugget
-    for call in calls:
-        with pytest.raises(TypeError, match=r"Gaussian \.field"):
-            call(MAPPED)
-        assert np.isfinite(call(MAPPED.field)).all()
+    with pytest.raises(TypeError, match=r"Gaussian \.field"):
+        jf.fit(MAPPED, observed)
+    assert np.isfinite(jf.fit(MAPPED.field, observed).nugget)
 
 
 def test_a_poisson_draw_has_no_derivative_and_a_sum_keeps_that_of_its_other_part():

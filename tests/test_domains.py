@@ -26,7 +26,7 @@ def test_equal_point_sets_are_interchangeable():
         (((4, 4), 0), ValueError, "spacing"),
         (((4, 4), (1, 2, 3)), ValueError, "one for each of 2 axes"),
         (((4, 4), 1, np.nan), ValueError, "origin must be finite"),
-        (((10**6, 10**6),), ValueError, "past the limit"),
+        (((10**7, 10**7),), ValueError, "past the limit"),
     ],
 )
 def test_bad_grids_are_refused(arguments, error, message):

@@ -44,7 +44,7 @@ def files_that_use(*names):
 def test_only_the_host_s_side_knows_of_tracers():
     assert files_that_use("Tracer") == {"numerics/tracing.py"}
     asking = files_that_use("is_concrete", "is_given", "is_staged_out", "host_values")
-    entries = {f"samplers/{name}.py" for name in ("accuracy", "base", "family", "plan_cache", "ranges")}
+    entries = {f"samplers/{name}.py" for name in ("accuracy", "base", "family", "plan_cache", "ranges", "window")}
     assert {path for path in asking if path.startswith("samplers")} <= entries
 
 

@@ -14,7 +14,7 @@ import scipy.spatial
 
 import jaxfields as jf
 from benchmarks.harness import table
-from jaxfields.conditioning.observations import Readings, observe
+from jaxfields.conditioning.observations import KrigingData, observe
 from jaxfields.conditioning.simulation import Simulation
 
 HURSTS = (0.2, 0.5, 0.9)
@@ -66,7 +66,7 @@ def extension(hurst, margin):
     model, grid = jf.FBF(hurst), jf.Grid((32, 32))
     points = np.random.default_rng(0).uniform(-margin, 31 + margin, (100, 2))
     plan = jf.plan(model, grid, method="cholesky")
-    simulation = Simulation.of(model, grid, plan, observe(grid, Readings.of(grid, np.zeros(100), points)))
+    simulation = Simulation.of(model, grid, plan, observe(grid, KrigingData.of(grid, np.zeros(100), points)))
     basis = jnp.eye(plan.noise_size + 200)
     fields = jf.from_noise(basis[:, :-200], model, plan).reshape(len(basis), -1)
     samples, _ = jax.jit(Simulation.condition)(simulation, model, fields, basis[:, -200:].reshape(-1, 2, 100))

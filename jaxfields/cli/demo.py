@@ -2,6 +2,7 @@
 
 import itertools
 import pathlib
+from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated
 
 import typer
@@ -21,7 +22,7 @@ def demo(
     ] = None,
     seed: Annotated[int, typer.Option(help="Seed of the fields and the voids.")] = 0,
     overwrite: Overwrite = False,
-    match: Match = "spectrum",
+    match: Match = "texture",
 ) -> None:
     """Draw an anisotropic field and recover its law; then analyse real terrain, and fill voids that are cut in it.
 
@@ -52,14 +53,15 @@ def demo(
     voids = cover > np.quantile(cover, 1 - _VOIDS)
     data = jf.Measurement(np.where(voids, np.nan, heights), spacing, "m", "m")
 
-    with progress_bar("Drawing, fitting and restoring"):
+    with progress_bar("Drawing, fitting and restoring"), ThreadPoolExecutor(1) as pool:
+        found = jf.analyze(data, wavelengths=_WAVELENGTHS).named("Jacksboro fault")
+        twin = pool.submit(jf.look_alike, key, found, match)  # a texture compiles for as long as all the rest
         truth = jf.AFBF(jf.Fourier(0.5, cos=[0.2]), jf.Exp(jf.Fourier(0.0, sin=[1.0])))
         image = jf.sample(key, truth, jf.Grid((256, 256)))
         start = jf.AFBF(jf.Fourier(0.4, cos=[0.0]), jf.Exp(jf.Fourier(0.0, cos=[0.0])))
         result = jf.fit(start, jf.empirical_variogram(image, order=2))
-        found = jf.analyze(data, wavelengths=_WAVELENGTHS).named("Jacksboro fault")
         restored = jf.restore(data, found.model, keep_measured=True)
-        page = demo_page(truth, image, result, found, restored, jf.look_alike(key, found, match))
+        page = demo_page(truth, image, result, found, restored, twin.result())
         save_figure(output, page, overwrite)
     errors = np.asarray(restored.mean - heights)[voids]
     covered = np.mean(np.abs(errors) < 1.96 * np.sqrt(restored.variance)[voids])

@@ -57,7 +57,9 @@ def restore(
     if data.spacing is None:
         raise ValueError(f"{file} holds scattered points, and restore needs a grid; use jaxfields.krige in Python")
     prior, saved = (None, {}) if model is None else read_document(model)
-    nugget = saved.get("nugget") if noise is None else as_number("--noise", noise, NON_NEGATIVE) ** 2
+    nugget = None if noise is None else as_number("--noise", noise, NON_NEGATIVE) ** 2
+    if nugget is None and "nugget" in saved and not keep_measured:
+        nugget = as_number("the saved nugget", saved["nugget"], NON_NEGATIVE)
     labels = Labels(unit=data.unit, value_unit=data.value_unit, georeference=data.georeference)
     labels = labels if steps is None else Labels(unit=None, value_unit=data.value_unit, georeference=None)
 
@@ -74,10 +76,9 @@ def restore(
         check_writable(path, overwrite)
 
     with progress_bar("Restoring") as progress, together():
-        nugget = None if keep_measured and noise is None else nugget
         restored = jf.restore(
             data, prior, steps, nugget, deblur if blur is None else blur, zoom, keep_measured=keep_measured
-        )  # type: ignore[arg-type]
+        )
         grid, first, files = restored.grid, None, dict[str, Json]()
         for number, path in enumerate(names):
             progress(number + 1, len(names) + 1)

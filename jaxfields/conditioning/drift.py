@@ -24,6 +24,7 @@ def drift_terms(drift: Drift, domain: Domain, flat: np.ndarray, side: int, frame
         check_size("the degree of the drift", as_count("drift", drift, least=0), _MOST_DEGREE)
         low, high = corners(frame)
         return monomials((points_at(domain, flat) - (low + high) / 2) / (np.max(high - low) or 1), int(drift))
+    shape: tuple[int, ...]
     if callable(drift):
         terms, shape = as_host_values("drift", drift(points_at(domain, flat))), (len(flat),)
     else:

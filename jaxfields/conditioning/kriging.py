@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfields.conditioning.drift import Drift
 from jaxfields.conditioning.mapped import as_gaussian, mapped_moments
-from jaxfields.conditioning.observations import Observations, Readings, observe, placed
+from jaxfields.conditioning.observations import KrigingData, Observations, observe, placed
 from jaxfields.conditioning.operators import Operator, through_operator
 from jaxfields.conditioning.routes import if_converged, on_lattice
 from jaxfields.conditioning.system import Prediction, System, build_system
@@ -115,7 +115,7 @@ def krige(
     """
     domain = where.domain if isinstance(where, Plan) else as_domain(where)
     model = placed(model, domain)
-    readings = Readings.of(domain, values, points, nugget, mean, mask, drift, any_shape=operator is not None)
+    readings = KrigingData.of(domain, values, points, nugget, mean, mask, drift, any_shape=operator is not None)
     check_combination(model, readings, operator)
     if isinstance(model, Mapped):
         marginal, readings = as_gaussian(model, readings, domain.ndim)
@@ -126,12 +126,12 @@ def krige(
     return krige_readings(model, domain, readings)
 
 
-def check_combination(model: Model, readings: Readings, operator: Operator | None) -> None:
+def check_combination(model: Model, readings: KrigingData, operator: Operator | None) -> None:
     if operator is not None and (readings.points is not None or isinstance(model, Mapped)):
         raise ValueError("operator takes the place of points, and needs a Gaussian model")
 
 
-def krige_readings(model: Model, domain: Domain, readings: Readings) -> Kriging:
+def krige_readings(model: Model, domain: Domain, readings: KrigingData) -> Kriging:
     if (posterior := on_lattice(model, domain, readings)) is not None:
         found = posterior.solution()
         return Kriging(if_converged(found.mean, found.converged), found.variance)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.conditioning.observations import Readings
+from jaxfields.conditioning.observations import KrigingData
 from jaxfields.models.textures.distributions import TwoPhase
 from jaxfields.models.textures.mapped import Mapped
 from jaxfields.numerics import safe
@@ -17,7 +17,7 @@ from jaxfields.samplers.textures.marginal import Marginal, lacks_marginal
 _NODES = 32  # of Gauss and Hermite's rule
 
 
-def as_gaussian(model: Mapped, readings: Readings, ndim: int) -> tuple[Marginal, Readings]:
+def as_gaussian(model: Mapped, readings: KrigingData, ndim: int) -> tuple[Marginal, KrigingData]:
     """The readings of ``model.field``, whose mean is 0 unless one is given."""
     if reason := lacks_marginal(model):
         raise ValueError(f"cannot condition this Mapped field: {reason}")

@@ -28,7 +28,7 @@ class Observations(NamedTuple):
     nugget: Array
     terms: np.ndarray  # (m, terms), of the drift
     is_image: bool
-    readings: "Readings"
+    readings: "KrigingData"
 
     @property
     def mean(self) -> Array | None:
@@ -47,7 +47,7 @@ def placed(model: Model, domain: Domain) -> Model:
     return model.placed_on(domain)
 
 
-class Readings(NamedTuple):
+class KrigingData(NamedTuple):
     """The checked arguments of `krige`, in the shape of the values."""
 
     values: Array
@@ -106,7 +106,7 @@ class Readings(NamedTuple):
         )
 
 
-def observe(domain: Domain, readings: Readings) -> Observations:
+def observe(domain: Domain, readings: KrigingData) -> Observations:
     where, known = readings.points or domain, np.flatnonzero(readings.known)
     values = readings.values.ravel()[known]
     noise = namespace(readings.nugget).broadcast_to(readings.nugget, where.shape).ravel()[known]

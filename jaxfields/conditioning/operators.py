@@ -17,7 +17,7 @@ from jaxfields.conditioning.lattice.images import ERROR_TOLERANCE, MEAN_TOLERANC
 from jaxfields.conditioning.lattice.instrument import JITTER
 from jaxfields.conditioning.lattice.solver import solve
 from jaxfields.conditioning.lattice.torus import Gaps, convolve, eigenvalues, without_mean
-from jaxfields.conditioning.observations import Readings
+from jaxfields.conditioning.observations import KrigingData
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import DensityModel, Model
 from jaxfields.models.spectra.folding import Folding, folding_for
@@ -43,6 +43,11 @@ class Outcome(NamedTuple):
     converged: jax.Array
 
 
+def _is_fixed(operator: Operator, domain: Domain) -> bool:
+    """Whether it closes over no traced value, so that it can be tried now."""
+    return is_concrete(jax.make_jaxpr(operator)(jax.ShapeDtypeStruct(domain.shape, float_dtype())).consts)
+
+
 def check_operator(operator: object, domain: Domain, shape: tuple[int, ...]) -> None:
     """It must take a field to values of this shape, and be linear as far as two random fields show."""
     if not callable(operator):
@@ -57,19 +62,23 @@ def check_operator(operator: object, domain: Domain, shape: tuple[int, ...]) -> 
         raise ValueError(f"operator must give the values' shape {shape}; it gives {getattr(result, 'shape', result)}")
     if not jnp.issubdtype(result.dtype, np.floating):
         raise ValueError(f"operator must give real numbers; it gives {result.dtype}")
+    if not _is_fixed(operator, domain):
+        return
     first, second = np.random.default_rng(0).normal(size=(2, *domain.shape))
     with eagerly():
         images = [operator(to_device(field)) for field in (first, second, 3 * first - 5 * second)]
-    if is_concrete(images):
-        one, other, both = (np.asarray(image, float) for image in images)
-        if not np.abs(3 * one - 5 * other - both).max() <= 1e-3 * np.abs(both).max() > 0:
-            raise ValueError(
-                "operator must be linear, with operator(a·x + b·y) = a·operator(x) + b·operator(y), and not 0"
-            )
+    one, other, both = (np.asarray(image, float) for image in images)
+    if not np.abs(3 * one - 5 * other - both).max() <= 1e-3 * np.abs(both).max() > 0:
+        raise ValueError("operator must be linear, with operator(a·x + b·y) = a·operator(x) + b·operator(y), and not 0")
 
 
 def through_operator(
-    model: Model, domain: Domain, readings: Readings, operator: Operator, key: jax.Array | None, indices: Array | None
+    model: Model,
+    domain: Domain,
+    readings: KrigingData,
+    operator: Operator,
+    key: jax.Array | None,
+    indices: Array | None,
 ) -> Outcome:
     """With a key, the samples of those numbers; otherwise the variance."""
     check_operator(operator, domain, readings.values.shape)
@@ -102,7 +111,7 @@ def through_operator(
                 f"past {MAX_DENSE:,} points or values, an operator needs a Grid and a model with a spectral density, "
                 "and neither a mean nor a drift"
             )
-        if is_concrete(nugget) and not np.asarray(nugget).all():
+        if is_concrete(readings.nugget) and not np.broadcast_to(readings.nugget, known.shape)[known].all():
             raise ValueError(f"past {MAX_DENSE:,} points or values, an operator needs a nugget above 0")
         folding = folding_for(domain.spacing, model.quadrature_hints().smooth)  # type: ignore[attr-defined]
         gaps = Gaps.of(_seen(apply, domain, known), domain.spacing)
@@ -172,10 +181,12 @@ def _universal_kriging(problem: _Dense, normals: jax.Array | None) -> tuple[jax.
 
 def _seen(apply: Operator, grid: Grid, known: np.ndarray) -> np.ndarray:
     """The points on which some value depends."""
+    if not _is_fixed(apply, grid):
+        return np.ones(grid.shape, bool)
     with eagerly():
         pull = jax.vjp(apply, jnp.zeros(grid.shape))[1]
         (reach,) = pull(to_device(np.random.default_rng(0).normal(size=known.shape)))
-    return np.asarray(reach) != 0 if is_concrete(reach) else np.ones(grid.shape, bool)
+    return np.asarray(reach) != 0
 
 
 def _iterative(

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxfields.conditioning.lattice.images import ImagePosterior
 from jaxfields.conditioning.lattice.solver import MOST_STEPS
-from jaxfields.conditioning.observations import Readings
+from jaxfields.conditioning.observations import KrigingData
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import DensityModel, Model
 from jaxfields.models.sums import has_density
@@ -18,7 +18,7 @@ _FEW_TARGETS = 2**14
 LEAST_KNOWN = 0.3  # of the points. Between sparser data conjugate gradients are slow, and direct solves are not
 
 
-def on_lattice(model: Model, domain: Domain, readings: Readings) -> ImagePosterior | None:
+def on_lattice(model: Model, domain: Domain, readings: KrigingData) -> ImagePosterior | None:
     """The matrix-free posterior, if the problem is a large image that it serves."""
     known, nugget = readings.known, readings.nugget
     plain = readings.points is None and readings.mean is None and readings.drift is None and nugget.ndim == 0

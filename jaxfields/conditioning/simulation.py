@@ -11,7 +11,7 @@ from jaxfields.conditioning.drift import Drift
 from jaxfields.conditioning.extension import Extension
 from jaxfields.conditioning.kriging import Conditions, check_combination, check_solved
 from jaxfields.conditioning.mapped import as_gaussian
-from jaxfields.conditioning.observations import Observations, Readings, observe, placed
+from jaxfields.conditioning.observations import KrigingData, Observations, observe, placed
 from jaxfields.conditioning.operators import Operator, through_operator
 from jaxfields.conditioning.routes import if_converged, on_lattice
 from jaxfields.domains import Domain, Points, as_domain, at_origin
@@ -127,7 +127,7 @@ def sample_conditional(
     domain = where.domain if isinstance(where, Plan) else as_domain(where)
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
     model = placed(model, domain)
-    readings = Readings.of(domain, values, points, nugget, mean, mask, drift, any_shape=operator is not None)
+    readings = KrigingData.of(domain, values, points, nugget, mean, mask, drift, any_shape=operator is not None)
     check_combination(model, readings, operator)
     if isinstance(model, Mapped):
         marginal, readings = as_gaussian(model, readings, domain.ndim)
@@ -142,7 +142,7 @@ def sample_conditional(
 
 
 def sample_readings(
-    key: jax.Array, model: Model, domain: Domain, plan: Plan | None, readings: Readings, indices: np.ndarray
+    key: jax.Array, model: Model, domain: Domain, plan: Plan | None, readings: KrigingData, indices: np.ndarray
 ) -> jax.Array:
     if plan is None and (posterior := on_lattice(model, domain, readings)) is not None:
         return if_converged(*posterior.sample(key, posterior.mean(), indices))

@@ -62,7 +62,8 @@ def write_field(
     from jaxfields.ensemble.tiles import TileStore, check_room
 
     document(model)  # a model that cannot be saved is refused before any work
-    sides = _TILES[grid.ndim] if tile is None else Grid([tile] * grid.ndim if np.ndim(tile) == 0 else tile).shape  # type: ignore[arg-type]
+    wanted = np.array(_TILES[grid.ndim] if tile is None else tile)
+    sides = Grid((wanted if wanted.ndim else wanted.repeat(grid.ndim)).tolist()).shape
     if len(sides) != grid.ndim:
         raise ValueError(f"tile must be a number, or one for each of {grid.ndim} axes; got {tile}")
     sides, start = tuple(map(min, sides, grid.shape)), first_index(grid, grid.origin)

@@ -16,7 +16,7 @@ _ON_LATTICE = 1e-3  # of a step
 
 
 @serialisable
-class Window(NamedTuple):
+class Placement(NamedTuple):
     start: jax.Array  # (d,): the lattice index of its first point
     valid: jax.Array  # false if a traced origin is off the lattice or out of range
     relative: jax.Array
@@ -25,7 +25,7 @@ class Window(NamedTuple):
     def at(cls, grid: Grid, origin: ArrayLike, relative: bool = False) -> Self:
         if is_concrete(origin):
             start = first_index(grid, per_axis("origin", np.asarray(origin, np.float64), grid.ndim))
-            return cls(*map(to_device, (start, True, bool(relative))))
+            return cls(to_device(start), to_device(True), to_device(bool(relative)))
         given = jnp.asarray(origin)
         if given.shape not in ((), (grid.ndim,)):
             raise ValueError(f"origin must be a number, or one for each of {grid.ndim} axes; got shape {given.shape}")

@@ -13,8 +13,8 @@ from jaxfields.analysis.data import DataLike, Spacing, host_data
 from jaxfields.analysis.defects.background import known_box
 from jaxfields.analysis.labels import descending_axes, own_spacing
 from jaxfields.conditioning.kriging import krige_readings
-from jaxfields.conditioning.lattice.images import ImagePosterior, Solution
-from jaxfields.conditioning.observations import MAX_TARGETS, Readings, placed
+from jaxfields.conditioning.lattice.images import ImagePosterior, PosteriorMoments
+from jaxfields.conditioning.observations import MAX_TARGETS, KrigingData, placed
 from jaxfields.conditioning.routes import LEAST_KNOWN, if_converged
 from jaxfields.conditioning.simulation import MAX_VALUES, sample_readings
 from jaxfields.domains import Grid
@@ -49,6 +49,10 @@ class Restoration(Printable):
         grid: where those values lie, if the data's first point is at the origin.
         model, nugget: the prior, and the variance of the data's noise.
         blur: the standard deviation of the blur that was undone, or 0.
+
+    >>> import jaxfields as jf
+    >>> print(f"{restore([1.0, np.nan, 5.0], jf.FBF(0.5)).mean[1]:.1f}")
+    3.0
     """
 
     mean: jax.Array
@@ -58,7 +62,7 @@ class Restoration(Printable):
     blur: Numbers
     grid: Grid
     _data: Array  # NaN where missing
-    _lattice: tuple[ImagePosterior, Solution] | None
+    _lattice: tuple[ImagePosterior, PosteriorMoments] | None
     _flipped: tuple[int, ...] = eqx.field(static=True)
 
     @numpy_promotion()
@@ -75,7 +79,9 @@ class Restoration(Printable):
         if self._lattice is not None:
             samples = if_converged(*self._lattice[0].sample(key, self._lattice[1], indices))
         else:
-            readings = Readings.of(self.grid, namespace(self._data).flip(self._data, self._flipped), None, self.nugget)
+            readings = KrigingData.of(
+                self.grid, namespace(self._data).flip(self._data, self._flipped), None, self.nugget
+            )
             samples = sample_readings(key, self.model, self.grid, None, readings, indices)
         return jnp.flip(samples, self._flipped)
 
@@ -142,14 +148,14 @@ def restore(
     if getattr(data, "points", None) is not None:
         raise ValueError("restore needs data on a grid; for scattered points use krige")
     values = unwrap(data)
-    grid = Grid(np.shape(values), own_spacing(data, None) if spacing is None else spacing)
+    grid = Grid(np.shape(values), own_spacing(data, None) if spacing is None else np.asarray(spacing).tolist())
     zoom, flipped = as_count("zoom", zoom), descending_axes(data, grid.ndim)
     check_size(f"the number of points at a zoom of {zoom}", grid.size * zoom**grid.ndim, MAX_TARGETS, "go part by part")
     blur = None if isinstance(deblur, bool | np.bool_) else as_number("deblur", deblur, NON_NEGATIVE)
     if keep_measured and (deblur or (nugget is not None and np.any(nugget))):
         raise ValueError("keep_measured takes the data as exact, so it goes with neither deblur nor a nugget")
     nugget = 0.0 if keep_measured else nugget
-    given = Readings.of(grid, values, None, 0.0 if nugget is None else nugget, None, mask)
+    given = KrigingData.of(grid, values, None, 0.0 if nugget is None else nugget, None, mask)
     holed = namespace(given.values).where(given.known, given.values, np.nan)
     values, known, noise = (part[tuple(_reversing(part, flipped))] for part in (holed, given.known, given.nugget))
     if model is None:
@@ -159,7 +165,7 @@ def restore(
         raise TypeError(f"model must be Gaussian, and this {type(model).__name__} is not; krige takes a Mapped field")
 
     steps = np.divide(grid.spacing, zoom)
-    fine = Grid(np.multiply(grid.shape, zoom), steps.tolist(), (steps * (1 - zoom) / 2).tolist())
+    fine = Grid([zoom * size for size in grid.shape], steps.tolist(), (steps * (1 - zoom) / 2).tolist())
     serves = has_density(model) and noise.ndim == 0
     if (zoom > 1 or deblur) and not serves:
         raise ValueError("deblur and zoom need a model with a spectral density, and one nugget for all the values")
@@ -173,7 +179,7 @@ def restore(
         )
     else:
         (mean, variance), lattice = (
-            krige_readings(model, grid, Readings(values, np.asarray(known), noise, None, None, None)),
+            krige_readings(model, grid, KrigingData(values, np.asarray(known), noise, None, None, None)),
             None,
         )
     return Restoration(

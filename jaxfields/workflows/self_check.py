@@ -17,7 +17,7 @@ from jaxfields.models.afbf import Elementary
 from jaxfields.models.base import Model
 from jaxfields.models.fbf import FBF
 from jaxfields.models.spectra.self_affine import SelfAffine
-from jaxfields.models.stationary import Exponential
+from jaxfields.models.stationary import Matern
 from jaxfields.numerics.white_noise import seed_key
 from jaxfields.samplers.base import DEFAULT_TOLERANCE
 from jaxfields.samplers.planning import plan
@@ -83,7 +83,7 @@ _IMAGE = Grid((256, 256))
 CHECKS: dict[str, Callable[[], Verdict]] = {
     "Path of 65,536, circulant": functools.partial(check_law, FBF(0.7), Grid(2**16), _fractal),
     "Image of 256², spectral": functools.partial(check_law, FBF(0.7), _IMAGE, _fractal),
-    "Image of 256², circulant": functools.partial(check_law, Exponential(10.0), _IMAGE, _exponential),
+    "Image of 256², circulant": functools.partial(check_law, Matern(0.5, 10.0), _IMAGE, _exponential),
     "Image of 256², from a density": functools.partial(
         check_law, SelfAffine(0.5, 1 / (20 * math.pi), 20 * math.pi), _IMAGE, _exponential
     ),

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 import jaxfields as jf
 from benchmarks.accelerators import for_cuda, sequential_steps
 from jaxfields.conditioning import patches
-from jaxfields.conditioning.observations import Readings, observe
+from jaxfields.conditioning.observations import KrigingData, observe
 from jaxfields.conditioning.simulation import Simulation
 from jaxfields.numerics.notices import FieldWarning
 from tests.laws import assert_gradient_matches_differences
@@ -119,7 +119,7 @@ def test_samples_have_the_dense_mean_and_covariance():
 def test_exact_covariance_with_values_between_the_nodes_of_a_plan():
     model = jf.FBF(0.7)
     plan = jf.plan(model, GRID, method="cholesky")
-    simulation = Simulation.of(model, GRID, plan, observe(GRID, Readings.of(GRID, 0 * VALUES, POINTS)))
+    simulation = Simulation.of(model, GRID, plan, observe(GRID, KrigingData.of(GRID, 0 * VALUES, POINTS)))
     basis = np.eye(plan.noise_size + 16)
     fields = jf.from_noise(basis[:, :-16], model, plan).reshape(len(basis), -1)
     rows, _ = jax.jit(Simulation.condition)(simulation, model, fields, basis[:, -16:].reshape(-1, 2, 8))

@@ -174,3 +174,12 @@ def test_a_log_normal_field_is_drawn_at_points_and_conditioned():
         jf.krige(model, GRID, -values, points=POINTS)
     with pytest.raises(ValueError, match="must be stationary"):
         jf.sample(KEY, jf.Mapped(jf.FBF(0.5), jf.LogNormal(sigma)), POINTS)
+
+
+@pytest.mark.thorough
+def test_an_operator_may_close_over_a_traced_value():
+    def total(gain):
+        return jf.krige(jf.FBF(0.7), GRID, VALUES[:7], operator=lambda field: gain * field.sum(1)).mean.sum()
+
+    value, slope = jax.jit(jax.value_and_grad(total))(2.0)
+    np.testing.assert_allclose([value, slope], [VALUES[:7].sum() / 2, -VALUES[:7].sum() / 4], rtol=1e-3)

@@ -17,6 +17,7 @@ from jaxfields.conditioning.lattice.torus import Gaps, convolve, without_mean
 from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.programs import control
 
+Sums = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 _LOG_GAINS = np.log(2) * np.linspace(-6, 6, 11)
 _WINDOW = {1: 16.0, 2: 4.0, 3: 2.0}  # steps: the width of its core. Its tail reaches into the holes
 _POINTS_IN_WINDOW = 36.0  # fewer than it covers, since the amplitude varies within it
@@ -51,7 +52,7 @@ def adapt(instrument: Instrument, gaps: Gaps, filled: jax.Array, even: Adapted) 
     share = jnp.clip((jnp.sqrt(prior @ (log_gains - centre) ** 2 + 1e-12) - _EVEN) / (_UNEVEN - _EVEN), 0, 1)
     owed_to_gaps = jnp.maximum(1 - instrument.error_variance() / jnp.maximum(even.variance, 1e-30), 0)
 
-    def add(sums: tuple[jax.Array, ...], level: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, ...], None]:
+    def add(sums: Sums, level: tuple[jax.Array, jax.Array]) -> tuple[Sums, None]:
         (top, total, first, second), gain = sums, jnp.exp(level[0])
         logs = repeated(log_likelihood(gain), zoom) + jnp.log(level[1] + 1e-6)
         shift = gaps.cropped(instrument.estimate(filled, gain), zoom) - even.mean

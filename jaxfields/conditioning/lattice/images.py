@@ -37,7 +37,7 @@ _POOLED_POINTS, _MOST_DRAWS = 2**19, 32  # the variance rests on simulated error
 VARIANCE_WORDS = np.array([0x6A617866, 0x69656C64], np.uint32)  # a fixed key, so that the variance is repeatable
 
 
-class Solution(NamedTuple):
+class PosteriorMoments(NamedTuple):
     mean: jax.Array
     variance: jax.Array
     spread: jax.Array  # the factor that the local amplitude puts on a simulated error
@@ -145,17 +145,17 @@ class ImagePosterior(Pytree):
         by_place = jnp.where(measured, squares, 0).reshape(split).mean(tuple(range(0, len(split), 2)))
         return variance * jnp.where(measured, jnp.tile(by_place / by_place.mean(), self.gaps.shape), 1), converged.all()
 
-    def solution(self, uneven: bool = False) -> Solution:
+    def solution(self, uneven: bool = False) -> PosteriorMoments:
         """With ``uneven``, the mean and the variance follow the data's local amplitude."""
         instrument, unit = _instrument(self)
         variance, converged = _variance(self, instrument)
         return _solution(self, instrument, unit, variance, converged, uneven)
 
-    def mean(self) -> Solution:
+    def mean(self) -> PosteriorMoments:
         """A solution with no variance, which is all that samples need."""
         return _solution(self, *_instrument(self), jnp.zeros(()), jnp.ones((), bool), False)
 
-    def sample(self, key: jax.Array, solution: Solution, indices: Array) -> tuple[jax.Array, jax.Array]:
+    def sample(self, key: jax.Array, solution: PosteriorMoments, indices: Array) -> tuple[jax.Array, jax.Array]:
         """Those with these numbers, and whether every solve converged."""
         return _sample(self, *_instrument(self), key, solution, indices)
 
@@ -175,7 +175,7 @@ def _solution(
     variance: jax.Array,
     converged: jax.Array,
     uneven: bool,
-) -> Solution:
+) -> PosteriorMoments:
     image, gaps = posterior.values / unit, posterior.gaps
     filled, plane, solved = posterior._filled(instrument, image, MEAN_TOLERANCE[float_dtype().name])
     found = even = Adapted(gaps.cropped(instrument.estimate(filled), posterior.zoom), variance)
@@ -187,7 +187,7 @@ def _solution(
         spread = repeated(safe.sqrt(new / jnp.where(old > 0, old, 1)), posterior.zoom)
     mean = posterior.level + posterior._honouring(unit * (found.mean + plane), posterior.values)
     valid = posterior.model.is_valid() & (posterior.nugget >= 0)
-    return Solution(
+    return PosteriorMoments(
         nan_unless(valid, mean), nan_unless(valid, variance * (spread * unit) ** 2), spread, converged & solved
     )
 
@@ -198,7 +198,7 @@ def _sample(
     instrument: Instrument,
     unit: jax.Array,
     key: jax.Array,
-    solution: Solution,
+    solution: PosteriorMoments,
     indices: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     def draw(_: None, index: jax.Array) -> tuple[None, tuple[jax.Array, jax.Array]]:

@@ -15,7 +15,7 @@ from jaxfields.analysis.spectra.filters import backward, forward
 from jaxfields.conditioning.lattice.solver import Linear
 from jaxfields.models.base import DensityModel
 from jaxfields.models.spectra.folding import Folding, folded_density, torus_axes
-from jaxfields.numerics.arrays import as_float, to_device
+from jaxfields.numerics.arrays import as_float, to_device, total_of
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.trees import Pytree
 from jaxfields.samplers.spectral.periodic import log_step_variance
@@ -83,7 +83,7 @@ class Gaps(Pytree):
         preconditioner of Bramble, Pasciak and Xu (1990).
         """
         axes = jnp.meshgrid(*torus_axes(self.torus), indexing="ij", sparse=True)
-        squares = sum((along / ratio) ** 2 for along, ratio in zip(axes, self.ratios, strict=True))
+        squares = total_of((along / ratio) ** 2 for along, ratio in zip(axes, self.ratios, strict=True))
         covariance = without_mean(_without_ridges(jax.lax.stop_gradient(covariance), squares))
         scales = np.append(0, _FINEST_BAND * 2.0 ** np.arange(self.bands))
         scales[-1] *= 2  # waves longer than the deepest gap have no part in it

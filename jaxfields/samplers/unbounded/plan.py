@@ -26,13 +26,13 @@ from jaxfields.samplers.textures.marginal import Marginal, lacks_marginal
 from jaxfields.samplers.torus import check_on_grid, grid_steps
 from jaxfields.samplers.unbounded.octaves import COUNT, Octaves
 from jaxfields.samplers.unbounded.pyramid import WHITE, Filters, draw_window, lattice_normals, stream
-from jaxfields.samplers.window import Window
+from jaxfields.samplers.window import Placement
 
 _REACHES = {1: (64, 512), 2: (24, 48, 96, 192), 3: (16, 24, 32)}  # from the first choice to the last resort
 _LONGEST_PROBE, _PROBES = 2**12, {1: 64, 2: 512, 3: 128}
 
 
-class Ingredients(NamedTuple):
+class WindowTables(NamedTuple):
     filters: Filters
     pinned: jax.Array
     mapping: tuple[Marginal, jax.Array] | None  # and the deviation of the white noise that comes before it
@@ -54,13 +54,13 @@ class UnboundedPlan(ApproximatePlan):
     def check(self, family: Family[Model]) -> None:
         _check_served(family.model)
 
-    def prepare(self, model: Model) -> Ingredients:
+    def prepare(self, model: Model) -> WindowTables:
         field, ndim = _gaussian_part(model), self.domain.ndim
         mapping = (Marginal.of(model, ndim), safe.sqrt(model.nugget)) if isinstance(model, Mapped) else None
         filters = Filters.of(self.octaves.kernels(field), self.domain.shape)
-        return Ingredients(filters, jnp.logical_not(_has_variance(field, ndim)), mapping)
+        return WindowTables(filters, jnp.logical_not(_has_variance(field, ndim)), mapping)
 
-    def draw(self, prepared: Ingredients, noise: Noise) -> jax.Array:
+    def draw(self, prepared: WindowTables, noise: Noise) -> jax.Array:
         assert self.window is not None
         (start, valid, relative), words, shape = self.window, key_words(noise.key()), self.domain.shape
         if prepared.mapping is None:
@@ -122,7 +122,7 @@ def _errors(model: DensityModel, octaves: Octaves, steps: jax.Array, lags: jax.A
 
 def build(family: Family[Model], grid: Grid, request: Request) -> UnboundedPlan:
     _check_served(family.model)
-    window = Window.at(grid, grid.origin)
+    window = Placement.at(grid, grid.origin)
     folding = folding_for(grid.spacing, _gaussian_part(family.model).quadrature_hints().smooth)
     for reach in _REACHES[grid.ndim]:
         plan = UnboundedPlan(grid, Octaves(folding, reach), window=window)

@@ -105,7 +105,11 @@ class Analysis:
             *(fitted.model if fitted else None, fitted.nugget if fitted else 0.0, stripes, isotropy),
             gaussian.match if gaussian else None,
             found.remarks + ((Notice("gaussianity", gaussian.sentence),) if gaussian else ()),
-            *(tuple(distinct.values()), found.by_scale, axes, fitted, source),
+            tuple(distinct.values()),
+            found.by_scale,
+            axes,
+            fitted,
+            source,
         )
 
     def to_dict(self) -> dict[str, Json]:
