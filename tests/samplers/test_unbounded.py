@@ -1,3 +1,5 @@
+import itertools
+
 import chex
 import hypothesis
 import hypothesis.strategies as st
@@ -55,7 +57,7 @@ def test_the_variogram_holds_far_out_and_windows_overlap(model, shape):
     moved = jf.sample(KEY, model, plan.at(origin + 5, relative=True), n=count)
     common = fields[(slice(None), *[slice(5, None)] * len(shape))]
     np.testing.assert_allclose(np.diff(common), np.diff(moved[(slice(None), *[slice(-5)] * len(shape))]), atol=2e-3)
-    for axis, lag in ((0, 1), (len(shape) - 1, 1), (0, 8), (len(shape) - 1, 8)):
+    for axis, lag in itertools.product((0, len(shape) - 1), (1, min(shape) // 4)):
         steps = np.diff(np.moveaxis(fields, axis + 1, -1)[..., ::lag])
         assert_mean_squares(steps, 2 * model.variogram(lag * np.eye(len(shape))[axis]))
     assert jf.variogram_error(model, plan, 3.0 * np.eye(len(shape))).max < 5e-3
