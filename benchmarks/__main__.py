@@ -28,7 +28,7 @@ NAMES = (
     "ensembles",
     "textures",
 )
-PEERS = ("jax", "PyAFBF", "gstools", "fbm", "tamaas", "gaussianfft", "debiased-spatial-whittle", "nifty", "pyturb")
+PEERS = ("jax", "PyAFBF", "gstools", "fbm", "tamaas", "gaussianfft", "debiased-spatial-whittle", "nifty")
 INTRODUCTION = """# Benchmarks
 
 This page is written by one command, on an idle machine. Name some sections to rerun only those.

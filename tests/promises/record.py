@@ -20,6 +20,7 @@ from tests.promises.interface import command_interface, python_interface, report
 LAGS = [[1.0, 0.0], [0.0, 1.0], [3.0, -2.0], [10.0, 15.0]]
 MODELS = ("analyzed.json", "simulated.npy.json")
 ENSEMBLE = "ensemble simulated.npy.json ensemble.zarr --shape 12 10 --seed 5 --vary hurst=0.2:0.8 --chunk-size 2"
+FIELD = "simulate field.zarr --hurst 0.4 --shape 41 --seed 5"
 
 
 def record(folder):
@@ -27,11 +28,13 @@ def record(folder):
     run("analyze image.npy --spacing 0.5 --nugget --save-model analyzed.json")
     run("simulate simulated.npy --hurst 0.4 --angle 30 --half-width 60 --scale 2 --shape 12 10 --spacing 0.5 --seed 7")
     run(f"{ENSEMBLE} -n 3")
+    run(FIELD)
     promised["variograms"] = {name: jf.load_model(name).variogram(LAGS).tolist() for name in MODELS}
     folder.mkdir()
     for name in MODELS:
         shutil.copy(name, folder)
-    shutil.copytree("ensemble.zarr", folder / "ensemble.zarr")
+    for store in ("ensemble.zarr", "field.zarr"):
+        shutil.copytree(store, folder / store)
     # The fields with which this release would go on.
     model, grid = jf.load_model(MODELS[1]), jf.Grid((12, 10), 0.5)
     batch = next(jf.batches(jax.random.key(5), model, grid, 6, vary={"hurst": (0.2, 0.8)}))

@@ -11,7 +11,7 @@ import xarray
 
 import jaxfields as jf
 from tests.promises import interface
-from tests.promises.record import ENSEMBLE, LAGS, MODELS
+from tests.promises.record import ENSEMBLE, FIELD, LAGS, MODELS
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
@@ -115,3 +115,16 @@ def test_an_ensemble_opens_and_extends(promised):
     # Either the new fields are those that the release would have drawn, or the user is told.
     same = np.allclose(after.field, theirs["field"], atol=1e-2)
     assert [warning.message.kind for warning in caught] == ([] if same else ["other-release"])
+
+
+def test_an_unfinished_field_opens_and_is_finished_as_it_was_begun(promised):
+    def load():
+        return xarray.open_zarr("field.zarr", consolidated=False, chunks=None).field.values
+
+    if not pathlib.Path("field.zarr").exists():
+        pytest.skip("this release wrote no large fields")
+    whole = load()
+    pathlib.Path("field.zarr/field/c/0").unlink()
+    assert np.isnan(load()).all()
+    interface.run(FIELD)
+    np.testing.assert_allclose(load(), whole, atol=1e-3)
