@@ -21,7 +21,7 @@ from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.family import Family
 from jaxfields.samplers.ranges import parameter_names
-from jaxfields.samplers.window import Placement
+from jaxfields.samplers.window import WindowOrigin
 
 DEFAULT_TOLERANCE = 5e-3  # below what one image of 512² can show at any lag
 Limits: TypeAlias = dict[str, tuple[Array, Array]]  # the least and the greatest value of some parameters, by name
@@ -72,7 +72,7 @@ class Plan(Printable):
     serves: tuple[type[Model], ...] = eqx.field(static=True, default=(Model,), kw_only=True)
     ranges: Limits | None = eqx.field(default=None, kw_only=True)  # outside which a sample is NaN
     dtype: np.dtype = eqx.field(static=True, default_factory=float_dtype, kw_only=True)
-    window: Placement | None = eqx.field(default=None, kw_only=True)  # where it lies, if the field is unbounded
+    window: WindowOrigin | None = eqx.field(default=None, kw_only=True)  # where it lies, if the field is unbounded
 
     def at(self, origin: ArrayLike, *, relative: bool = False) -> Self:
         """Another window on the same unbounded field, whose first point is ``origin`` ``(d,)``. It compiles nothing.
@@ -92,7 +92,7 @@ class Plan(Printable):
         if self.window is None or not isinstance(self.domain, Grid):
             raise ValueError("only the plan of an unbounded field can be moved; give unbounded=True to jaxfields.plan")
         with numpy_promotion():
-            return replace(self, window=Placement.at(self.domain, origin, relative))
+            return replace(self, window=WindowOrigin.at(self.domain, origin, relative))
 
     @property
     def noise_size(self) -> int:

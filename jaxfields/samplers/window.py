@@ -16,7 +16,7 @@ _ON_LATTICE = 1e-3  # of a step
 
 
 @serialisable
-class Placement(NamedTuple):
+class WindowOrigin(NamedTuple):
     start: jax.Array  # (d,): the lattice index of its first point
     valid: jax.Array  # false if a traced origin is off the lattice or out of range
     relative: jax.Array

@@ -26,7 +26,7 @@ from jaxfields.samplers.textures.marginal import Marginal, lacks_marginal
 from jaxfields.samplers.torus import check_on_grid, grid_steps
 from jaxfields.samplers.unbounded.octaves import COUNT, Octaves
 from jaxfields.samplers.unbounded.pyramid import WHITE, Filters, draw_window, lattice_normals, stream
-from jaxfields.samplers.window import Placement
+from jaxfields.samplers.window import WindowOrigin
 
 _REACHES = {1: (64, 512), 2: (24, 48, 96, 192), 3: (16, 24, 32)}  # from the first choice to the last resort
 _LONGEST_PROBE, _PROBES = 2**12, {1: 64, 2: 512, 3: 128}
@@ -122,7 +122,7 @@ def _errors(model: DensityModel, octaves: Octaves, steps: jax.Array, lags: jax.A
 
 def build(family: Family[Model], grid: Grid, request: Request) -> UnboundedPlan:
     _check_served(family.model)
-    window = Placement.at(grid, grid.origin)
+    window = WindowOrigin.at(grid, grid.origin)
     folding = folding_for(grid.spacing, _gaussian_part(family.model).quadrature_hints().smooth)
     for reach in _REACHES[grid.ndim]:
         plan = UnboundedPlan(grid, Octaves(folding, reach), window=window)
