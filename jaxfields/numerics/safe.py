@@ -65,7 +65,12 @@ def norm(vectors: Numbers) -> jax.Array:
 
 def without_derivative(source: object, result: Tree) -> Tree:
     """The result, with a derivative of NaN if its source is being differentiated: it has none, and 0 is wrong."""
-    return result if is_concrete(source) else _undefined(sum(map(jnp.sum, jax.tree.leaves(source))), result)
+    return result if is_concrete(source) else with_nan_derivative(source, result)
+
+
+def with_nan_derivative(source: object, result: Tree) -> Tree:
+    """`without_derivative` for a kernel, which may not ask whether its arguments are traced."""
+    return _undefined(sum(map(jnp.sum, jax.tree.leaves(source))), result)
 
 
 @jax.custom_jvp

@@ -29,7 +29,7 @@ from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.double import Wide, in_float64
 from jaxfields.numerics.programs import control
-from jaxfields.numerics.safe import without_derivative
+from jaxfields.numerics.safe import with_nan_derivative
 from jaxfields.numerics.special import cos_sin_twice
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request
@@ -73,7 +73,7 @@ class PoissonPlan(Plan):
 
     def draw(self, prepared: FractionalPoisson, noise: Noise) -> jax.Array:
         counts = in_float64(_draw, self, jax.lax.stop_gradient(prepared), jax.random.key_data(noise.key()))
-        return without_derivative(prepared, counts)
+        return with_nan_derivative(prepared, counts)
 
     def covering_mass(self, hurst: Array, radius: float) -> Array:
         return _UNIT_BALL[self.domain.ndim] * radius ** (2 * hurst) / (2 * hurst)
