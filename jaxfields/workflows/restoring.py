@@ -172,16 +172,11 @@ def restore(
     if zoom > 1 or deblur or (serves and grid.size > _FEW_POINTS and known.mean() >= LEAST_KNOWN):
         posterior = ImagePosterior.of(cast(DensityModel, model), grid, values, np.asarray(known), noise, removed, zoom)
         solution = posterior.solution(uneven=grid.size > _FEW_POINTS)
-        mean, variance, lattice = (
-            if_converged(solution.mean, solution.converged),
-            solution.variance,
-            (posterior, solution),
-        )
+        mean, variance = if_converged(solution.mean, solution.converged), solution.variance
+        lattice = posterior, solution
     else:
-        (mean, variance), lattice = (
-            krige_readings(model, grid, KrigingData(values, np.asarray(known), noise, None, None, None)),
-            None,
-        )
+        mean, variance = krige_readings(model, grid, KrigingData(values, np.asarray(known), noise, None, None, None))
+        lattice = None
     return Restoration(
         jnp.flip(mean, flipped), jnp.flip(variance, flipped), model, noise, removed, fine, holed, lattice, flipped
     )

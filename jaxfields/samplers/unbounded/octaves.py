@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.models.base import DensityModel
-from jaxfields.models.spectra.folding import Folding, folded_density
+from jaxfields.models.spectra.folding import Folding, folded_density, torus_axes
 from jaxfields.models.sums import Sum
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float, matmul
@@ -48,13 +48,9 @@ class Octaves(Pytree):
     def ndim(self) -> int:
         return len(self.folding.ratios)
 
-    def _axes(self, size: int) -> list[jax.Array]:
-        cycles = [np.fft.fftfreq(size)] * (self.ndim - 1) + [np.fft.rfftfreq(size)]
-        return [jax.lax.optimization_barrier(as_float(math.tau * along)) for along in cycles]
-
     def kernels(self, model: DensityModel) -> Kernels:
         size, ndim, folding = 2 * self.reach, self.ndim, self.folding
-        axes, log_unit = self._axes(size), _log_unit(model, folding)
+        axes, log_unit = torus_axes((size,) * self.ndim), _log_unit(model, folding)
         lattice = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
         powers = ((lattice / _EDGE) ** 2).sum(-1) ** (_ORDER / 2)
         finest, band = -jnp.expm1(-powers), jnp.expm1(-powers / 2**_ORDER) - jnp.expm1(-powers)
@@ -85,7 +81,7 @@ class Octaves(Pytree):
     def variogram(self, model: DensityModel, steps: jax.Array) -> jax.Array:
         """That of the kernels and the interpolation as they are, at whole ``steps`` ``(n, d)``."""
         (kernels, slopes, unit), size = self.kernels(model), 4 * self.reach
-        axes, weights = self._axes(size), as_float(midpoint_weights())
+        axes, weights = torus_axes((size,) * self.ndim), as_float(midpoint_weights())
 
         def passed(along: jax.Array) -> jax.Array:
             """The power that the first two interpolations keep. The later ones keep all."""

@@ -61,9 +61,8 @@ def describe(
 
     fit = choice.best if lead.trust == 1 else through_headline(choice, lead.regime.hurst, table)
     candidate, values = as_drawable(fit, table)
-    rounding = lags.kernel @ evidence.rounding
+    rounding = lags.subtract(evidence.rounding)
     flat_squares = rounding + lags.kernel @ fit.candidate._replace(h_varies=False).predict(fit.values, table)[0]
-    lags.squares = np.maximum(lags.squares - rounding, 0.02 * lags.squares)
     noise, detail = math.exp(values["noise"]) if candidate.noise else 0.0, None
     inexact = choice.misfit or choice.p_value < _REJECTED or fit.candidate.broken or fit.candidate.correlated
     if evidence.ridge or inexact or wavelengths or _misses(lags, candidate.predict(values, table)[0]):

@@ -38,6 +38,12 @@ class Lags:
         sines = np.square(np.imag(wave)).ravel()
         return np.bincount(self._bins.cell, 16 * sines * sines * self._shares)
 
+    def subtract(self, densities: np.ndarray) -> np.ndarray:
+        """Take a known noise, with these densities on the cells, out of the mean squares. It gives the noise's own."""
+        own = self.kernel @ densities
+        self.squares = np.maximum(self.squares - own, 0.02 * self.squares)
+        return own
+
     def relative_errors(self) -> np.ndarray:
         """Of the mean squares, roughly, for a Gaussian fractal."""
         return np.sqrt(4 * np.linalg.norm(self.offsets, axis=1) ** self.offsets.shape[1] / self.counts)

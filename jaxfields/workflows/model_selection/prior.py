@@ -56,8 +56,7 @@ def fit_prior(data: Data[np.ndarray], nugget: float | None, blur: float | bool, 
             fit = fit_candidate(wanted, fit.values, table, weights, held=held | {"hurst": _LEAST_UNSEEN})
         candidate, values = as_drawable(fit._replace(candidate=wanted._replace(sampling="points")), table)
         candidate = candidate._replace(sampling=wanted.sampling)
-    rounding = lags.kernel @ evidence.rounding
-    lags.squares = np.maximum(lags.squares - rounding, 0.02 * lags.squares)
+    rounding = lags.subtract(evidence.rounding)
     detail, noise = fit_detail(candidate, values, evidence, lags, variance_about_plane(data.values), unit)
     if cell_means:
         values["blur"] += 1 / (12 * zoom**2)  # the variance of a place in a fine cell

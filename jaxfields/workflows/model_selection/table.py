@@ -1,6 +1,5 @@
 """The cells of a spectrum as data for a least-squares fit."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -27,12 +26,6 @@ class CellTable:
         # Half-octaves, between which a real spectrum's departures from any law are taken to be independent.
         self.groups = np.unique(np.floor(2 * np.log2(self.radii / math.pi)), return_inverse=True)[1]
         self._samplings: dict[SamplingName, Sampling] = {}
-
-    def with_cells(self, cells: Cells) -> "CellTable":
-        """Other measurements on the same cells."""
-        table = copy.copy(self)
-        table.cells = cells
-        return table
 
     def sampling(self, name: SamplingName) -> Sampling:
         if name not in self._samplings:
