@@ -14,8 +14,8 @@ import scipy.spatial
 
 import jaxfields as jf
 from benchmarks.harness import table
+from jaxfields.conditioning.dense.points import Simulation
 from jaxfields.conditioning.observations import KrigingData, observe
-from jaxfields.conditioning.simulation import Simulation
 
 HURSTS = (0.2, 0.5, 0.9)
 

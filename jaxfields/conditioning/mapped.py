@@ -17,23 +17,21 @@ from jaxfields.samplers.textures.marginal import Marginal, lacks_marginal
 _NODES = 32  # of Gauss and Hermite's rule
 
 
-def as_gaussian(model: Mapped, readings: KrigingData, ndim: int) -> tuple[Marginal, KrigingData]:
-    """The readings of ``model.field``, whose mean is 0 unless one is given."""
+def as_gaussian(model: Mapped, data: KrigingData, ndim: int) -> tuple[Marginal, KrigingData]:
+    """The data of ``model.field``, whose mean is 0 unless one is given."""
     if reason := lacks_marginal(model):
         raise ValueError(f"cannot condition this Mapped field: {reason}")
     if isinstance(model.distribution, TwoPhase):
         raise ValueError("cannot condition a TwoPhase field, since a phase does not tell the Gaussian value under it")
     marginal = jit(Marginal.of, static_argnums=1)(model, ndim)
-    if is_concrete(marginal, readings.values):
-        given, (low, high) = np.asarray(readings.values)[readings.known], np.asarray(marginal.mapped)[[0, -1]]
+    if is_concrete(marginal, data.values):
+        given, (low, high) = np.asarray(data.values)[data.known], np.asarray(marginal.mapped)[[0, -1]]
         if given.min() < low - 1e-6 * abs(low) or given.max() > high + 1e-6 * abs(high):
             spans = f"{low:.4g} to {high:.4g}; got {given.min():.4g} to {given.max():.4g}"
             raise ValueError(f"values must lie within the range of the distribution, {spans}")
-    values = marginal.backward(jnp.where(readings.known, as_float(readings.values), 0))
-    nugget, mean = readings.nugget + model.nugget, np.zeros(()) if readings.mean is None else readings.mean
-    return marginal, readings._replace(
-        values=to_host(values) if is_concrete(values) else values, nugget=nugget, mean=mean
-    )
+    values = marginal.backward(jnp.where(data.known, as_float(data.values), 0))
+    nugget, mean = data.nugget + model.nugget, np.zeros(()) if data.mean is None else data.mean
+    return marginal, data._replace(values=to_host(values) if is_concrete(values) else values, nugget=nugget, mean=mean)
 
 
 @jit

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 
@@ -27,16 +29,27 @@ class Observations(NamedTuple):
     values: Array
     nugget: Array
     terms: np.ndarray  # (m, terms), of the drift
-    is_image: bool
-    readings: "KrigingData"
+    data: "KrigingData"
 
     @property
     def mean(self) -> Array | None:
-        return self.readings.mean
+        return self.data.mean
 
     @property
     def noiseless(self) -> bool:
         return is_concrete(self.nugget) and not self.nugget.any()
+
+    def wanted(self, domain: Domain) -> np.ndarray:
+        """The flat indices of the points whose value is not given exactly; at least one."""
+        wanted = np.ones(domain.size, bool)
+        if self.noiseless:
+            wanted[self.nodes[self.nodes >= 0]] = False
+        return np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
+
+    def on(self, domain: Domain) -> jax.Array:
+        """A field that holds the values at their nodes, and 0 elsewhere."""
+        on_node = self.nodes >= 0
+        return jnp.zeros(domain.size).at[self.nodes[on_node]].set(as_float(self.values[on_node])).reshape(domain.shape)
 
 
 def placed(model: Model, domain: Domain) -> Model:
@@ -61,7 +74,7 @@ class KrigingData(NamedTuple):
     def of(
         cls,
         domain: Domain,
-        data: object,
+        values: object,
         points: ArrayLike | None = None,
         nugget: ArrayLike = 0.0,
         mean: ArrayLike | None = None,
@@ -70,7 +83,8 @@ class KrigingData(NamedTuple):
         any_shape: bool = False,
     ) -> Self:
         check_size("the number of points to predict", domain.size, MAX_TARGETS, "go part by part")
-        values, points = unwrap(data), getattr(data, "points", None) if points is None else points
+        points = getattr(values, "points", None) if points is None else points
+        values = unwrap(values)
         sites = None if points is None else _as_points(points, domain.ndim)
         values, shape = (
             as_host_values("values", values) if is_concrete(values) else as_float(values),
@@ -106,19 +120,19 @@ class KrigingData(NamedTuple):
         )
 
 
-def observe(domain: Domain, readings: KrigingData) -> Observations:
-    where, known = readings.points or domain, np.flatnonzero(readings.known)
-    values = readings.values.ravel()[known]
-    noise = namespace(readings.nugget).broadcast_to(readings.nugget, where.shape).ravel()[known]
+def observe(domain: Domain, data: KrigingData) -> Observations:
+    where, known = data.points or domain, np.flatnonzero(data.known)
+    values = data.values.ravel()[known]
+    noise = namespace(data.nugget).broadcast_to(data.nugget, where.shape).ravel()[known]
     sites, terms = points_at(where, known), np.zeros((len(known), 0))
     if not isinstance(where, Grid):
         check_size("the number of scattered values", len(known), MAX_SCATTERED, "thin them, or put them on a Grid")
         _check_repeats(sites, values, noise)
-    if readings.drift is not None:
-        terms = drift_terms(readings.drift, where, known, 0, where)
-        check_determined(terms, readings.mean is None)
-    nodes = known if readings.points is None else _locate(domain, sites)
-    return Observations(sites, nodes, values, noise, terms, isinstance(where, Grid), readings)
+    if data.drift is not None:
+        terms = drift_terms(data.drift, where, known, 0, where)
+        check_determined(terms, data.mean is None)
+    nodes = known if data.points is None else _locate(domain, sites)
+    return Observations(sites, nodes, values, noise, terms, data)
 
 
 def _as_points(points: ArrayLike, ndim: int) -> Points:
@@ -145,7 +159,7 @@ def _check_precision(values: Array) -> None:
 
 
 def _check_repeats(sites: np.ndarray, values: Array, noise: Array) -> None:
-    if not is_concrete(values, noise):
+    if not is_concrete(values, noise) or noise.all():
         return
     sites, values = sites[noise == 0], values[noise == 0]
     _, first, group = np.unique(sites, axis=0, return_index=True, return_inverse=True)

@@ -1,40 +1,64 @@
-"""Which solver a problem takes, and what is said if it fails."""
+"""Choosing how a problem's posterior is computed: densely, on a torus, or from a sparse precision."""
 
-import jax
+from typing import cast
+
 import numpy as np
 
+from jaxfields.conditioning.dense.operators import MatrixPosterior
+from jaxfields.conditioning.dense.points import DensePosterior
 from jaxfields.conditioning.lattice.images import ImagePosterior
-from jaxfields.conditioning.lattice.solver import MOST_STEPS
-from jaxfields.conditioning.observations import KrigingData
+from jaxfields.conditioning.lattice.operators import TorusPosterior
+from jaxfields.conditioning.observations import KrigingData, observe
+from jaxfields.conditioning.operators import Indirect, Operator
+from jaxfields.conditioning.posterior import Posterior
+from jaxfields.conditioning.sparse.posterior import SparsePosterior
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import DensityModel, Model
 from jaxfields.models.sums import has_density
-from jaxfields.numerics.arrays import nan_unless
-from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.tracing import is_concrete
+from jaxfields.samplers.base import Plan
+from jaxfields.samplers.dense import MAX_DENSE
 
-# Up to this many unknown points, direct solves take about a second, and their variance is the more accurate.
+# Up to this many unknown points the sparse precision takes seconds, and it is more accurate than the torus.
 _FEW_TARGETS = 2**14
-LEAST_KNOWN = 0.3  # of the points. Between sparser data conjugate gradients are slow, and direct solves are not
+LEAST_KNOWN = 0.3  # of the points. Between sparser data the torus's preconditioner is poor
+# A dense variance costs values² for each point. Past both of these the sparse one is faster.
+_MANY_VALUES, _MUCH_WORK = 2500, 10**12
 
 
-def on_lattice(model: Model, domain: Domain, readings: KrigingData) -> ImagePosterior | None:
-    """The matrix-free posterior, if the problem is a large image that it serves."""
-    known, nugget = readings.known, readings.nugget
-    plain = readings.points is None and readings.mean is None and readings.drift is None and nugget.ndim == 0
-    if not (plain and isinstance(domain, Grid) and isinstance(model, DensityModel) and has_density(model)):
-        return None
-    targets = np.count_nonzero(~known) if is_concrete(nugget) and nugget == 0 else known.size
-    if targets <= _FEW_TARGETS or known.mean() < LEAST_KNOWN:
-        return None
-    return ImagePosterior.of(model, domain, readings.values, known, nugget)
+def posterior_of(
+    model: Model,
+    domain: Domain,
+    data: KrigingData,
+    operator: Operator | None = None,
+    plan: Plan | None = None,
+    with_variance: bool = True,
+) -> Posterior:
+    if operator is not None:
+        return _through_operator(model, domain, data, operator)
+    count = int(data.known.sum())
+    slow = with_variance and count > _MANY_VALUES and count**2 * domain.size > _MUCH_WORK
+    if count <= MAX_DENSE and not slow:
+        return DensePosterior(model, domain, plan, observe(domain, data))
+    if _suits_torus(model, domain, data) and data.points is None and data.nugget.ndim == 0:
+        noiseless = is_concrete(data.nugget) and data.nugget == 0
+        if domain.size - count * noiseless > _FEW_TARGETS and count >= LEAST_KNOWN * domain.size:
+            return ImagePosterior.of(
+                cast(DensityModel, model), cast(Grid, domain), data.values, data.known, data.nugget
+            )
+    return SparsePosterior.of_points(model, domain, observe(domain, data))
 
 
-def if_converged(result: jax.Array, converged: jax.Array) -> jax.Array:
-    """The result, with a warning if its solve did not converge. Under a trace nothing can warn, so it is NaN then."""
-    if not is_concrete(converged):
-        return nan_unless(converged, result)
-    if not converged:
-        text = f"Conjugate gradients did not converge in {MOST_STEPS} steps, so the result is not the posterior's."
-        warn(Notice("not-converged", f"{text} Give a larger nugget, or enable float64."))
-    return result
+def _through_operator(model: Model, domain: Domain, data: KrigingData, operator: Operator) -> Posterior:
+    indirect = Indirect.of(operator, domain, data)
+    if max(domain.size, int(data.known.sum())) <= MAX_DENSE:
+        return MatrixPosterior.of(model, domain, indirect)
+    if is_concrete(data.nugget) and not np.broadcast_to(data.nugget, data.known.shape)[data.known].all():
+        raise ValueError(f"past {MAX_DENSE:,} points or values, an operator needs a nugget above 0")
+    if _suits_torus(model, domain, data):
+        return TorusPosterior.of(cast(DensityModel, model), cast(Grid, domain), indirect)
+    return SparsePosterior.of_operator(model, domain, indirect)
+
+
+def _suits_torus(model: Model, domain: Domain, data: KrigingData) -> bool:
+    return isinstance(domain, Grid) and has_density(model) and data.mean is None and data.drift is None

@@ -46,9 +46,14 @@ def refinements(shape: Sequence[int], spacing: Sequence[float]) -> Iterator[Refi
         yield Refinement(axis, tuple(steps))
 
 
+def in_whole_units(points: np.ndarray, frame: np.ndarray, cells: int = 2**_FINEST_LEVEL) -> np.ndarray:
+    """Coordinates within the box of ``frame``, in which ties fall the same way at any origin and in any unit."""
+    return np.round((points - frame.min(0)) * (cells / (np.ptp(frame, axis=0).max() or 1)))
+
+
 def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     """An order of points ``(n, d)``. At each halving of the cells, an empty cell takes the point nearest its centre."""
-    places = (points - points.min(0)) / (1.000001 * np.ptp(points, axis=0).max() or 1)
+    places = _in_unit_box(points)
     random = np.random.default_rng(0)
     order = np.zeros(0, int)
     waiting = np.arange(len(points))
@@ -63,6 +68,49 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
         if not len(waiting):
             break
     return np.append(order, waiting)
+
+
+def first_levels(points: np.ndarray) -> np.ndarray:
+    """For each of the points ``(n, d)``, after how many halvings of their box it is the first in its cell."""
+    cells = _cells(points)
+    levels, standing = np.full(len(points), _FINEST_LEVEL), np.arange(len(points))
+    for level in reversed(range(_FINEST_LEVEL)):
+        flat = np.ravel_multi_index(tuple((cells[standing] >> _FINEST_LEVEL - level).T), (2**level,) * points.shape[1])
+        standing = standing[np.sort(np.unique(flat, return_index=True)[1])]
+        levels[standing] = level
+    return levels
+
+
+def cells_at(points: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The whole coordinates ``(n, d)`` of each point's cell, after its own number of halvings."""
+    return _cells(points) >> (_FINEST_LEVEL - levels)[:, None]
+
+
+def _cells(points: np.ndarray) -> np.ndarray:
+    return (_in_unit_box(points) * 2**_FINEST_LEVEL).astype(np.int32)
+
+
+def _in_unit_box(points: np.ndarray) -> np.ndarray:
+    return (points - points.min(0)) / (1.000001 * np.ptp(points, axis=0).max() or 1)
+
+
+def stages(neighbours: np.ndarray) -> np.ndarray:
+    """Rows of sites whose neighbours all lie in earlier rows. A short row repeats its last site."""
+    depths = np.zeros(len(neighbours), np.int32)
+    # Few sites of a short run depend on each other, so a few passes over it settle their depths.
+    start = 0
+    while start < len(depths):
+        run = np.arange(start, min(start + 1 + start // 256, len(depths)))
+        near, changed = neighbours[run], True
+        while changed:
+            found = np.where(near == run[:, None], 0, depths[near]).max(1) + 1
+            changed = (found != depths[run]).any()
+            depths[run] = found
+        start = run[-1] + 1
+    width = -(-len(depths) // (2 * depths.max()))
+    levels = np.split(np.argsort(depths, kind="stable"), np.cumsum(np.bincount(depths))[1:-1])
+    rows = [np.pad(level, (0, -len(level) % width), "edge").reshape(-1, width) for level in levels]
+    return np.concatenate(rows).astype(np.int32)
 
 
 def nearest_earlier(points: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:

@@ -5,19 +5,23 @@ it is the difference of. Far from the origin it is below their float64 rounding 
 those of the *differences* from the first point, which come from the variogram alone, and of the first value.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import Model, has_variogram
-from jaxfields.numerics.arrays import as_float, matmul
+from jaxfields.numerics.arrays import as_float, matmul, take_rows, to_device
 from jaxfields.numerics.decompositions import cholesky, solve_lower
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.tracing import numpy_promotion
+from jaxfields.numerics.trees import Pytree
 
 MAX_DENSE = 5000  # a matrix of 200 MB, factorised in about a second
 _PAIRS_AT_ONCE = 2**18  # keeps a variogram's intermediate arrays in cache
@@ -25,6 +29,29 @@ _PAIRS_AT_ONCE = 2**18  # keeps a variogram's intermediate arrays in cache
 _LARGEST_JITTER = 1e-3
 # In float32, a pivot this small has under two digits left after the rounding of a row's sum.
 _LEAST_SINGLE_PIVOT = 1e-3
+
+
+class Nodes(Pytree):
+    """Sites on the nodes of a grid, where one table of the variogram at every lag serves all their pairs."""
+
+    codes: jax.Array  # the difference of two sites' codes is their lag's place in the table
+    shape: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, domain: Domain, flat: np.ndarray, pairs: int) -> "Nodes | None":
+        """From flat indices, which are −1 off the nodes. It is ``None`` if the table would outnumber the ``pairs``."""
+        lag_shape = tuple(2 * size - 1 for size in domain.shape)
+        if not isinstance(domain, Grid) or flat.min() < 0 or math.prod(lag_shape) > 2 * pairs:
+            return None
+        codes = np.ravel_multi_index(np.unravel_index(flat, domain.shape), lag_shape)
+        return cls(to_device(codes.astype(np.int32)), domain.shape, domain.spacing)
+
+    def lags(self) -> jax.Array:
+        reach = np.array(self.shape, np.int32) - 1
+        middle = math.prod(2 * reach + 1) // 2
+        steps = jnp.stack(jnp.unravel_index(middle + jnp.arange(middle + 1), tuple(2 * reach + 1)), axis=1)
+        return as_float(steps - reach[None]) * as_float(self.spacing)[None]
 
 
 class Kernel(NamedTuple):
@@ -37,11 +64,14 @@ class Kernel(NamedTuple):
     varying: Callable[[jax.Array, jax.Array], jax.Array]
 
     @classmethod
-    def of(cls, model: Model, points: jax.Array, with_level: bool = True) -> "Kernel":
+    def of(cls, model: Model, points: jax.Array, with_level: bool = True, nodes: "Nodes | None" = None) -> "Kernel":
         if not has_variogram(model):
             return cls(jnp.zeros(len(points)), lambda i, j: model.covariance_at(points[i], points[j]))
         halves = model.covariance_at(points, points) / 2 if with_level else jnp.zeros(len(points))
-        return cls(halves, lambda i, j: -model.variogram_at(points[i] - points[j]))
+        if nodes is None:
+            return cls(halves, lambda i, j: -model.variogram_at(points[i] - points[j]))
+        table = -model.variogram_at(nodes.lags())
+        return cls(halves, lambda i, j: take_rows(table, jnp.abs(nodes.codes[i] - nodes.codes[j])))
 
     def matrix(self, sites: jax.Array) -> jax.Array:
         """``varying`` between all these sites."""

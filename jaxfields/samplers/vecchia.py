@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.domains import Domain, Grid
-from jaxfields.models.base import Model, has_variogram
-from jaxfields.numerics.arrays import as_float, to_device
+from jaxfields.domains import Domain
+from jaxfields.models.base import Model
+from jaxfields.numerics.arrays import to_device
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.decompositions import positive_solver
 from jaxfields.numerics.double import Wide, in_float64
-from jaxfields.numerics.neighbours import coarse_to_fine, nearest_earlier
+from jaxfields.numerics.neighbours import coarse_to_fine, nearest_earlier, stages
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.white_noise import Noise, pair_count
 from jaxfields.samplers.base import Declined, Plan, Request
-from jaxfields.samplers.dense import Kernel, difference_covariance
+from jaxfields.samplers.dense import Kernel, Nodes, difference_covariance
 from jaxfields.samplers.family import Family
 
 MAX_SITES = 2**18
@@ -42,7 +42,7 @@ class VecchiaPlan(Plan):
     method: ClassVar[str] = "vecchia"
     domain: Domain
     sites: Wide  # (sites, d): the distinct points, from coarse to fine
-    pixels: jax.Array | None  # (sites, d): on a grid, their indices
+    nodes: Nodes | None
     neighbours: jax.Array  # (sites, neighbours), nearest first. The site's own number is padding
     stages: jax.Array  # (stages, width), padded with repeats
     site_of_point: jax.Array
@@ -54,31 +54,8 @@ class VecchiaPlan(Plan):
     def prepare(self, model: Model) -> Regression:
         return in_float64(VecchiaPlan._regression, self, model.placed_on(self.domain))
 
-    def _kernel(self, model: Model) -> Kernel:
-        kernel = Kernel.of(model, self.sites.joined())
-        if not (isinstance(self.domain, Grid) and has_variogram(model)):
-            return kernel
-        # A grid has far fewer lags than the neighbourhoods have pairs.
-        pixels, reach = jnp.asarray(self.pixels), np.array(self.domain.shape, np.int32) - 1
-        steps = jnp.stack(jnp.meshgrid(*(jnp.arange(-each, each + 1) for each in reach), indexing="ij"), axis=-1)
-        table = model.variogram_at(as_float(steps) * as_float(self.domain.spacing))
-        return kernel._replace(varying=lambda i, j: -table[tuple(jnp.moveaxis(pixels[i] - pixels[j] + reach, -1, 0))])
-
     def _regression(self, model: Model) -> Regression:
-        kernel = self._kernel(model)
-
-        def of_site(site: jax.Array) -> Regression:
-            near = self.neighbours[site]
-            members = jnp.concatenate([near[:1], site[None], near[1:]])
-            covariance = difference_covariance(kernel.varying(members[:, None], members), kernel.halves[members])
-            variance = kernel.varying(site, site) + 2 * kernel.halves[site]
-            used = (jnp.roll(near, -1) != site) & (jnp.diagonal(covariance)[1:] > 0)
-            weights, explained = _regressed(covariance, used)
-            rest = jnp.where(site == 0, variance, covariance[0, 0] - explained)
-            deviation = jnp.where(rest <= 0, 0, jnp.sqrt(jnp.where(rest <= 0, 1, rest)))
-            return Regression(weights, deviation, variance != 0)
-
-        return map_rows(jax.vmap(of_site), jnp.arange(len(self.neighbours), dtype=np.int32), _SITES_AT_ONCE)
+        return regressions(Kernel.of(model, self.sites.joined(), nodes=self.nodes), self.neighbours)
 
     def draw(self, prepared: Regression, noise: Noise) -> jax.Array:
         innovations = prepared.deviation * noise.normals(0, prepared.deviation.shape)
@@ -98,12 +75,29 @@ class VecchiaPlan(Plan):
         return f"approximate, from {self.neighbours.shape[1]} neighbours"
 
 
-def _regressed(covariance: jax.Array, used: jax.Array) -> tuple[jax.Array, jax.Array]:
+def regressions(kernel: Kernel, neighbours: jax.Array, with_level: bool = True, jitter: float = _JITTER) -> Regression:
+    """Each site's law given its ``neighbours``. Without the level, that is ordinary kriging."""
+
+    def of_site(site: jax.Array) -> Regression:
+        near = neighbours[site]
+        members = jnp.concatenate([near[:1], site[None], near[1:]])
+        covariance = difference_covariance(kernel.varying(members[:, None], members[None]), kernel.halves[members])
+        variance = kernel.varying(site, site) + 2 * kernel.halves[site]
+        used = (jnp.roll(near, -1) != site) & (jnp.diagonal(covariance)[1:] > 0)
+        weights, explained = _regressed(covariance, used.at[-1].set(used[-1] & with_level), jitter)
+        rest = jnp.where(near[0] == site, variance, covariance[0, 0] - explained)
+        deviation = jnp.where(rest <= 0, 0, jnp.sqrt(jnp.where(rest <= 0, 1, rest)))
+        return Regression(weights, deviation, (variance != 0) | (not with_level))
+
+    return map_rows(jax.vmap(of_site), jnp.arange(len(neighbours), dtype=np.int32), _SITES_AT_ONCE)
+
+
+def _regressed(covariance: jax.Array, used: jax.Array, jitter: float) -> tuple[jax.Array, jax.Array]:
     """The weights of the first variable on the others that are ``used``, and the variance that they explain."""
     inverse = jnp.where(used, jnp.where(used, jnp.diagonal(covariance)[1:], 1) ** -0.5, 0)
     correlation = covariance[1:, 1:] * jnp.outer(inverse, inverse)
     right = covariance[1:, 0] * inverse
-    solved = positive_solver(jnp.where(jnp.eye(len(used), dtype=bool), 1 + _JITTER, correlation))(right)
+    solved = positive_solver(jnp.where(jnp.eye(len(used), dtype=bool), 1 + jitter, correlation))(right)
     return solved * inverse, (solved * right).sum()
 
 
@@ -116,27 +110,12 @@ def build(family: Family[Model], domain: Domain, request: Request) -> VecchiaPla
 
 
 @cached(most=4)
-def vecchia_plan(domain: Domain, count: int = _NEIGHBOURS) -> VecchiaPlan:
+def vecchia_plan(domain: Domain) -> VecchiaPlan:
     points = domain.points().reshape(-1, domain.ndim)
     sites, first, site_of_point = np.unique(points, axis=0, return_index=True, return_inverse=True)
     order = coarse_to_fine(sites)
-    neighbours = np.zeros((len(sites), min(count, len(sites))), np.int32)
-    if len(sites) > 1:
-        neighbours[1:] = nearest_earlier(sites[order], np.arange(1, len(sites)), neighbours.shape[1])
-    pixels = None
-    if isinstance(domain, Grid):
-        pixels = to_device(np.stack(np.unravel_index(first[order], domain.shape), axis=-1).astype(np.int32))
+    neighbours = nearest_earlier(sites[order], np.arange(len(sites)), min(_NEIGHBOURS, len(sites)))
+    nodes = Nodes.of(domain, first[order], neighbours.size * neighbours.shape[1])
     site_of_point = np.argsort(order)[site_of_point].reshape(domain.shape).astype(np.int32)
-    stages = to_device(_stages(neighbours))
-    return VecchiaPlan(domain, Wide.of(sites[order]), pixels, to_device(neighbours), stages, to_device(site_of_point))
-
-
-def _stages(neighbours: np.ndarray) -> np.ndarray:
-    """Rows of sites whose neighbours all lie in earlier rows."""
-    depths = np.zeros(len(neighbours), int)
-    for site, near in enumerate(neighbours):
-        depths[site] = depths[near].max() + 1
-    width = -(-len(depths) // depths.max())
-    levels = np.split(np.argsort(depths, kind="stable"), np.cumsum(np.bincount(depths))[1:-1])
-    rows = [np.pad(level, (0, -len(level) % width), "edge").reshape(-1, width) for level in levels]
-    return np.concatenate(rows).astype(np.int32)
+    rows = to_device(stages(neighbours))
+    return VecchiaPlan(domain, Wide.of(sites[order]), nodes, to_device(neighbours), rows, to_device(site_of_point))

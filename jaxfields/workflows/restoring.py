@@ -12,11 +12,10 @@ from jaxtyping import Float, Key
 from jaxfields.analysis.data import DataLike, Spacing, host_data
 from jaxfields.analysis.defects.background import known_box
 from jaxfields.analysis.labels import descending_axes, own_spacing
-from jaxfields.conditioning.kriging import krige_readings
 from jaxfields.conditioning.lattice.images import ImagePosterior, PosteriorMoments
 from jaxfields.conditioning.observations import MAX_TARGETS, KrigingData, placed
-from jaxfields.conditioning.routes import LEAST_KNOWN, if_converged
-from jaxfields.conditioning.simulation import MAX_VALUES, sample_readings
+from jaxfields.conditioning.posterior import MAX_VALUES, if_converged
+from jaxfields.conditioning.routes import LEAST_KNOWN, posterior_of
 from jaxfields.domains import Grid
 from jaxfields.io.read import read
 from jaxfields.models.base import DensityModel, Model
@@ -77,12 +76,10 @@ class Restoration(Printable):
         indices = batch_indices(n)
         check_size("n × points", indices.size * self.grid.size, MAX_VALUES, "draw fewer at a time")
         if self._lattice is not None:
-            samples = if_converged(*self._lattice[0].sample(key, self._lattice[1], indices))
+            samples = self._lattice[0].sample(key, indices, self._lattice[1])
         else:
-            readings = KrigingData.of(
-                self.grid, namespace(self._data).flip(self._data, self._flipped), None, self.nugget
-            )
-            samples = sample_readings(key, self.model, self.grid, None, readings, indices)
+            data = KrigingData.of(self.grid, namespace(self._data).flip(self._data, self._flipped), None, self.nugget)
+            samples = posterior_of(self.model, self.grid, data, with_variance=False).sample(key, indices)
         return jnp.flip(samples, self._flipped)
 
     def plot(self, sample: ArrayLike | None = None) -> "Figure":
@@ -175,7 +172,8 @@ def restore(
         mean, variance = if_converged(solution.mean, solution.converged), solution.variance
         lattice = posterior, solution
     else:
-        mean, variance = krige_readings(model, grid, KrigingData(values, np.asarray(known), noise, None, None, None))
+        given = KrigingData(values, np.asarray(known), noise, None, None, None)
+        mean, variance = posterior_of(model, grid, given).moments()
         lattice = None
     return Restoration(
         jnp.flip(mean, flipped), jnp.flip(variance, flipped), model, noise, removed, fine, holed, lattice, flipped

@@ -11,10 +11,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jaxfields as jf
-from benchmarks.accelerators import for_cuda, sequential_steps
-from jaxfields.conditioning import patches
+from jaxfields.conditioning.dense.points import Simulation
 from jaxfields.conditioning.observations import KrigingData, observe
-from jaxfields.conditioning.simulation import Simulation
 from jaxfields.numerics.notices import FieldWarning
 from tests.laws import assert_gradient_matches_differences
 
@@ -24,7 +22,6 @@ GRID = jf.Grid((7, 6), spacing=(1.0, 0.5), origin=(1.0, 2.0))
 NODES = GRID.points().reshape(-1, 2)
 POINTS = np.vstack([NODES[[4, 30]], RANDOM.uniform((1, 2), (7, 4.5), (6, 2))])
 VALUES = RANDOM.normal(size=8)
-SLOW_CASES = ("speckle", "noise", "variance")
 
 
 def fbf(hurst):
@@ -81,26 +78,6 @@ def test_a_masked_image(model, covariance, mean):
     result = jf.krige(model, GRID, image, mean=mean)
     assert_matches(result, dense(covariance, NODES, NODES[known], image.compressed(), mean=mean), 1e-5)
     assert not np.ravel(result.variance)[known].any()
-
-
-@pytest.mark.parametrize("case", ["hole", *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW_CASES)])
-def test_thinned_data_are_close_to_all_data(monkeypatch, case):
-    limits = {"MAX_DENSE": 1200, "_DATA_FOR_ONE_PATCH": 900, "_PIXELS_FOR_EACH_OF_MANY": 600}
-    for name, value in (limits | {"_DATA_FOR_A_VARIANCE": 200, "_MOST_VARIANCE_WORK": 10**9}).items():
-        monkeypatch.setattr(patches, name, value)
-    grid, random = jf.Grid((48, 48)), np.random.default_rng(2)
-    nodes, noise = grid.points().reshape(-1, 2), 0.2 * (case == "noise")
-    image = np.sin(nodes / 7).sum(1) + 0.1 * random.normal(size=grid.size)
-    missing = random.random(grid.size) < (0.55 if case == "variance" else 0.2)
-    if case == "hole":
-        missing = (np.abs(nodes - 20) < 6).all(1)
-    result = jf.krige(jf.FBF(0.7), grid, np.where(missing, np.nan, image).reshape(48, 48), nugget=noise)
-    mean, covariance = dense(fbf(0.7), nodes[missing], nodes[~missing], image[~missing], noise)
-    deviation = np.sqrt(np.diag(covariance))
-    assert (np.abs(np.ravel(result.mean)[missing] - mean) < 0.01 * deviation).all()
-    excess = np.ravel(result.variance)[missing] / deviation**2 - 1
-    assert excess.min() > -1e-6  # fewer data cannot predict better
-    assert 0 < excess.max() < 0.01
 
 
 def test_samples_have_the_dense_mean_and_covariance():
@@ -245,17 +222,3 @@ def test_results_and_plans_are_ordinary_objects():
             assert repr(copied) == repr(original)
     copied = pickle.loads(pickle.dumps(plans[0]))
     np.testing.assert_array_equal(jf.sample(KEY, jf.FBF(0.7), copied), jf.sample(KEY, jf.FBF(0.7), plans[0]))
-
-
-@pytest.mark.slow
-def test_an_accelerator_solves_all_the_patches_at_once(monkeypatch):
-    for name, value in {"MAX_DENSE": 100, "_PIXELS_FOR_EACH_OF_MANY": 64, "_TARGETS_IN_PATCH": 16}.items():
-        monkeypatch.setattr(patches, name, value)
-    image = np.random.default_rng(0).normal(size=(24, 24))
-
-    def smooth(hurst):
-        return jf.krige(jf.FBF(hurst), jf.Grid((24, 24)), image, nugget=0.1).mean
-
-    wide = for_cuda(smooth, np.float32(0.7))
-    assert "x64x64xf64>" in wide.mlir_module()
-    assert sequential_steps(wide) == 1

@@ -1,4 +1,4 @@
-"""Drift, operators, many points, large images and mapped fields, each against a dense formula in NumPy."""
+"""Drift, operators, large images and mapped fields, each against a dense formula in NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,8 @@ import scipy
 from scipy.spatial.distance import cdist
 
 import jaxfields as jf
-from jaxfields.conditioning import operators, patches, routes, simulation
-from jaxfields.conditioning.lattice import images, solver
+from jaxfields.conditioning import routes, solver
+from jaxfields.conditioning.lattice import images
 from jaxfields.numerics.notices import FieldWarning
 from tests.conditioning.test_conditioning import GRID, KEY, NODES, POINTS, VALUES, assert_matches, dense, fbf
 from tests.laws import assert_gradient_matches_differences
@@ -67,7 +67,7 @@ def test_projections(precision):
 
 @pytest.mark.thorough
 def test_a_large_operator_problem(monkeypatch):
-    monkeypatch.setattr(operators, "MAX_DENSE", 10)
+    monkeypatch.setattr(routes, "MAX_DENSE", 10)
     grid = jf.Grid((32, 32))
     nodes = grid.points().reshape(-1, 2) + 1
     matrix = np.kron(*[np.repeat(np.eye(16), 2, 1) / 2] * 2)
@@ -82,6 +82,12 @@ def test_a_large_operator_problem(monkeypatch):
     assert result.variance.mean() == pytest.approx(np.diag(covariance).mean(), rel=0.05)
 
 
+@pytest.fixture
+def on_torus(monkeypatch):
+    monkeypatch.setattr(routes, "MAX_DENSE", 0)
+    monkeypatch.setattr(routes, "_FEW_TARGETS", 0)
+
+
 def holed(size=40, hurst=0.7):
     grid = jf.Grid((size, size), (1.0, 0.7))
     nodes = grid.points().reshape(-1, 2) + 1
@@ -90,8 +96,7 @@ def holed(size=40, hurst=0.7):
 
 
 @pytest.mark.parametrize("noise", [0.0, pytest.param(0.5, marks=pytest.mark.thorough)])
-def test_a_large_image(monkeypatch, noise):
-    monkeypatch.setattr(routes, "_FEW_TARGETS", 0)
+def test_a_large_image(on_torus, noise):
     grid, nodes, image, known = holed()
     image = image + np.sqrt(noise) * np.random.default_rng(2).normal(size=grid.shape)
     wanted = ~known.ravel() | (noise > 0)
@@ -111,8 +116,7 @@ def test_a_large_image(monkeypatch, noise):
 
 
 @pytest.mark.slow
-def test_gradients_of_a_traced_image_are_implicit(monkeypatch, float64):
-    monkeypatch.setattr(routes, "_FEW_TARGETS", 0)
+def test_gradients_of_a_traced_image_are_implicit(monkeypatch, on_torus, float64):
     monkeypatch.setattr(images, "_MOST_DRAWS", 1)
     grid, _, image, known = holed(12)
 
@@ -126,31 +130,12 @@ def test_gradients_of_a_traced_image_are_implicit(monkeypatch, float64):
 
 
 @pytest.mark.thorough
-def test_a_solve_that_did_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(routes, "_FEW_TARGETS", 0)
+def test_a_solve_that_did_not_converge_says_so(monkeypatch, on_torus):
     monkeypatch.setattr(solver, "MOST_STEPS", 2)
     grid, _, image, known = holed(22)  # a shape of its own, so that the limit is compiled into no other test
     with pytest.warns(FieldWarning, match="did not converge"):
         jf.krige(jf.FBF(0.7), grid, image, mask=known)
     assert np.isnan(jax.jit(lambda values: jf.krige(jf.FBF(0.7), grid, values, mask=known).mean)(image)).all()
-
-
-@pytest.mark.thorough
-def test_many_scattered_values(monkeypatch):
-    for module, name, value in (
-        (patches, "MAX_DENSE", 300),
-        (simulation, "MAX_DENSE", 300),
-        (patches, "_VERY_MANY", 0),
-    ):
-        monkeypatch.setattr(module, name, value)
-    points, targets = np.split(np.random.default_rng(0).uniform(1, 40, (1800, 2)), [1600])
-    values = drawn(fbf(0.6)(points, points) + 0.1 * np.eye(1600))
-    mean, covariance = dense(fbf(0.6), targets, points, values, 0.1)
-    result = jf.krige(jf.FBF(0.6), targets, values, points=points, nugget=0.1)
-    assert (np.abs(result.mean - mean) < 0.05 * np.sqrt(np.diag(covariance))).all()
-    np.testing.assert_allclose(result.variance, np.diag(covariance), rtol=5e-3)
-    samples = jf.sample_conditional(KEY, jf.FBF(0.6), targets, values, points=points, nugget=0.1, n=400)
-    assert_samples_match(samples, mean, covariance)
 
 
 @pytest.mark.thorough

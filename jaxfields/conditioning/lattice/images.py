@@ -17,8 +17,9 @@ import numpy as np
 from jaxfields.conditioning.lattice.amplitude import Adapted, adapt, repeated
 from jaxfields.conditioning.lattice.instrument import Instrument
 from jaxfields.conditioning.lattice.pooling import Pooling
-from jaxfields.conditioning.lattice.solver import solve
 from jaxfields.conditioning.lattice.torus import Gaps, convolve, eigenvalues, without_mean
+from jaxfields.conditioning.posterior import MeanAndVariance, if_converged
+from jaxfields.conditioning.solver import MEAN_TOLERANCE, VARIANCE_WORDS, solve
 from jaxfields.domains import Grid
 from jaxfields.models.base import DensityModel
 from jaxfields.models.spectra.folding import Folding, folding_for
@@ -31,10 +32,8 @@ from jaxfields.numerics.tracing import is_concrete
 from jaxfields.numerics.trees import Pytree
 from jaxfields.numerics.white_noise import KeyNoise, Noise, key_words, pair_count
 
-# In posterior standard deviations. A simulated error needs less, since its own error adds in squares.
-MEAN_TOLERANCE, ERROR_TOLERANCE = {"float32": 5e-3, "float64": 1e-7}, 0.1
+ERROR_TOLERANCE = 0.1  # a simulated error needs less than the mean does, since its own error adds in squares
 _POOLED_POINTS, _MOST_DRAWS = 2**19, 32  # the variance rests on simulated errors at about this many points
-VARIANCE_WORDS = np.array([0x6A617866, 0x69656C64], np.uint32)  # a fixed key, so that the variance is repeatable
 
 
 class PosteriorMoments(NamedTuple):
@@ -151,13 +150,15 @@ class ImagePosterior(Pytree):
         variance, converged = _variance(self, instrument)
         return _solution(self, instrument, unit, variance, converged, uneven)
 
-    def mean(self) -> PosteriorMoments:
-        """A solution with no variance, which is all that samples need."""
-        return _solution(self, *_instrument(self), jnp.zeros(()), jnp.ones((), bool), False)
+    def moments(self) -> MeanAndVariance:
+        found = self.solution()
+        return (if_converged(found.mean, found.converged), found.variance)
 
-    def sample(self, key: jax.Array, solution: PosteriorMoments, indices: Array) -> tuple[jax.Array, jax.Array]:
-        """Those with these numbers, and whether every solve converged."""
-        return _sample(self, *_instrument(self), key, solution, indices)
+    def sample(self, key: jax.Array, indices: np.ndarray, solution: PosteriorMoments | None = None) -> jax.Array:
+        """Round a ``solution`` that is at hand, or else round a new one, which needs no variance."""
+        instrument, unit = _instrument(self)
+        solution = solution or _solution(self, instrument, unit, jnp.zeros(()), jnp.ones((), bool), False)
+        return if_converged(*_sample(self, instrument, unit, key, solution, indices))
 
 
 def _error_tolerance() -> float:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from jaxfields.analysis.spectra.filters import backward, forward
-from jaxfields.conditioning.lattice.solver import Linear
+from jaxfields.conditioning.solver import Linear
 from jaxfields.models.base import DensityModel
 from jaxfields.models.spectra.folding import Folding, folded_density, torus_axes
 from jaxfields.numerics.arrays import as_float, to_device, total_of

@@ -21,11 +21,12 @@ def scan(
     carry: Carry,
     items: Item | None = None,
     length: int | None = None,
+    reverse: bool = False,
 ) -> tuple[Carry, Result]:
     def first_step(carry: Carry) -> Carry:
         return step(carry, jax.tree.map(lambda leaf: leaf[0], items))[0]
 
-    return jax.lax.scan(step, settled(first_step, carry), items, length)
+    return jax.lax.scan(step, settled(first_step, carry), items, length, reverse)
 
 
 def while_loop(going: Callable[[Carry], jax.Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:

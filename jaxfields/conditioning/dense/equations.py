@@ -1,11 +1,9 @@
-"""The kriging equations, solved patch by patch.
+"""The kriging equations.
 
-They are those of the differences from the patch's first datum, and of that datum too if the mean level is known.
+They are those of the differences from the first datum, and of that datum too if the mean level is known.
 The differences need only the variogram where there is one, so the origin of a fractional field plays no part.
 """
 
-import functools
-import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.conditioning.observations import Observations
-from jaxfields.conditioning.patches import Patches, mean_patches, scattered_patches, variance_patches
-from jaxfields.domains import Domain, Grid, points_at
-from jaxfields.models.base import Model, has_variogram
-from jaxfields.numerics.arrays import Array, as_float, matmul, to_device
+from jaxfields.domains import Domain, points_at
+from jaxfields.models.base import Model
+from jaxfields.numerics.arrays import matmul, to_device
 from jaxfields.numerics.checks import check_size
 from jaxfields.numerics.decompositions import positive_solver, solve_lower
 from jaxfields.numerics.double import Wide
-from jaxfields.numerics.programs.batching import map_items, map_rows
+from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.trees import Pytree
-from jaxfields.samplers.dense import Kernel, against_differences, difference_covariance, semidefinite_factor
+from jaxfields.samplers.dense import Kernel, Nodes, against_differences, difference_covariance, semidefinite_factor
 
 MAX_PAIRS = 2**34  # minutes on a CPU
 _PAIRS_AT_ONCE = 2**21  # wide enough for a triangular solve to run at full speed
@@ -58,45 +55,33 @@ class Equations(NamedTuple):
 
 
 class System(Pytree):
-    """Which data predict which targets. Sites are numbered with the data first."""
+    """Sites are numbered with the data first."""
 
     sites: Wide
     terms: Wide  # (sites, terms), of the drift
-    patches: Patches
-    variance_patches: Patches | None  # if they differ
+    on_grid: Nodes | None
     nodes: jax.Array  # the targets' flat indices in the domain
-    codes: jax.Array | None  # their differences index a table of the variogram at every lag of the grid
     domain_shape: tuple[int, ...] = eqx.field(static=True)
-    spacing: tuple[float, ...] = eqx.field(static=True)
     known_mean: bool = eqx.field(static=True)
 
-    def kernel(self, model: Model) -> Kernel:
-        kernel = Kernel.of(model, self.sites.joined(), self.known_mean)
-        if self.codes is None or not has_variogram(model):
-            return kernel
-        reach, codes = np.array(self.domain_shape) - 1, self.codes
-        middle = math.prod(2 * reach + 1) // 2
-        lags = jnp.stack(jnp.unravel_index(middle + jnp.arange(middle + 1), tuple(2 * reach + 1)), axis=1) - reach[None]
-        table = -model.variogram_at(lags * as_float(self.spacing)[None])
-        return Kernel(kernel.halves, lambda i, j: table.at[jnp.abs(codes[i] - codes[j])].get(mode="promise_in_bounds"))
+    @classmethod
+    def of(cls, domain: Domain, observed: Observations) -> "System":
+        wanted, count = observed.wanted(domain), len(observed.points)
+        pairs = count * (count + len(wanted))
+        check_size("the number of pairs of a datum and a point", pairs, MAX_PAIRS, "predict part by part")
+        return cls(
+            sites=Wide.of(np.vstack([observed.points, points_at(domain, wanted)])),
+            terms=Wide.of(np.vstack([observed.terms, observed.data.drift_at(domain, wanted)])),
+            on_grid=Nodes.of(domain, np.append(observed.nodes, wanted), pairs),
+            nodes=to_device(wanted),
+            domain_shape=domain.shape,
+            known_mean=observed.mean is not None,
+        )
 
     def predict(self, model: Model, values: jax.Array, noise: jax.Array, with_variance: bool) -> Prediction:
         """The prediction at the nodes from centred ``values`` ``(data, columns)``."""
-        kernel = self.kernel(model)
-
-        def solve(patches: Patches, with_variance: bool) -> Prediction:
-            def in_order(parts: jax.Array) -> jax.Array:
-                return jnp.zeros((len(self.nodes), *parts.shape[2:])).at[patches.targets - len(values)].set(parts)
-
-            each = functools.partial(
-                _solve, kernel, self.terms.joined(), values, noise, self.known_mean, with_variance, patches
-            )
-            mean, variance, unstable = map_items(jax.checkpoint(each), jnp.arange(len(patches.data)), 1)
-            return Prediction(in_order(mean), jax.tree.map(in_order, variance), unstable.any())
-
-        if self.variance_patches is None:
-            return solve(self.patches, with_variance)
-        return solve(self.patches, False)._replace(variance=solve(self.variance_patches, True).variance)
+        kernel = Kernel.of(model, self.sites.joined(), self.known_mean, self.on_grid)
+        return _solve(kernel, self.terms.joined(), values, noise, self.known_mean, with_variance)
 
 
 def _solve(
@@ -106,12 +91,10 @@ def _solve(
     noise: jax.Array,
     known_mean: bool,
     with_variance: bool,
-    patches: Patches,
-    number: jax.Array,
 ) -> Prediction:
-    data, targets = patches.data[number], patches.targets[number]
-    values, halves = values[data], kernel.halves[data]
-    varying = kernel.matrix(data) + jnp.diag(noise[data])
+    data, targets = jnp.arange(len(values)), jnp.arange(len(values), len(terms))
+    halves = kernel.halves[data]
+    varying = kernel.matrix(data) + jnp.diag(noise)
     equations = Equations.of(varying, halves, known_mean)
     right = jnp.vstack([values[1:] - values[:1], known_mean * values[:1]])
     whitened = equations.whiten(right)
@@ -164,40 +147,3 @@ def _is_unstable(
     relative = surprise * jnp.sqrt(jnp.diagonal(equations.covariance).max()) / span
     unlikely = ((surprise > 6) & (relative > 8)) | (relative > 100)
     return (swings & unlikely) | (jnp.abs(misfit).max() > 0.01 * span)
-
-
-def build_system(domain: Domain, observed: Observations, with_variance: bool) -> tuple[System, np.ndarray]:
-    """The system for every point whose value is not given exactly, and the observations that it uses."""
-    wanted = np.ones(domain.size, bool)
-    if observed.noiseless:
-        wanted[observed.nodes[observed.nodes >= 0]] = False
-    wanted = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
-    if observed.is_image:
-        data, targets = mean_patches(domain.shape, observed.nodes, wanted)
-    else:
-        data, targets = scattered_patches(observed.points, points_at(domain, wanted))
-    pairs = data.size * (data.shape[1] + targets.shape[1])
-    check_size("the number of pairs of a datum and a point", pairs, MAX_PAIRS, "predict part by part")
-    used, position = np.unique(data, return_inverse=True)
-    nodes, codes, spacing = np.concatenate([observed.nodes[used], wanted]), None, getattr(domain, "spacing", ())
-    lag_shape = tuple(2 * size - 1 for size in domain.shape)
-    if isinstance(domain, Grid) and nodes.min() >= 0 and math.prod(lag_shape) < 2 * pairs:
-        codes = to_device(np.ravel_multi_index(np.unravel_index(nodes, domain.shape), lag_shape).astype(np.int32))
-    sites = observed.points[used], points_at(domain, wanted)
-    smaller = variance_patches(*sites) if with_variance and len(data) == 1 else None
-
-    def numbered(data: Array, targets: Array) -> Patches:
-        return Patches(to_device(data.astype(np.int32)), to_device((len(used) + targets).astype(np.int32)))
-
-    system = System(
-        sites=Wide.of(np.concatenate(sites)),
-        terms=Wide.of(np.concatenate([observed.terms[used], observed.readings.drift_at(domain, wanted)])),
-        patches=numbered(position.reshape(data.shape), targets),
-        variance_patches=None if smaller is None else numbered(*smaller),
-        nodes=to_device(wanted),
-        codes=codes,
-        domain_shape=domain.shape,
-        spacing=spacing,
-        known_mean=observed.mean is not None,
-    )
-    return system, used

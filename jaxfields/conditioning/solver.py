@@ -13,6 +13,8 @@ from jaxfields.numerics.tracing import numpy_promotion
 
 Linear = Callable[[jax.Array], jax.Array]
 MOST_STEPS = 600
+MEAN_TOLERANCE = {"float32": 5e-3, "float64": 1e-7}  # in posterior standard deviations
+VARIANCE_WORDS = np.array([0x6A617866, 0x69656C64], np.uint32)  # a fixed key, so that a variance is repeatable
 
 
 class _State(NamedTuple):

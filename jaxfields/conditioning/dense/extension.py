@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxfields.conditioning.patches import Units
-from jaxfields.conditioning.system import Equations
+from jaxfields.conditioning.dense.equations import Equations
 from jaxfields.domains import Domain
 from jaxfields.models.base import Model
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import to_device
 from jaxfields.numerics.decompositions import solve_lower
 from jaxfields.numerics.double import Wide, in_float64
+from jaxfields.numerics.neighbours import in_whole_units
 from jaxfields.numerics.programs.batching import map_items
 from jaxfields.samplers.dense import Kernel, against_differences
 
@@ -38,8 +38,8 @@ class Extension(NamedTuple):
     @classmethod
     def of(cls, domain: Domain, new: np.ndarray) -> "Extension":
         points, count = domain.points().reshape(-1, domain.ndim), len(new)
-        units = Units.of(points)
-        tree, nearby = scipy.spatial.KDTree(units(points), balanced_tree=False, compact_nodes=False), units(new)
+        tree = scipy.spatial.KDTree(in_whole_units(points, points), balanced_tree=False, compact_nodes=False)
+        nearby = in_whole_units(new, points)
         ranks = _RANKS[len(points) >= _RANKS] if len(points) > len(_RANKS) else 1 + np.arange(len(points))
         nearest = tree.query(nearby, k=ranks.tolist())[1]
         spread = np.random.default_rng(0).integers(len(points), size=(count, _SPREAD))

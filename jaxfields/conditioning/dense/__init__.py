@@ -1,0 +1,1 @@
+"""The exact posterior of up to 5,000 values, by Cholesky factorisation."""
