@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxfields.conditioning.solver import Linear, solve
 from jaxfields.conditioning.sparse.graph import COLOURS
-from jaxfields.conditioning.sparse.precision import Factor, Prior
+from jaxfields.conditioning.sparse.precision import SparseFactor, SparsePrior
 from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.programs import control
 
@@ -22,15 +22,15 @@ _PROBE_TOLERANCE = 0.1  # the solver takes a tenth of it, relative to a correcti
 _LEAST_RATIO = 0.1  # of the variance to the preconditioner's, so that noise cannot make it negative
 
 
-class Equations(NamedTuple):
-    prior: Prior
+class SparseEquations(NamedTuple):
+    prior: SparsePrior
     observe: Linear  # N^(−½) A, from columns at the slots to columns at the values
     fixed: jax.Array
-    factor: Factor  # S = factor⁻¹ · deviation
+    factor: SparseFactor  # S = factor⁻¹ · deviation
     deviation: jax.Array
 
     @classmethod
-    def of(cls, prior: Prior, observe: Linear, information: jax.Array, exact: jax.Array) -> Self:
+    def of(cls, prior: SparsePrior, observe: Linear, information: jax.Array, exact: jax.Array) -> Self:
         """``information`` is about the diagonal of ``Aᵀ N⁻¹ A``."""
         fixed = prior.fixed | exact
         factor, precision, information = jax.lax.stop_gradient((prior.factor, prior.precision, information))

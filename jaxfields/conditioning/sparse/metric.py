@@ -7,7 +7,7 @@ from jaxfields.numerics.tracing import eagerly, is_concrete
 
 _REACH = 3.0  # in typical spacings of the sites
 _MOST_STRETCH = 16.0
-_LEAST_STRETCH = 2.0  # a smaller one would gain little, and would let rounding break a lattice's ties
+_LEAST_GAIN = 2.0  # in roundness. A contour with spikes gains less, and is better served as it is
 
 
 def stretch(model: Model, points: np.ndarray) -> np.ndarray:
@@ -27,7 +27,9 @@ def stretch(model: Model, points: np.ndarray) -> np.ndarray:
     # The second moments of the region within the contour.
     moments, axes = np.linalg.eigh((units.T * reached ** (ndim + 2)) @ units)
     lengths = np.sqrt(moments / moments.min())
-    return np.eye(ndim) if lengths.max() < _LEAST_STRETCH else axes / lengths
+    rounded = reached * np.linalg.norm(units @ axes / lengths, axis=1)
+    gain = reached.max() / (rounded.max() / rounded.min())
+    return axes / lengths if gain > _LEAST_GAIN else np.eye(ndim)
 
 
 def _directions(ndim: int) -> np.ndarray:

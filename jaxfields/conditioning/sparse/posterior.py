@@ -17,9 +17,9 @@ from jaxfields.conditioning.observations import Observations
 from jaxfields.conditioning.operators import Indirect
 from jaxfields.conditioning.posterior import MeanAndVariance, check_solved, if_converged
 from jaxfields.conditioning.solver import MEAN_TOLERANCE, VARIANCE_WORDS
-from jaxfields.conditioning.sparse.equations import Equations
+from jaxfields.conditioning.sparse.equations import SparseEquations
 from jaxfields.conditioning.sparse.graph import COLOURS, Graph, unscreened
-from jaxfields.conditioning.sparse.precision import Prior
+from jaxfields.conditioning.sparse.precision import SparsePrior
 from jaxfields.domains import Domain, points_at
 from jaxfields.models.base import Model
 from jaxfields.numerics.arrays import Array, as_float, float_dtype, matmul, nan_unless, to_device
@@ -37,8 +37,8 @@ _PROBE_WORK = 2**27  # weights × probes, for each step of conjugate gradients
 _SAMPLE_TOLERANCE = {"float32": 0.03, "float64": 1e-6}
 
 
-class Fitted(NamedTuple):
-    equations: Equations
+class MeanAndDrift(NamedTuple):
+    equations: SparseEquations
     mean: jax.Array  # at the targets
     drift_errors: jax.Array  # (targets, terms): the effects of independent errors in the drift's coefficients
     converged: jax.Array
@@ -119,19 +119,19 @@ class SparsePosterior(Pytree):
         """How many columns are solved at once: a power of 2."""
         return min(2 ** max((_COLUMN_VALUES // len(self.graph.colours)).bit_length() - 1, 0), _WIDEST)
 
-    def _equations(self, weights: jax.Array) -> tuple[Equations, jax.Array]:
+    def _equations(self, weights: jax.Array) -> tuple[SparseEquations, jax.Array]:
         """With a first guess at the columns' fields, which holds the exact values."""
-        prior, columns = Prior.of(self.model, self.graph, self.with_level), self.columns.joined()
+        prior, columns = SparsePrior.of(self.model, self.graph, self.with_level), self.columns.joined()
         zeros = jnp.zeros((len(prior.fixed), columns.shape[1]))
         if isinstance(self.measured, Indirect):
             observe = functools.partial(_through, self.measured, weights, self.targets)
             information = _probed_diagonal(observe, len(zeros), len(weights))
-            return Equations.of(prior, observe, information, jnp.zeros(len(zeros), bool)), zeros
+            return SparseEquations.of(prior, observe, information, jnp.zeros(len(zeros), bool)), zeros
         slots = self.measured
         exact_slots = jnp.where(self.nugget == 0, slots, len(zeros))
         exact = jnp.zeros(len(zeros), bool).at[exact_slots].set(True, mode="drop")
         information = zeros[:, 0].at[slots].add(weights[:, 0] ** 2)
-        equations = Equations.of(prior, lambda fields: weights * fields[slots], information, exact)
+        equations = SparseEquations.of(prior, lambda fields: weights * fields[slots], information, exact)
         # The guess interpolates from coarse to fine, and moves each site toward its own values.
         total = jnp.where(equations.fixed, 1, information + prior.precision)
         gains = jnp.where(equations.fixed, 0, prior.precision / total)
@@ -141,7 +141,7 @@ class SparsePosterior(Pytree):
         )
         return equations, jnp.where(prior.fixed[:, None], 0, guess).at[exact_slots].set(columns, mode="drop")
 
-    def _fit(self, tolerance: float) -> Fitted:
+    def _fit(self, tolerance: float) -> MeanAndDrift:
         noisy = self.nugget != 0
         weights = jnp.where(noisy, jnp.where(noisy, self.nugget, 1) ** -0.5, 0)[:, None]
         equations, guess = self._equations(weights)
@@ -152,14 +152,14 @@ class SparsePosterior(Pytree):
             self.terms.joined() - fields[self.targets, 1:],
         )
         if not unexplained.size:
-            return Fitted(equations, mean, unexplained, converged)
+            return MeanAndDrift(equations, mean, unexplained, converged)
         # At the optimum the misfits' products are those of the columns under the data's own precision.
         misfits = jnp.vstack([equations.prior.whitened(fields), values - equations.observe(fields)])
         gram = matmul(misfits[:, 1:].T, misfits)
         deviation, factor = semidefinite_factor(gram[:, 1:])
         scale = jnp.where(deviation > 0, 1 / jnp.where(deviation > 0, deviation, 1), 0)[:, None]
         errors = solve_lower(factor, scale * unexplained.T).T
-        return Fitted(
+        return MeanAndDrift(
             equations, mean + matmul(errors, solve_lower(factor, scale * gram[:, :1]))[:, 0], errors, converged
         )
 

@@ -21,7 +21,7 @@ _JITTER = 1e-6  # on the neighbours' correlations. With less, a smooth model's w
 _VAGUE = 1e-9  # the precision of an unknown level, against that of the coarsest difference
 
 
-class Factor(NamedTuple):
+class SparseFactor(NamedTuple):
     """``I − B``."""
 
     neighbours: jax.Array  # (stages, width, neighbours)
@@ -64,7 +64,7 @@ class Factor(NamedTuple):
 
         return self._sweep(step, columns, reverse=True)
 
-    def damped(self, gains: jax.Array) -> "Factor":
+    def damped(self, gains: jax.Array) -> "SparseFactor":
         """With each site's weights multiplied by its gain."""
         return self._replace(weights=self.weights * gains.reshape(*self.weights.shape[:2], 1))
 
@@ -95,8 +95,8 @@ def _scattered(columns: jax.Array, near: jax.Array, weights: jax.Array, own: jax
     )
 
 
-class Prior(NamedTuple):
-    factor: Factor
+class SparsePrior(NamedTuple):
+    factor: SparseFactor
     precision: jax.Array  # (slots,): D⁻¹
     fixed: jax.Array  # true where the field is 0: in an empty slot, or at the origin of a fractional field
 
@@ -114,7 +114,7 @@ class Prior(NamedTuple):
         if not with_level:
             precision = precision.at[0].set(_VAGUE / jax.lax.stop_gradient(deviation).max() ** 2)
         shape = graph.stages, -1, weights.shape[1]
-        return cls(Factor(graph.neighbours.reshape(shape), weights.reshape(shape)), precision, fixed)
+        return cls(SparseFactor(graph.neighbours.reshape(shape), weights.reshape(shape)), precision, fixed)
 
     def whitened(self, columns: jax.Array) -> jax.Array:
         """``D^(−½) (I − B)`` times the columns."""
