@@ -1,7 +1,8 @@
 """Parameters that vary
 
 One jitted `vmap` draws 16 fields, each with its own parameters, from one plan that was made with `vary`. Times are for
-each field. The *floor* is N² normals from `jax.random.normal` and one N² `irfft2`, in the same `vmap`.
+each field. The *floor* is N² normals from `jax.random.normal` and one N² `irfft2`, in the same `vmap`. The cones
+have a half-width of 0.2 and an H from 0.3 to 0.7; the second also takes every angle.
 """
 
 import functools
@@ -26,7 +27,8 @@ FAMILIES: dict[str, tuple[Callable[[jax.Array], jf.Model], dict[str, tuple[float
         lambda u: jf.OperatorScaling([0.2 + 0.1 * u, 0.3 + 0.2 * u], 0.5),
         {"hurst": ([0.2, 0.3], [0.3, 0.5])},
     ),
-    "Cone of half-width 0.2": (
+    "Cone": (lambda u: jf.Elementary(0.3 + 0.4 * u, 1.0, 0.2), {"hurst": (0.3, 0.7)}),
+    "Turning cone": (
         lambda u: jf.Elementary(0.3 + 0.4 * u, 3 * u - 1.5, 0.2),
         {"hurst": (0.3, 0.7), "angle": (-1.5, 1.5)},
     ),

@@ -189,3 +189,14 @@ def as_domain(where: Domain | ArrayLike) -> Domain:
     if np.ndim(where) == 0 or (isinstance(where, tuple) and np.ndim(where) == 1):
         raise TypeError(f"where must be a Grid, such as Grid((512, 512)), or points (n, d); got {where!r}")
     return Points(where)
+
+
+def rounded_up(grid: Grid) -> Grid:
+    """A series or an image, lengthened to one of a few sizes in each octave, so that shapes can share a program."""
+
+    def rounded(size: int) -> int:
+        octave = 1 << (size - 1).bit_length()
+        step = max(octave // (8 if octave <= 1024 else 16), 8)
+        return size if size <= 16 or size == octave // 2 + 1 else -(-size // step) * step
+
+    return grid if grid.ndim > 2 else Grid(tuple(map(rounded, grid.shape)), grid.spacing, grid.origin)

@@ -20,7 +20,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxfields.numerics.arrays import Array, float_dtype, to_device, total_of
-from jaxfields.numerics.programs.batching import map_items
+from jaxfields.numerics.programs.batching import map_members
 from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion, without_constants
 
@@ -168,12 +168,8 @@ def _batch(
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
 
     def each(form: Flat, *args: jax.Array) -> Arrays:
-        def member(index: jax.Array) -> Arrays:
-            pairs = zip(args, axes, strict=True)
-            return form(*(arg if axis is None else jnp.moveaxis(arg, axis, 0)[index] for arg, axis in pairs))
-
         # One at a time on a CPU, since a step may hold a matrix of hundreds of megabytes.
-        return map_items(member, jnp.arange(size, dtype=np.int32), 1)
+        return map_members(form, args, axes, 1)
 
     return _derived(each, args, forms, [kind.update(shape=(size, *kind.shape)) for kind in types]), [0] * len(types)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import Model, VariogramModel, check_model
 from jaxfields.numerics import cache
-from jaxfields.numerics.arrays import Array, ArrayLike, Truth, float_dtype, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, ArrayT, Truth, float_dtype, namespace
 from jaxfields.numerics.display import Printable, describe, html_table
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, Refusal
@@ -136,6 +136,11 @@ class Plan(Printable):
         return False
 
     @hook
+    def enclosing(self) -> Self:
+        """A plan whose fields have this one's in their first corner, and which plans for nearby shapes share."""
+        return self
+
+    @hook
     def white_noise(self, noise: Noise) -> jax.Array:
         """All the pairs that `draw` reads, in order."""
         return noise.pairs(0, (self.noise_pairs,))
@@ -205,6 +210,11 @@ def _within(values: Array, low: Array, high: Array) -> Truth:
 
 def describe_range(low: Array, high: Array) -> str:
     return f"from {describe(low)} to {describe(high)}"
+
+
+def corner(fields: ArrayT, domain: Domain) -> ArrayT:
+    """The part of an `enclosing` plan's fields that lies on the domain."""
+    return fields[(..., *map(slice, domain.shape))]
 
 
 def held(model: Model, *names: str) -> Limits:

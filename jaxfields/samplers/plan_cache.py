@@ -1,6 +1,7 @@
 """All that comes before a draw: resolve the model, plan or check the plan, and prepare. The result is cached."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,16 +13,22 @@ from jaxfields.numerics.arrays import Truth, float_dtype
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import POSITIVE
 from jaxfields.numerics.notices import Notice, Refusal, warn
+from jaxfields.numerics.programs.batching import in_turns
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import eagerly, is_concrete, is_given, is_staged_out, numpy_promotion
 from jaxfields.numerics.trees import replace
 from jaxfields.samplers import planning
-from jaxfields.samplers.base import Plan, check_kind, check_plan
+from jaxfields.samplers.base import Plan, check_kind, check_plan, corner
 from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import level_notices
 from jaxfields.samplers.ranges import Prior, is_valid, spell
 
 Prepared: TypeAlias = tuple[object, Truth]  # what `Plan.prepare` gives, and whether the model is valid
+# On a CPU, small samples are vectorised up to this many numbers at a time; large ones go one by one, to stay in cache.
+_NUMBERS_AT_ONCE = 2**19
+# JAX keeps a function's compiled programs, of some megabytes each, for as long as the function lives. So each layout of
+# a plan gets functions of its own, and the cache forgets the oldest.
+MOST_PROGRAMS = 128
 
 
 class Structure:
@@ -48,12 +55,41 @@ class PreparedPlan(NamedTuple):
     structure: Structure
     leaves: list[jax.Array]
     notices: list[Notice]
+    traced: bool
+
+    def is_traced(self, key: jax.Array) -> bool:
+        return self.traced or not is_concrete(key)
+
+    def cropped(self, fields: jax.Array) -> jax.Array:
+        """On the plan's domain, from the `Plan.enclosing` one that the leaves describe."""
+        domain = self.plan.domain
+        if fields.shape[fields.ndim - len(domain.shape) :] == domain.shape:
+            return fields
+        if is_concrete(fields) and not is_staged_out() and not fields.committed and jax.default_backend() == "cpu":
+            return jax.device_put(corner(np.asarray(fields), domain))  # JAX would compile each shape's slice
+        return corner(fields, domain)
 
 
 # Compiled apart from the draws, so that every batch size shares its code and its rounding.
-@jit
-def prepare(model: Model, plan: Plan) -> Prepared:
+def _prepare(model: Model, plan: Plan) -> Prepared:
     return plan.prepare(model), model.is_valid() & plan.covers(model)
+
+
+prepare = jit(_prepare)
+
+
+@cached(most=MOST_PROGRAMS)
+def _preparer(structure: Structure) -> Callable[[Model, Plan], Prepared]:
+    return jit(functools.partial(_prepare))
+
+
+@jit
+def _prepare_in_turns(model: Model, plan: Plan) -> Prepared:
+    return in_turns(prepare, samples_at_once(plan), model, plan)
+
+
+def samples_at_once(plan: Plan) -> int:
+    return _NUMBERS_AT_ONCE // max(plan.noise_size, plan.domain.size)
 
 
 def without_notes(plan: Plan) -> Plan:
@@ -64,10 +100,10 @@ def without_notes(plan: Plan) -> Plan:
 def prepared_plan(model: Model, where: Plan | Domain) -> PreparedPlan:
     """Plan for the model or check the given plan, prepare the tables, and warn of whatever may be inaccurate."""
     if isinstance(where, Plan) and where.window is not None:  # all windows share their tables
-        _, structure, leaves, notices = prepared_plan(model, replace(where, window=None))
-        tables, plain = structure.unflatten(leaves)
+        found = prepared_plan(model, replace(where, window=None))
+        tables, plain = found.structure.unflatten(found.leaves)
         leaves, layout = jax.tree.flatten((tables, replace(plain, window=where.window)))
-        return PreparedPlan(where, Structure(layout), leaves, notices)
+        return PreparedPlan(where, Structure(layout), leaves, found.notices, not is_concrete(leaves))
     traced = is_staged_out() or not is_given(model) or (isinstance(where, Plan) and where.fingerprint is None)
     found = (_prepared_plan if traced else _cached_plan)(model, where)
     for notice in found.notices:
@@ -78,9 +114,12 @@ def prepared_plan(model: Model, where: Plan | Domain) -> PreparedPlan:
 @numpy_promotion()
 def _prepared_plan(model: Model, where: Plan | Domain) -> PreparedPlan:
     plan, notices = checked_plan(model, where)
-    plain = without_notes(plan)
-    leaves, layout = jax.tree.flatten((prepare(model, plain), plain))
-    return PreparedPlan(plan, Structure(layout), leaves, notices)
+    plain = without_notes(plan).enclosing()
+    program = (
+        _preparer(Structure(jax.tree.structure((model, plain)))) if is_concrete(model, plain) else _prepare_in_turns
+    )
+    leaves, layout = jax.tree.flatten((program(model, plain), plain))
+    return PreparedPlan(plan, Structure(layout), leaves, notices, not is_concrete(leaves))
 
 
 _cached_plan = cached(most=4)(_prepared_plan)  # a loop seldom alternates between more models

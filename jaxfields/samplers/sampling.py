@@ -13,19 +13,26 @@ from jaxtyping import Float, Key
 from jaxfields.domains import Domain, as_domain
 from jaxfields.models.base import Model, as_model
 from jaxfields.numerics.arrays import ArrayLike, as_float, nan_unless
+from jaxfields.numerics.cache import cached
 from jaxfields.numerics.checks import as_count, check_size
-from jaxfields.numerics.programs.batching import map_items
+from jaxfields.numerics.programs.batching import in_turns, map_items
 from jaxfields.numerics.programs.compiling import JittedFunction, jit
 from jaxfields.numerics.white_noise import ArrayNoise, KeyNoise, LabelledNoise, Noise, check_key, key_words
 from jaxfields.samplers.base import Plan
-from jaxfields.samplers.plan_cache import Prepared, Structure, prepare, prepared_plan, without_notes
+from jaxfields.samplers.plan_cache import (
+    MOST_PROGRAMS,
+    Prepared,
+    Structure,
+    prepare,
+    prepared_plan,
+    samples_at_once,
+    without_notes,
+)
 
 Result = TypeVar("Result")
 Indices: TypeAlias = jax.Array | np.ndarray | np.uint32
 
 MAX_VALUES = 2**31  # 8 GB of float32
-# On a CPU, small samples are vectorised up to this many numbers at a time; large ones go one by one, to stay in cache.
-_NUMBERS_AT_ONCE = 2**19
 
 
 def sample(
@@ -52,8 +59,9 @@ def sample(
     where = where if isinstance(where, Plan) else as_domain(where)
     domain = where.domain if isinstance(where, Plan) else where
     check_size("n × points", indices.size * domain.size, MAX_VALUES, "draw fewer at a time")
-    plan, structure, leaves, _ = prepared_plan(model, where)
-    return (_draw_many_loops if plan.has_many_loops else _draw)(key, indices, structure, *leaves)
+    found = prepared_plan(model, where)
+    draw = _drawer(found.structure, found.plan.has_many_loops, found.is_traced(key))
+    return found.cropped(draw(key, indices, *found.leaves))
 
 
 def noise(key: Key[jax.Array, ""], plan: Plan, n: int | None = None) -> Float[jax.Array, "*batch size"]:
@@ -86,15 +94,15 @@ def from_noise(
     (2, 100)
     """
     _check_gaussian(plan)
-    _, structure, leaves, _ = prepared_plan(as_model(model), plan)
+    found = prepared_plan(as_model(model), plan)
     normals = as_float(noise)
     if normals.shape[-1:] != (plan.noise_size,):
         raise ValueError(f"noise must have shape (..., {plan.noise_size}) for this plan; got {normals.shape}")
-    draw = functools.partial(_from_noise, structure, leaves)
+    draw = functools.partial(_from_noise, found.structure, found.leaves)
     # On an Explicit mesh only `vmap` carries a batch's sharding through.
     for _ in normals.shape[:-1] if any(jax.typeof(normals).sharding.spec[:-1]) else ():
         draw = jax.vmap(draw)
-    return draw(normals)
+    return found.cropped(draw(normals))
 
 
 def sample_indices(key: jax.Array, model: Model, plan: Plan, indices: Indices) -> jax.Array:
@@ -103,9 +111,11 @@ def sample_indices(key: jax.Array, model: Model, plan: Plan, indices: Indices) -
     return _from_key(key, prepare(model, plan), plan, indices)
 
 
-@jit
-def _from_key(key: jax.Array, prepared: Prepared, plan: Plan, indices: jax.Array) -> jax.Array:
+def _draw(key: jax.Array, prepared: Prepared, plan: Plan, indices: jax.Array) -> jax.Array:
     return _draw_each(prepared, plan, _noise_source(key, plan), indices, indices.shape)
+
+
+_from_key = jit(_draw)
 
 
 def _noise_source(key: jax.Array, plan: Plan) -> Callable[[jax.Array], Noise]:
@@ -113,12 +123,15 @@ def _noise_source(key: jax.Array, plan: Plan) -> Callable[[jax.Array], Noise]:
     return functools.partial(LabelledNoise if plan.is_labelled else KeyNoise, key_words(key))
 
 
-def _from_leaves(key: jax.Array, indices: Indices, structure: Structure, *leaves: jax.Array) -> jax.Array:
-    return _from_key(key, *structure.unflatten(leaves), indices)
+@cached(most=MOST_PROGRAMS)
+def _drawer(structure: Structure, has_many_loops: bool, traced: bool) -> Callable[..., jax.Array]:
+    def draw(key: jax.Array, indices: jax.Array, *leaves: jax.Array) -> jax.Array:
+        prepared, plan = structure.unflatten(leaves)
+        if traced:  # perhaps by `vmap`
+            return in_turns(_from_key, samples_at_once(plan) // indices.size, key, prepared, plan, indices)
+        return _draw(key, prepared, plan, indices)
 
-
-_draw = jit(_from_leaves, static_argnums=2)
-_draw_many_loops = JittedFunction(_from_leaves, static=(2,))
+    return JittedFunction(draw) if has_many_loops else jit(draw)
 
 
 @functools.partial(jit, static_argnums=0)
@@ -153,7 +166,7 @@ def _draw_each(
 
 def map_samples(draw: Callable[[jax.Array], Result], items: jax.Array, plan: Plan) -> Result:
     """``draw`` for each item, vectorised over as many as fit in a CPU's cache or an accelerator's memory."""
-    return map_items(draw, items, _NUMBERS_AT_ONCE // max(plan.noise_size, plan.domain.size))
+    return map_items(draw, items, samples_at_once(plan))
 
 
 def batch_indices(n: int | None) -> np.ndarray:

@@ -50,6 +50,17 @@ def map_items(function: Callable[[jax.Array], Result], items: jax.Array, chunk: 
     return _joined(_loop(jax.vmap(function), _chunked(items, chunk)), len(items))
 
 
+def map_members(function: Callable[..., Result], args: Arrays, axes: Sequence[int | None], chunk: int) -> Result:
+    """``jax.vmap(function, axes)(*args)``, at most ``chunk`` at a time on a CPU."""
+    pairs = list(zip(args, axes, strict=True))
+
+    def member(index: jax.Array) -> Result:
+        return function(*(arg if axis is None else jnp.moveaxis(arg, axis, 0)[index] for arg, axis in pairs))
+
+    size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
+    return map_items(member, jnp.arange(size, dtype="int32"), chunk)
+
+
 def accumulate(
     add: Callable[[jax.Array, Items], jax.Array], total: jax.Array, items: Items, runs: Sequence[int] = ()
 ) -> jax.Array:
@@ -71,6 +82,26 @@ def add_if(wanted: jax.Array, add: Callable[..., jax.Array], total: jax.Array, *
         return control.cond(wanted, jax.checkpoint(add), lambda total, *items: total, total, *items)
 
     return step(total, *items)
+
+
+def in_turns(function: Callable[..., Result], chunk: int, *args: object) -> Result:
+    """``function(*args)``. Under a caller's ``vmap``, a CPU takes at most ``chunk`` members at a time.
+
+    A large member then stays in the cache, and skips the branches that it does not need.
+    """
+    if jax.device_count() > 1:  # the batch may be sharded, and a loop would gather it
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    traced, shapes = jax.make_jaxpr(lambda *leaves: function(*structure.unflatten(leaves)), return_shape=True)(*leaves)
+    body, fixed = without_constants(traced), len(traced.consts)
+
+    def whole(*args: jax.Array) -> Arrays:
+        return jax.core.eval_jaxpr(body, args[:fixed], *args[fixed:])
+
+    if body.effects:
+        return function(*args)
+    results = _fork(whole, lambda _, *args: whole(*args), ACCELERATOR_BYTES, [*traced.consts, *leaves], max(chunk, 1))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _chunked(rows: jax.Array, most: int) -> jax.Array:
@@ -153,13 +184,16 @@ _fork_p = core.Primitive("narrow_or_wide")
 _fork_p.multiple_results = True
 
 
-def _fork(narrow: Callable[..., Arrays], wide: Callable[..., Arrays], budget: int, args: Arrays) -> Arrays:
-    return _fork_p.bind(*args, narrow=jax.make_jaxpr(narrow)(*args), wide=wide, budget=budget)
+def _fork(
+    narrow: Callable[..., Arrays], wide: Callable[..., Arrays], budget: int, args: Arrays, turns: int = 0
+) -> Arrays:
+    """``turns`` is how many members of a batch the narrow form takes at a time, or 0 for all."""
+    return _fork_p.bind(*args, narrow=jax.make_jaxpr(narrow)(*args), wide=wide, budget=budget, turns=turns)
 
 
 @numpy_promotion()
 def _form(
-    *args: jax.Array, narrow: core.ClosedJaxpr, wide: Callable[..., Arrays], budget: int, platform: str = ""
+    *args: jax.Array, narrow: core.ClosedJaxpr, wide: Callable[..., Arrays], budget: int, turns: int, platform: str = ""
 ) -> Arrays:
     return core.jaxpr_as_fun(narrow)(*args) if (platform or jax.default_backend()) == "cpu" else wide(budget, *args)
 
@@ -191,15 +225,25 @@ def _transpose(cotangents: Arrays, *args: jax.Array, **forms: object) -> list[ja
 
 @numpy_promotion()
 def _batch(
-    args: Arrays, axes: Sequence[int | None], *, narrow: core.ClosedJaxpr, wide: Callable[..., Arrays], budget: int
+    args: Arrays,
+    axes: Sequence[int | None],
+    *,
+    narrow: core.ClosedJaxpr,
+    wide: Callable[..., Arrays],
+    budget: int,
+    turns: int,
 ) -> tuple[Arrays, list[int]]:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
 
     def batched(budget: int, *args: jax.Array) -> Arrays:
         return jax.vmap(functools.partial(wide, budget), tuple(axes))(*args)
 
+    def one_by_one(*args: jax.Array) -> Arrays:
+        return map_members(core.jaxpr_as_fun(narrow), args, axes, turns)
+
+    on_cpu = one_by_one if 0 < turns < size else jax.vmap(core.jaxpr_as_fun(narrow), tuple(axes))
     # The members of a batch share the budget, so nested loops stay within it.
-    results = _fork(jax.vmap(core.jaxpr_as_fun(narrow), tuple(axes)), batched, budget // max(size, 1), args)
+    results = _fork(on_cpu, batched, budget // max(size, 1), args, turns and max(turns // max(size, 1), 1))
     return results, [0] * len(results)
 
 

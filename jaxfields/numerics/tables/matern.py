@@ -16,9 +16,9 @@ from jaxfields.numerics.special import horner
 
 MAX_SMOOTHNESS = 50.0  # the step below resolves the peak of the Gamma law up to here
 _FIRST, _PIECES, _WIDTH = -24.0, 64, 0.5  # the table's pieces, in log r
-_STEP = 0.125
-_LOG_MIXING = np.arange(-54, 14, _STEP)  # covers the squares in the table, with a margin
-_SHIFT = round(2 * _WIDTH / _STEP)  # from one piece to the next, the Gaussians move along by this many
+STEP = 0.125  # in log G
+_LOG_MIXING = np.arange(-54, 14, STEP)  # covers the squares in the table, with a margin
+_SHIFT = round(2 * _WIDTH / STEP)  # from one piece to the next, the Gaussians move along by this many
 _OFFSETS = np.arange(1 - len(_LOG_MIXING), _SHIFT * (_PIECES - 1) + 1)
 
 
@@ -26,7 +26,7 @@ _OFFSETS = np.arange(1 - len(_LOG_MIXING), _SHIFT * (_PIECES - 1) + 1)
 def _gaussians(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A piece's nodes, and ``1 − exp(−r² / 2G)`` and ``exp(−r² / 2G)`` there, for each offset of r² from G."""
     nodes = chebyshev.chebpts1(terms)
-    rates = np.exp(2 * _FIRST + _WIDTH * (nodes[:, None] + 1) - _LOG_MIXING[0] + _STEP * _OFFSETS) / 2
+    rates = np.exp(2 * _FIRST + _WIDTH * (nodes[:, None] + 1) - _LOG_MIXING[0] + STEP * _OFFSETS) / 2
     return nodes, -np.expm1(-rates), np.exp(-rates)
 
 
@@ -36,7 +36,7 @@ def _table(smoothness: Array, dtype: np.dtype) -> Array:
     nodes, *gaussians = _gaussians(7 if dtype == np.float32 else 13)
     weights = xp.exp(smoothness * (_LOG_MIXING - np.expm1(_LOG_MIXING)).astype(dtype))
     # The first node stands for all those before it, a geometric series.
-    weights = xp.where(_LOG_MIXING[0] == _LOG_MIXING, weights / -xp.expm1(-smoothness * _STEP), weights)
+    weights = xp.where(_LOG_MIXING[0] == _LOG_MIXING, weights / -xp.expm1(-smoothness * STEP), weights)
     index = _SHIFT * xp.arange(_PIECES) - _OFFSETS[:, None]
     shifted = xp.pad(weights / weights.sum(), 1)[xp.clip(index + 1, 0, len(weights) + 1)]
     product = np.matmul if xp is np else matmul

@@ -40,7 +40,7 @@ def default_precision(arcs: Arcs | None) -> float:
     return width(arcs) / GAPS_IN_SUPPORT
 
 
-def _cusp_factor(hurst: float) -> float:
+def cusp_factor(hurst: float) -> float:
     """With n gaps across a cone, the trapezoid rule misses this times ``(2 / n)^(1 + 2H)`` of its variogram at most.
 
     That is at a lag that runs across a band, where |x·u|^2H has its cusp (Navot's extension of Euler–Maclaurin).
@@ -52,13 +52,13 @@ def gaps_for(tolerance: float, hurst: float = ROUGH) -> float:
     """How many gaps between bands a cone needs, whatever its width, for its variogram to be within the tolerance."""
     hurst = min(hurst, ROUGH)
     # The 2% is for the next term of the expansion.
-    return max(_FEWEST_GAPS, 1.02 * 2 * (_cusp_factor(hurst) / tolerance) ** (1 / (1 + 2 * hurst)))
+    return max(_FEWEST_GAPS, 1.02 * 2 * (cusp_factor(hurst) / tolerance) ** (1 / (1 + 2 * hurst)))
 
 
 def gaps_for_any_cone(tolerance: float, least_hurst: float) -> float:
     """The same for a cone of any angle and any H from this one up, whose edges may cut the bands' cells anywhere."""
     gaps = float(_FEWEST_GAPS)
-    while 1.02 * _cusp_factor(least_hurst) * (2 / gaps) ** (1 + 2 * least_hurst) + _EDGE_ERROR / gaps**2 > tolerance:
+    while 1.02 * cusp_factor(least_hurst) * (2 / gaps) ** (1 + 2 * least_hurst) + _EDGE_ERROR / gaps**2 > tolerance:
         gaps *= 1.03
     return gaps
 

@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -15,7 +16,7 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.bands.fan import Arcs, Support, cone_precision, width
+from jaxfields.samplers.bands.fan import Arcs, Support, cone_precision, gaps_for_any_cone, width
 from jaxfields.samplers.bands.lattice import GridBands
 from jaxfields.samplers.bands.selection import MAX_BANDS
 from jaxfields.samplers.base import Declined, Limits, Request
@@ -33,6 +34,7 @@ class BandsPlan(PinnedPlan, ApproximatePlan):
 
     method: ClassVar[str] = "bands"
     lattice: GridBands
+    sparse: bool = eqx.field(static=True)  # whether most of the bands have no weight in any one model
 
     @property
     def unpinned_pairs(self) -> int:
@@ -48,7 +50,8 @@ class BandsPlan(PinnedPlan, ApproximatePlan):
         return hurst[:1] if field.hurst.is_constant else hurst, deviations
 
     def draw_unpinned(self, prepared: tuple[jax.Array, jax.Array], noise: Noise) -> jax.Array:
-        return self.lattice.sum(*prepared, noise)
+        hurst, deviations = prepared
+        return self.lattice.sum(hurst, deviations, noise, needed=deviations != 0 if self.sparse else None)
 
     def variogram(self, model: VariogramModel, lags: jax.Array) -> jax.Array:
         assert isinstance(model, AngularModel)
@@ -83,21 +86,27 @@ def build(family: Family[AngularModel], grid: Grid, request: Request) -> BandsPl
     tolerance = request.tolerance
     cover = Support.of(family)
     precision = request.precision or cover.precision(tolerance)
+    sparse = cover.narrowest < width(cover.arcs) / 2
     if tolerance is None:
-        return _plan(grid, cover.arcs, precision, request.rule, False)
+        return _plan(grid, cover.arcs, precision, request.rule, False, sparse)
     is_free = request.precision is None
     if is_free and tolerance < _ERROR_AT_DEFAULT / _MOST_REFINEMENT:
         raise Declined(f"no practical number of bands reaches a tolerance of {tolerance:g}")
     narrow = is_free and request.rule == "trapezoid" and cover.narrowest <= NARROW and not cover.moves
     if narrow:
         precision = cone_precision(cover.narrowest, tolerance, cover.least_hurst)
+        # A range of Hurst indices bounds them from below, so the bands need not serve rougher cones.
+        if len(family.each(lambda member: member.as_afbf().hurst)) > 1:
+            precision = max(precision, cover.narrowest / gaps_for_any_cone(tolerance, cover.least_hurst))
     elif is_free and not cover.moves:
         # A lag that runs across a band loses that band's whole weight, so the error is about one cell's share.
         precision *= min(1, tolerance / _ERROR_AT_DEFAULT)
     while True:
         if cover.moves and width(cover.arcs) / precision > MAX_BANDS:
             raise Declined(f"the narrowest cone needs over {MAX_BANDS:,} bands across the angles that the ranges reach")
-        plan = _plan(grid, _widened(cover.arcs, precision) if narrow else cover.arcs, precision, request.rule, narrow)
+        plan = _plan(
+            grid, _widened(cover.arcs, precision) if narrow else cover.arcs, precision, request.rule, narrow, sparse
+        )
         error = plan.error_over(family, tolerance)
         if error <= tolerance:
             fan = plan.lattice.fan.chosen_for(cover, tolerance)
@@ -124,5 +133,5 @@ def _widened(arcs: Arcs | None, precision: float) -> Arcs | None:
 
 
 @cached(most=6)
-def _plan(grid: Grid, arcs: Arcs | None, precision: float, rule: str, labelled: bool) -> BandsPlan:
-    return BandsPlan(grid, Pin(grid), GridBands(grid, arcs, precision, rule, labelled))
+def _plan(grid: Grid, arcs: Arcs | None, precision: float, rule: str, labelled: bool, sparse: bool) -> BandsPlan:
+    return BandsPlan(grid, Pin(grid), GridBands(grid, arcs, precision, rule, labelled, sparse), sparse)

@@ -33,7 +33,9 @@ class GridBands(Pytree):
     step_lengths: jax.Array  # of each path, in physical units
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, grid: Grid, arcs: Arcs | None, precision: float, rule: str, labelled: bool = False) -> None:
+    def __init__(
+        self, grid: Grid, arcs: Arcs | None, precision: float, rule: str, labelled: bool = False, sparse: bool = False
+    ) -> None:
         rows, columns = (max(size - 1, 1) for size in grid.shape)
         overhead = grid.size // _PIXELS_PER_STEP
         dx0, dx1 = grid.spacing
@@ -45,7 +47,7 @@ class GridBands(Pytree):
         labels = np.stack([p, q], axis=1) if labelled else None
         # Sorting a path loses less than a stride of it. The band p = 0 is read by slices too, though it ignores them.
         steps = rows * q + (columns + 1) * np.maximum(np.abs(p), 1)
-        self.paths = Paths(steps, labels, _LEAST_SIDES * max(rows, columns, _LEAST_SIDE))
+        self.paths = Paths(steps, labels, _LEAST_SIDES * max(rows, columns, _LEAST_SIDE), sparse)
         self.fan = Fan([bands.angles for bands in by_arc], arcs, precision, rule)
         self.p, self.q = (to_device(stride.astype(np.int32)) for stride in (np.abs(p), np.where(p < 0, -q, q)))
         self.step_lengths = to_device(1 / np.hypot(q / dx0, p / dx1))

@@ -57,7 +57,8 @@ class Paths(Pytree):
     """The layout of paths that need at least ``steps[i]`` unit steps each.
 
     With ``labels`` ``(paths, 2)``, a path depends only on the key, its label and its own length: it reads the
-    noise of its label, and its points number a power of 2, no less than ``least_points``.
+    noise of its label, and its points number a power of 2, no less than ``least_points``. If they are ``sparse``,
+    a draw needs few of them, so the chunks are small.
     """
 
     chunks: Chunk
@@ -69,13 +70,15 @@ class Paths(Pytree):
     runs: tuple[int, ...] = eqx.field(static=True)  # the chunks of each kind
     pairs: int = eqx.field(static=True)
 
-    def __init__(self, steps: np.ndarray, labels: np.ndarray | None = None, least_points: int = 64) -> None:
+    def __init__(
+        self, steps: np.ndarray, labels: np.ndarray | None = None, least_points: int = 64, sparse: bool = False
+    ) -> None:
         if steps.max() > MAX_STEPS or steps.sum() > MAX_TOTAL_STEPS:
             raise Declined(
                 f"the bands need {steps.sum():,} steps, up to {steps.max():,} in one, past the limits of "
                 f"{MAX_TOTAL_STEPS:,} and {MAX_STEPS:,}; ask for a coarser precision or a smaller domain"
             )
-        rows, self.width, heights = _pack(steps + 1) if labels is None else _pack_apart(steps + 1, least_points)
+        rows, self.width, heights = _pack(steps + 1, sparse) if labels is None else _pack_apart(steps + 1, least_points)
         kinds, counts = np.unique(heights, return_counts=True)
         self.heights, self.runs = tuple(kinds.tolist()), tuple((-(-counts * kinds // rows)).tolist())
         self.chunks, points = _lay_out(heights, rows, self.width), heights * self.width
@@ -141,10 +144,10 @@ class Paths(Pytree):
         return accumulate(step, jnp.zeros(shape), items, self.runs)
 
 
-def _pack(points: np.ndarray) -> tuple[int, int, np.ndarray]:
+def _pack(points: np.ndarray, sparse: bool) -> tuple[int, int, np.ndarray]:
     """A chunk's rows and width, and each path's rows. The longest path left decides how many the next chunk takes."""
     longest = int(points.max())
-    capacity = longest * np.clip(_CACHED_POINTS // longest, 1, min(_ENOUGH_PATHS, len(points)))
+    capacity = longest if sparse else longest * np.clip(_CACHED_POINTS // longest, 1, min(_ENOUGH_PATHS, len(points)))
     width = _LANES // 2 * fast_even_size(2 * capacity / _ROWS / _LANES)
     # Each chunk has slots for the fullest, so the shortest quarter of the paths get no kinds of their own.
     least = np.maximum(points, np.quantile(points, 0.25)) / width

@@ -1,16 +1,17 @@
 """Exact fractional Brownian motion and fractional Gaussian noise in 1-D (Davies and Harte, 1987)."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxfields.domains import Grid
+from jaxfields.domains import Grid, rounded_up
 from jaxfields.models.fbf import FBF, FGN
 from jaxfields.numerics import fgn, safe
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import torus_field
+from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.base import Declined, Plan, Request
 from jaxfields.samplers.family import Family
@@ -22,7 +23,7 @@ class MotionPlan(PinnedPlan):
 
     @property
     def unpinned_pairs(self) -> int:
-        return fgn.embedding_size(self.domain.size - 1) // 2 + 1
+        return fgn.embedding_size(rounded_up(self.domain).size - 1) // 2 + 1
 
     def prepare_unpinned(self, model: FBF) -> jax.Array:
         size = 2 * (self.unpinned_pairs - 1)
@@ -32,6 +33,9 @@ class MotionPlan(PinnedPlan):
     def draw_unpinned(self, prepared: jax.Array, noise: Noise) -> jax.Array:
         return fgn.path(prepared, noise)[: self.domain.size]
 
+    def enclosing(self) -> Self:
+        return replace(self, domain=rounded_up(self.domain)) if self.pin.anchors is None else self
+
 
 class NoisePlan(Plan):
     method: ClassVar[str] = "circulant"
@@ -39,7 +43,7 @@ class NoisePlan(Plan):
 
     @property
     def noise_pairs(self) -> int:
-        return fgn.embedding_size(self.domain.size - 1) // 2 + 1
+        return fgn.embedding_size(rounded_up(self.domain).size - 1) // 2 + 1
 
     def check(self, family: Family[FGN]) -> None:
         model = family.model
@@ -53,6 +57,9 @@ class NoisePlan(Plan):
     def draw(self, prepared: jax.Array, noise: Noise) -> jax.Array:
         torus = (2 * (self.noise_pairs - 1),)
         return torus_field(prepared, noise, 0, torus)[: self.domain.size]
+
+    def enclosing(self) -> Self:
+        return replace(self, domain=rounded_up(self.domain))
 
 
 def build_motion(family: Family[FBF], grid: Grid, request: Request) -> MotionPlan:

@@ -152,7 +152,8 @@ def spectrum(
 
     letters = "ijk"[:ndim]
     curved = xp.where(xp.arange(len(weights)) == 0, 0, weights)  # the linear term lies on the axes alone
-    variances = einsum(f"t,t{',t'.join(letters)}->{letters}", curved, *(spectra for spectra, _ in axes))
+    first, *others = (spectra for spectra, _ in axes)
+    variances = einsum(f"{',t'.join(['it', *letters[1:]])}->{letters}", (curved[:, None] * first).T, *others)
     moving = [validity.along(xp.arange(circle.half + 1) > 0, k, ndim) for k, circle in enumerate(circles)]
     slopes = []
     for k, (spectra, taken) in enumerate(axes):

@@ -10,7 +10,7 @@ A covariance that dies out early would fit a torus of under twice the grid's sid
 import functools
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxfields.domains import Grid
-from jaxfields.models.stationary import Exponential, RadialModel, StationaryModel
+from jaxfields.domains import Grid, rounded_up
+from jaxfields.models.stationary import Exponential, Matern, RadialModel, StationaryModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import Array, namespace, nan_unless
+from jaxfields.numerics.arrays import Array, Numbers, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.double import in_float64
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape
@@ -29,14 +29,16 @@ from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.tracing import eagerly
 from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Limits, Plan, Request, self_checked
+from jaxfields.samplers.base import Declined, Limits, Plan, Request, corner, self_checked
 from jaxfields.samplers.circulant import nesting, validity, window
+from jaxfields.samplers.circulant.mixture import GaussianSpectra
 from jaxfields.samplers.circulant.nesting import Torus
 from jaxfields.samplers.family import Family
 from jaxfields.samplers.torus import check_torus, describe_torus
 
 # Small grids get room that costs nothing, so that one plan serves a wide range of lengths.
 _LEAST_SIDE = {1: 512, 2: 64, 3: 16}
+_LONGEST_MIXED = 2**13  # side of a torus whose Gaussians' spectra are worth holding
 _DIED_OUT = 1e-20  # below this correlation at the edge, a larger torus has the same eigenvalues
 
 
@@ -44,6 +46,7 @@ class StationaryPlan(Plan):
     method: ClassVar[str] = "circulant"
     domain: Grid
     tori: tuple[Torus, ...] = eqx.field(static=True)  # from the least, which the grid alone decides, to the one used
+    gaussians: GaussianSpectra | None = None
 
     @property
     def torus(self) -> Torus:
@@ -58,7 +61,7 @@ class StationaryPlan(Plan):
 
     def check(self, family: Family[StationaryModel]) -> None:
         for model in family.each(_unscaled):
-            if not _serves(model, self.domain, self.torus):
+            if not _serves(model, rounded_up(self.domain), self.torus):
                 advice = "build a plan for the longest and smoothest covariance that you need, or for ranges with vary"
                 raise Refusal("needs-plan", f"this plan's torus has negative eigenvalues for {model}", advice)
 
@@ -68,8 +71,8 @@ class StationaryPlan(Plan):
         return self_checked(model, "length", "angle", "smoothness", "function")
 
     def prepare(self, model: StationaryModel) -> jax.Array:
-        find = functools.partial(_amplitudes, self.domain, self.torus)
-        amplitudes, defect = in_float64(find, replace(model, scale=None))
+        find = functools.partial(_amplitudes, rounded_up(self.domain), self.torus)
+        amplitudes, defect = in_float64(find, replace(model, scale=None), self.gaussians)
         amplitudes = amplitudes.T if len(self.tori) == 1 else amplitudes
         return nan_unless(defect <= validity.tolerance(), model.scale * amplitudes)
 
@@ -80,7 +83,11 @@ class StationaryPlan(Plan):
             return window.window_field(prepared, noise, least, self.domain.shape[::-1]).T
         flat = jnp.full(half_spectrum_shape(self.tori[0])[::-1], math.prod(least) ** -0.5)
         white = window.window_field(flat, noise, least, least).T
-        return nesting.nested_field(prepared, white, noise, flat.size, self.tori, self.domain.shape)
+        whole = nesting.nested_field(prepared, white, noise, flat.size, self.tori, rounded_up(self.domain).shape)
+        return corner(whole, self.domain)
+
+    def enclosing(self) -> Self:
+        return replace(self, domain=rounded_up(self.domain))
 
 
 def _unscaled(model: StationaryModel) -> StationaryModel:
@@ -88,8 +95,28 @@ def _unscaled(model: StationaryModel) -> StationaryModel:
     return replace(model, scale=np.ones(()))
 
 
-def _amplitudes(grid: Grid, torus: Torus, model: StationaryModel) -> tuple[jax.Array, Array]:
-    variances, defect = _spectrum(model.correlation_at(_lags(model, grid, torus)), grid, torus)
+def _mixing_smoothness(model: StationaryModel) -> Numbers | None:
+    """ν, if the model is an isotropic Matérn covariance."""
+    if model.length.ndim or not isinstance(model, Exponential | Matern):
+        return None
+    return model.smoothness if isinstance(model, Matern) else 0.5
+
+
+def _amplitudes(
+    grid: Grid, torus: Torus, model: StationaryModel, gaussians: GaussianSpectra | None
+) -> tuple[jax.Array, Array]:
+    lags, smoothness = _lags(model, grid, torus), _mixing_smoothness(model)
+    variances: Array
+    if gaussians is None or smoothness is None:
+        variances, defect = _spectrum(model.correlation_at(lags), grid, torus)
+    else:
+        variances = gaussians.variances(as_float(smoothness), jnp.asarray(model.length))
+        lines = [model.correlation_at([lag.ravel()]) for lag in lags]
+        # The weight of Gaussians wider than the plan's would be missing from the variance.
+        total = functools.reduce(
+            lambda sums, size: matmul(sums, validity.multiplicity(size, sums)), torus[::-1], variances
+        )
+        defect = jnp.maximum(_defect(variances, variances.max(), lines, grid, torus), jnp.abs(total - 1))
     amplitudes = safe.sqrt(variances)
     for axis, size in enumerate(torus[:-1]):
         if amplitudes.shape[axis] < size:
@@ -127,21 +154,25 @@ def _variances(correlations: Array, torus: Torus) -> Array:
 
 def _spectrum(correlations: Array, grid: Grid, torus: Torus) -> tuple[Array, Array]:
     """The variances for the correlations at `_lags`, and the embedding's defect."""
-    xp, ndim, variances = namespace(correlations), grid.ndim, _variances(correlations, torus)
+    xp, variances = namespace(correlations), _variances(correlations, torus)
+    lines = [xp.moveaxis(correlations, axis, -1)[(0,) * (grid.ndim - 1)] for axis in range(grid.ndim)]
+    return variances, _defect(variances, xp.abs(correlations).mean(), lines, grid, torus)
+
+
+def _defect(variances: Array, typical: Numbers, lines: Sequence[Array], grid: Grid, torus: Torus) -> Array:
+    """``lines`` are the correlations along each axis, and ``typical`` is their mean size over the torus."""
+    xp, ndim, origin = namespace(variances), grid.ndim, lines[0][0]
     # Only what is negative beyond the rounding of the transform counts.
-    rounding = 8 * np.finfo(np.float64).eps * xp.abs(correlations).mean()
-    negative = xp.maximum(-variances - rounding, 0)
-    origin = correlations[(0,) * ndim]
+    negative = xp.maximum(-variances - 8 * np.finfo(np.float64).eps * typical, 0)
     for axis, size in enumerate(torus):  # fold each frequency onto its opposite
         if negative.shape[axis] > size // 2 + 1:
             index = np.arange(size // 2 + 1)
             negative = (xp.take(negative, index, axis) + xp.take(negative, -index % size, axis)) / 2
         negative = negative * validity.along(validity.multiplicity(size, negative), axis, ndim)
     steps = [max(size - 1, 1) for size in grid.shape]
-    lines = (xp.moveaxis(correlations, axis, -1)[(0,) * (ndim - 1)] for axis in range(ndim))
     variograms = [(origin - line[1], origin - line[1 : steps[axis] + 1].min()) for axis, line in enumerate(lines)]
     in_variance = negative.sum() / xp.maximum(origin, 1e-30)
-    return variances, xp.maximum(validity.defect(negative, steps, variograms), in_variance)
+    return xp.maximum(validity.defect(negative, steps, variograms), in_variance)
 
 
 def _host_correlations(model: StationaryModel, lags: Sequence[Array]) -> np.ndarray:
@@ -209,8 +240,15 @@ def _refusal(model: StationaryModel, grid: Grid, torus: Torus) -> str:
 
 
 def build(family: Family[StationaryModel], grid: Grid, request: Request) -> StationaryPlan:
-    check_torus(_least_torus(grid))
-    tori, failing = _search(family.each(_unscaled), grid)
+    whole = rounded_up(grid)
+    check_torus(_least_torus(whole))
+    tori, failing = _search(family.each(_unscaled), whole)
     if failing is not None:
-        raise Declined(_refusal(failing, grid, tori[-1]))
-    return StationaryPlan(grid, tori)
+        raise Declined(_refusal(failing, whole, tori[-1]))
+    mixes = _mixing_smoothness(family.model) is not None and grid.ndim == 2 and min(grid.shape) > 1
+    return StationaryPlan(
+        grid, tori, _gaussians(whole, tori[-1]) if mixes and max(tori[-1]) <= _LONGEST_MIXED else None
+    )
+
+
+_gaussians = cached(most=6)(GaussianSpectra.of)

@@ -21,6 +21,7 @@ from jaxfields.numerics.arrays import as_float, matmul, nan_unless
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.programs.batching import accumulate
 from jaxfields.numerics.white_noise import Noise, pair_count
+from jaxfields.samplers.bands.fan import cusp_factor
 from jaxfields.samplers.bands.lattice import GridBands
 from jaxfields.samplers.base import Limits, Request, held
 from jaxfields.samplers.error_estimate import refined
@@ -31,6 +32,8 @@ from jaxfields.samplers.local.origin import BandOrigin, Regression, distance_to_
 
 _DEFAULT_PRECISION = math.pi / 350  # a half-width of 0.15 then meets the default tolerance from H = 0.3 up
 _GAPS_IN_HALF_WIDTH = 3  # at least, by default; a plan refuses fewer than 1
+_BELL_ERROR = 1.55  # the most by which a bell's error was found to pass that of an even cone with the same half-width
+_MOST_FINER = 6.0  # than the default, for the tolerance. The paths grow as the square of it
 _LEVEL_ERROR = 4e-3  # for H from 0.05 to 0.95; each level costs half a draw
 Level: TypeAlias = tuple[jax.Array, jax.Array, Regression]  # H, the deviation of each path's step, and the origin
 
@@ -135,10 +138,21 @@ def _least_half_width(family: Family[Directional], grid: Grid) -> float:
     return math.pi if extremes is None else extremes[0]
 
 
+def _precision_for(family: Family[Directional], grid: Grid, tolerance: float | None) -> float:
+    """The gap at which a step along the roughest and narrowest stripes is right, in eighths of an octave."""
+    hursts = extremes_over(family, "hurst", grid)
+    if tolerance is None or hursts is None:
+        return _DEFAULT_PRECISION
+    share = (tolerance / (_BELL_ERROR * cusp_factor(hursts[0]))) ** (1 / (1 + 2 * hursts[0]))
+    finer = np.clip(_DEFAULT_PRECISION / (share * _least_half_width(family, grid)), 1, _MOST_FINER)
+    return _DEFAULT_PRECISION / 2 ** (math.ceil(8 * math.log2(finer)) / 8)
+
+
 def build(family: Family[Directional], grid: Grid, request: Request) -> DirectionalPlan:
     refuse_strict_tolerance(request)
     needed = _GAPS_IN_HALF_WIDTH * _DEFAULT_PRECISION / _least_half_width(family, grid)
-    precision = request.precision or _DEFAULT_PRECISION / 2 ** max(0, math.ceil(math.log2(needed)))
+    precision = _DEFAULT_PRECISION / 2 ** max(0, math.ceil(math.log2(needed)))
+    precision = request.precision or min(precision, _precision_for(family, grid, request.tolerance))
     plan = _plan(grid, precision, request.rule)
     plan.check(family)
     if not family.varies or request.precision:

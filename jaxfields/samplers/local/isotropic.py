@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -15,7 +16,7 @@ from jaxfields.models.local.maps import is_constant
 from jaxfields.models.local.multifractional import MBF
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands import grid as bands
-from jaxfields.samplers.base import Plan, Request
+from jaxfields.samplers.base import Plan, Request, corner
 from jaxfields.samplers.circulant import fbm
 from jaxfields.samplers.family import Family
 from jaxfields.samplers.local import level_correlation
@@ -26,20 +27,27 @@ from jaxfields.samplers.spectral.plan import SpectralPlan
 
 # The lowest frequencies of a path's embedding are the least like the model's, so a path is drawn longer than asked.
 _LENGTHENING, _LONG_ENOUGH = 16, 2**22
+# The frequencies that a step aliases share one noise at every level. A coarse grid is drawn finer, so that fewer do.
+_LEAST_SIDE, _MOST_STRIDE = {1: 1024, 2: 256}, 4
 _LEVEL_ERROR = 2e-4  # levels are cheap here, so their error is kept well below the tolerance
 _FEWEST_ON_A_LINE = 9  # for that error in the slope, which is much of a path and changes faster with H
 
 
 class IsotropicPlan(LevelsPlan[object]):
     fbf: Plan
+    stride: int = eqx.field(static=True)  # in its points, from one of the grid's to the next
     build_fbf: ClassVar[Callable[..., Plan]]
 
     @classmethod
     def build(cls, family: Family[MBF], grid: Grid, request: Request) -> "IsotropicPlan":
         refuse_strict_tolerance(request)
-        fbf = cls.build_fbf(Family.of(FBF(0.5)), grid, request)
+        stride = min(math.ceil(_LEAST_SIDE[grid.ndim] / max(grid.shape)), _MOST_STRIDE) if request.tolerance else 1
+        finer = Grid(
+            [(size - 1) * stride + 1 for size in grid.shape], [step / stride for step in grid.spacing], grid.origin
+        )
+        fbf = cls.build_fbf(Family.of(FBF(0.5)), finer, request)
         count = max(level_count(grid, _LEVEL_ERROR), _FEWEST_ON_A_LINE if grid.ndim == 1 else 0)
-        return cls(grid, count, fbf, reason=fbf.reason)
+        return cls(grid, count, fbf, stride, reason=fbf.reason)
 
     @property
     def level_pairs(self) -> int:
@@ -56,7 +64,7 @@ class IsotropicPlan(LevelsPlan[object]):
         return 0.0 if is_constant(model.hurst) else super().error(model, tolerance)
 
     def drawn_covariance(self, model: Harmonisable, a: Sites, b: Sites, exact: jax.Array) -> jax.Array:
-        grid = self.domain
+        grid = cast(Grid, self.fbf.domain)
         step, distance = math.prod(grid.spacing) ** (1 / grid.ndim), distance_to_origin(grid)
         excess = level_correlation.excess(
             a["hurst"][:, None], b["hurst"][:, None], grid.ndim, step, math.hypot(*distance)
@@ -67,7 +75,7 @@ class IsotropicPlan(LevelsPlan[object]):
         return self.fbf.prepare(unchecked_fbf(hurst))
 
     def draw_unit(self, level: object, prepared: Layers, noise: Noise) -> jax.Array:
-        return self.fbf.draw(level, noise)[: self.domain.shape[0]]
+        return corner(self.fbf.draw(level, noise)[(slice(None, None, self.stride),) * self.domain.ndim], self.domain)
 
     def details(self) -> str:
         return f"{self.count} levels of H, each {self.fbf.details()}"

@@ -34,8 +34,9 @@ from jaxfields.samplers.local.levels import refuse_strict_tolerance
 
 # Steps of a path to the most compressed pixel: what a plan is built for, and the fewest that it will serve.
 _STEPS, _LEAST_STEPS = 12, 4
-# Along the stripes of a narrow cone a pixel projects to few steps. It needs fewer bands, which pays for this many more.
-_MOST_FINER = 3
+# Rounding was found to miss a step's variance by this much, over the number of steps. Along the stripes of a narrow
+# cone a pixel projects to few steps, so there it is the second figure over that number and over the cone's width.
+_ROUNDING_ERROR, _IN_A_CONE = 0.12, 0.3
 _LEAST_RESOLUTION = 2**12  # shorter paths would hardly save time
 _MOST_RESOLUTION = 2**19  # beyond it, float32 coordinates are too coarse to tell the steps apart
 _TRACED_DISTORTION = 2.5  # of the warped grid's span to its smallest pixel, as in a conformal turn by a radian
@@ -191,9 +192,11 @@ def build(family: Family[Warped], grid: Grid, request: Request) -> WarpedPlan:
     cover = Support.of(_fields(family))
     half = request.tolerance and request.tolerance / 2  # the other half is left for rounding
     precision = request.precision or cover.precision(half)
-    if half and request.precision is None and cover.narrowest < NARROW:
-        resolution *= _MOST_FINER
-        if not cover.moves:  # the half gap keeps the count from depending on the last digit
+    if half and request.precision is None:
+        steps = max(_ROUNDING_ERROR, _IN_A_CONE / cover.narrowest) / (2 * half)
+        resolution = max(resolution, math.ceil(2 ** (math.ceil(4 * math.log2(steps * pixels)) / 4)))
+        if cover.narrowest < NARROW and not cover.moves:
+            # The half gap keeps the count from depending on the last digit.
             precision = cover.narrowest / (math.ceil(gaps_for(half)) - 0.5)
 
     def finer(factor: int) -> WarpedPlan:

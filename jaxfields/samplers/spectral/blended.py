@@ -30,9 +30,10 @@ class BlendedPlan(SpectralPlan):
 
     @classmethod
     def of(cls, spectral: SpectralPlan, bands: BandsPlan) -> Self:
-        return cls(
-            spectral.domain, spectral.pin, spectral.lattice, spectral.waves, spectral.torus, spectral.tuning, bands
-        )
+        return cls(**vars(spectral), bands=bands)
+
+    def enclosing(self) -> Self:
+        return self
 
     @property
     def noise_pairs(self) -> int:

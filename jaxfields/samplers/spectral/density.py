@@ -1,14 +1,14 @@
 """Sampling any density on a grid: the long waves one by one, and the rest, with its aliases, on a larger torus."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfields.domains import Grid
+from jaxfields.domains import Grid, rounded_up
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.models.spectra.base import SpectrumModel
 from jaxfields.models.spectra.folding import Folding, folded_density, folding_for, torus_axes
@@ -17,9 +17,10 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import as_float
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size, half_spectrum_shape, torus_field
+from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import may_be_peaked
-from jaxfields.samplers.base import Declined, Limits, Request, held
+from jaxfields.samplers.base import Declined, Limits, Request, corner, held
 from jaxfields.samplers.error_estimate import ApproximatePlan, noting_measured
 from jaxfields.samplers.family import Family
 from jaxfields.samplers.pinning import Pin
@@ -117,12 +118,17 @@ class DensityPlan(ApproximatePlan):
         return Amplitudes(safe.sqrt(on_torus) * factor, deviations(waves, factor), pinned, regression)
 
     def draw(self, prepared: Amplitudes, noise: Noise) -> jax.Array:
-        field = torus_field(prepared.amplitudes, noise, 0, self.torus)[tuple(map(slice, self.domain.shape))]
-        field += self.waves.draw(prepared.waves, noise, self._torus_pairs)
+        field = torus_field(prepared.amplitudes, noise, 0, self.torus)
+        field = corner(field, self.domain) + corner(
+            self.waves.draw(prepared.waves, noise, self._torus_pairs), self.domain
+        )
         if prepared.pinned is None:
             return field
         pinned = self.pin.apply(field, prepared.regression, noise.pairs(self.noise_pairs - 1, ()).real)
         return jnp.where(prepared.pinned > 0, pinned, field)
+
+    def enclosing(self) -> Self:
+        return replace(self, domain=rounded_up(self.domain)) if self.pin.anchors is None else self
 
     def check_lags(self, lags: np.ndarray) -> None:
         check_on_grid(self.domain, lags, wraps=False)
@@ -139,6 +145,12 @@ class DensityPlan(ApproximatePlan):
 
 @cached(most=6)
 def _tuned(grid: Grid, tuning: Padding, smooth: bool, ridge_length: float) -> DensityPlan:
+    torus, waves = _tables(rounded_up(grid), tuning, ridge_length)
+    return DensityPlan(grid, torus, folding_for(grid.spacing, smooth), waves, Pin(grid), ridge_length)
+
+
+@cached(most=6)
+def _tables(grid: Grid, tuning: Padding, ridge_length: float) -> tuple[tuple[int, ...], LongWaves]:
     steps = np.array(grid.spacing) / min(grid.spacing)
     sides = steps * grid.shape
     # The long waves must end below Nyquist; and along a thin strip they must not grow too many.
@@ -147,8 +159,7 @@ def _tuned(grid: Grid, tuning: Padding, smooth: bool, ridge_length: float) -> De
     periods = sides + max(padding, _RIDGE_LENGTHS * ridge_length / min(grid.spacing))
     check_torus((periods / steps).tolist())
     torus = tuple(fast_even_size(period / step) for period, step in zip(periods, steps, strict=True))
-    waves = LongWaves(grid, periods, tuning.cycles / padding, tuning.growth)
-    return DensityPlan(grid, torus, folding_for(grid.spacing, smooth), waves, Pin(grid), ridge_length)
+    return torus, LongWaves(grid, periods, tuning.cycles / padding, tuning.growth)
 
 
 def build(family: Family[SpectrumModel], grid: Grid, request: Request) -> DensityPlan:

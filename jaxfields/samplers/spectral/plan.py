@@ -1,7 +1,7 @@
 """The split-spectral plan: low frequencies as waves, the middle on a torus, the rest from the variogram."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxfields.domains import Grid
+from jaxfields.domains import Grid, rounded_up
 from jaxfields.models.afbf import AFBF, AngularModel, probed_values
 from jaxfields.models.angles.base import Constant
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.base import Model, VariogramModel
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import as_float
+from jaxfields.numerics.arrays import as_float, to_device
 from jaxfields.numerics.cache import cached
 from jaxfields.numerics.fourier import fast_even_size, torus_field
 from jaxfields.numerics.serialisation import serialisable
+from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import topothesy_shape
-from jaxfields.samplers.base import Limits
+from jaxfields.samplers.base import Limits, corner
 from jaxfields.samplers.error_estimate import ApproximatePlan
 from jaxfields.samplers.pinning import Pin, PinnedPlan
 from jaxfields.samplers.spectral.middle import Torus
@@ -70,7 +71,10 @@ def _is_gentle(field: AFBF, grid: Grid) -> bool:
 
 class SpectralPlan(PinnedPlan, ApproximatePlan):
     method: ClassVar[str] = "spectral"
-    lattice: Grid  # the grid, refined along one axis until its cells are nearly square
+    lattice: tuple[int, ...] = eqx.field(
+        static=True
+    )  # the grid rounded up, and refined until its cells are about square
+    steps: jax.Array  # of the lattice
     waves: Waves
     torus: Torus
     tuning: Sizes = eqx.field(static=True)
@@ -85,9 +89,7 @@ class SpectralPlan(PinnedPlan, ApproximatePlan):
         lags = tables.lags()
         fraction = np.hypot(lags[..., 0], lags[..., 1]) / tables.reach
         inside = fraction < 1
-        exact = (
-            jnp.zeros(inside.shape).at[inside].set(model.variogram_at(as_float(lags[inside] * self.lattice.spacing)))
-        )
+        exact = jnp.zeros(inside.shape).at[inside].set(model.variogram_at(as_float(lags[inside]) * self.steps))
         # What the first two parts miss is the variogram of the highest frequencies, which soon levels off.
         missing = exact - self.waves.short_variogram(low) - self.torus.short_variogram(middle)
         # The outer ring gives the sill, and the taper falls to 0 across it.
@@ -103,10 +105,15 @@ class SpectralPlan(PinnedPlan, ApproximatePlan):
 
     def draw_unpinned(self, prepared: tuple[Pair, jax.Array], noise: Noise) -> jax.Array:
         low, amplitudes = prepared
-        rows, columns = self.lattice.shape
+        rows, columns = self.lattice
         periodic = torus_field(amplitudes, noise, 0, self.torus.shape)
         field = periodic[:rows, :columns] + self.waves.draw(low, noise, amplitudes.size)
-        return jax.lax.slice(field, (0, 0), field.shape, _refinement(self.domain))
+        return corner(jax.lax.slice(field, (0, 0), field.shape, _refinement(self.domain)), self.domain)
+
+    def enclosing(self) -> Self:
+        # The tables hold the spacing, so that another one compiles nothing either.
+        whole = Grid(rounded_up(self.domain).shape, _refinement(self.domain))
+        return replace(self, domain=whole) if self.pin.anchors is None else self
 
     def check_lags(self, lags: np.ndarray) -> None:
         check_on_grid(self.domain, lags, wraps=False)
@@ -138,6 +145,12 @@ def _refinement(grid: Grid) -> list[int]:
 
 @cached(most=6)
 def tuned_plan(grid: Grid, tuning: Sizes, jumps: bool, largest_torus: int = MAX_TORUS) -> SpectralPlan:
+    lattice, waves, torus = _tables(rounded_up(grid), tuning, jumps, largest_torus)
+    return SpectralPlan(grid, Pin(grid), lattice.shape, to_device(lattice.spacing), waves, torus, tuning)
+
+
+@cached(most=6)
+def _tables(grid: Grid, tuning: Sizes, jumps: bool, largest_torus: int) -> tuple[Grid, Waves, Torus]:
     shape = [(size - 1) * factor + 1 for size, factor in zip(grid.shape, _refinement(grid), strict=True)]
     padding = tuning.padding * max(shape) + 2.4 * tuning.short_lag
     check_torus([size + padding for size in shape], largest_torus)
@@ -148,4 +161,4 @@ def tuned_plan(grid: Grid, tuning: Sizes, jumps: bool, largest_torus: int = MAX_
     directions = math.ceil(tuning.directions * (0.45 * top * max(math.hypot(*shape), padding) + 20))
     waves = Waves(lattice, top, directions, tuning.short_lag)
     torus = Torus((rows, columns), lattice.spacing, top, tuning.short_lag, jumps)
-    return SpectralPlan(grid, Pin(grid), lattice, waves, torus, tuning)
+    return lattice, waves, torus
