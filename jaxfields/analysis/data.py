@@ -1,5 +1,6 @@
 """Turning what users hold into centred, unit-sized arrays with NaN where data are missing."""
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -14,7 +15,11 @@ from jaxfields.domains import MAX_POINTS, per_axis
 from jaxfields.numerics.arrays import ArrayLike, as_float, float_dtype, namespace, to_device
 from jaxfields.numerics.checks import POSITIVE, check_size
 from jaxfields.numerics.missing import as_host_values, unwrap
-from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.programs.compiling import jit
+from jaxfields.numerics.tracing import eagerly, is_concrete, is_staged_out
+
+LEAST_RESIDENT = 2**20  # values. NumPy measures fewer in less time than an accelerator takes to compile
+_CHECKED_POINTS, _ROUNDING_SAMPLE = 2**18, 4096
 
 
 class HasValues(Protocol):
@@ -75,18 +80,56 @@ def host_data(
     return Data(values, gain, rounding, steps, precision, flipped)
 
 
-def host_or_traced(data: DataLike, spacing: Spacing | None = None, ndim: int | None = None, name: str = "data") -> Data:
-    """As `host_data`, for results in the working precision; but traced data stay traced."""
-    if is_concrete(data):
+def host_or_traced(
+    data: DataLike, spacing: Spacing | None = None, ndim: int | None = None, name: str = "data", on_host: bool = False
+) -> Data:
+    """As `host_data`, for results in the working precision. But traced data stay traced, and unless they are wanted
+    ``on_host``, large data stay on their accelerator."""
+    if is_concrete(data) and (on_host or not is_resident(data)):
         checked = host_data(data, spacing, ndim, name)
         _check_float_range(name, float(checked.gain))
         return checked
     steps = _spacing(data, spacing, ndim, name)
-    values = as_float(unwrap(data))
-    values = values - jnp.nan_to_num(jnp.nanmean(values, tuple(range(-len(steps), 0)), keepdims=True))
+    values, gain, largest = _unit_sized(as_float(unwrap(data)), len(steps))
+    if not is_concrete(values):
+        return Data(values, gain, 0.0, steps)
+    if not 0 < float(gain) < np.inf:
+        host_data(data, spacing, ndim, name)  # which names the fault
+    _check_float_range(name, float(gain))
+    first = values[(0,) * (values.ndim - len(steps))].ravel()
+    rounding = rounding_variance(np.asarray(first[:: first.size // _ROUNDING_SAMPLE + 1], np.float64))
+    return Data(values, float(gain), rounding, steps, 8 * float(np.finfo(values.dtype).eps * largest / gain))
+
+
+def is_resident(data: DataLike) -> bool:
+    """Whether concrete data are better measured where they are, by JAX, than copied to the host."""
+    if not isinstance(data, jax.Array) or not jnp.issubdtype(data.dtype, np.floating) or is_staged_out():
+        return False
+    return data.size >= LEAST_RESIDENT and _platform(data) != "cpu"
+
+
+def _platform(array: jax.Array) -> str:
+    return next(iter(array.devices())).platform
+
+
+@functools.partial(jit, static_argnums=1)
+def _unit_sized(values: jax.Array, ndim: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The centred values over their gain; that gain; and the largest size before."""
+    axes = tuple(range(-ndim, 0))
+    first = jax.lax.stop_gradient(jnp.nan_to_num(jnp.nanmax(values, axes, keepdims=True)))  # a constant becomes 0
+    centred = values - first - jnp.nan_to_num(jnp.nanmean(values - first, axes, keepdims=True))
     # Every statistic is homogeneous in the gain, so its derivative is right with the gain held fixed.
-    gain = jax.lax.stop_gradient(jnp.nanmax(jnp.abs(values)))
-    return Data(values / gain, gain, 0.0, steps)
+    gain, largest = (jax.lax.stop_gradient(jnp.nanmax(jnp.abs(part))) for part in (centred, values))
+    return centred / gain, gain, largest
+
+
+def on_host_at_most(data: Data) -> Data[np.ndarray]:
+    """Data on the host as they are; and of those on an accelerator, a copy of the middle, for checks that need one."""
+    if isinstance(data.values, np.ndarray):
+        return data
+    side = round(_CHECKED_POINTS ** (1 / len(data.shape)))
+    middle = (slice(max(size - side, 0) // 2, max(size - side, 0) // 2 + side) for size in data.shape)
+    return data._replace(values=np.asarray(data.values[(..., *middle)], np.float64))
 
 
 def as_data(
@@ -94,7 +137,7 @@ def as_data(
 ) -> Data[jax.Array]:
     """As `host_data`, but on the device in the working precision, and for traced data too."""
     checked = host_or_traced(data, spacing, ndim, name)
-    return checked._replace(values=to_device(checked.values)) if is_concrete(checked) else checked
+    return checked._replace(values=to_device(checked.values)) if isinstance(checked.values, np.ndarray) else checked
 
 
 def _check_float_range(name: str, gain: float) -> None:
@@ -108,12 +151,13 @@ def check_not_planar(name: str, data: Data) -> None:
     """Estimators that set a tilt aside would measure only a plane's rounding errors. Traced data pass."""
     if not is_concrete(data):
         return
-    values = np.asarray(data.values)
+    values = data.values
     precision = data.precision + 8 * float(np.finfo(values.dtype).eps)
+    with eagerly():
+        corner = np.asarray(values[(slice(32),) * values.ndim])
     for axis in range(-len(data.shape), 0):
         # A corner settles it for nearly all data, and spares them a pass over the whole.
-        corner, whole = values[(slice(32),) * values.ndim], values
-        if _bends(corner, axis, precision) or _bends(whole, axis, precision) is not False:
+        if _bends(corner, axis, precision) or _bends(np.asarray(values), axis, precision) is not False:
             return
     raise ValueError(f"{name} is a pure tilt, to within rounding, so it has no roughness to measure")
 
@@ -137,7 +181,7 @@ def host_values(name: str, data: DataLike, ndim: int) -> np.ndarray:
 
 def rounding_variance(values: np.ndarray) -> float:
     """``step² / 12``, where the step is the least difference among a few thousand of the values."""
-    some = values.flat[:: values.size // 4096 + 1]
+    some = values.flat[:: values.size // _ROUNDING_SAMPLE + 1]
     steps = np.diff(np.unique(some[~np.isnan(some)]))
     return float(steps.min() ** 2 / 12) if len(steps) else 0.0
 

@@ -32,12 +32,12 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, periodic: bool = False) -> "Layout":
-        holes = not is_concrete(data.values) or np.isnan(np.asarray(data.values)).any()
+        holes = not is_concrete(data.values) or (data.values != data.values).any()
         return cls(tuple(step / max(data.spacing) for step in data.spacing), bool(periodic), bool(holes))
 
 
 def as_image(image: DataLike, spacing: Spacing | None) -> Data:
-    """A checked image: on the host in the working precision, unless it is traced."""
+    """A checked image: on the host in the working precision, unless it is traced or stays on its accelerator."""
     shape = np.shape(unwrap(image))
     if len(shape) != 2 or min(shape) < LEAST_SIDE:
         raise ValueError(f"image must be 2-D, with at least {LEAST_SIDE} pixels on each side; got shape {shape}")

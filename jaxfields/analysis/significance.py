@@ -1,5 +1,7 @@
 """P-values, and the warning that several estimators share."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 
@@ -18,6 +20,13 @@ def p_value(statistic: Numbers, dof: Numbers, error_dof: Array) -> np.ndarray:
         hotelling = scipy.special.fdtrc(dof, spare, statistic * spare / (dof * error_dof))
         value = np.where(np.isinf(error_dof), scipy.special.chdtrc(dof, statistic), hotelling)
     return np.where(dof > 0.5, value, np.nan)[()]
+
+
+def traced_p_value(statistic: jax.Array, dof: jax.Array, error_dof: Array) -> jax.Array:
+    """`p_value` in JAX, for a covariance that was estimated."""
+    spare = error_dof - dof + 1
+    value = jax.lax.betainc(spare / 2, dof / 2, error_dof / (error_dof + statistic))
+    return jnp.where((dof > 0.5) & (spare > 0), value, jnp.nan)
 
 
 def rounding_warning(share: float) -> list[Notice]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxfields.analysis.data import Data, Spacing
+from jaxfields.analysis.data import Data, Spacing, on_host_at_most
 from jaxfields.numerics.differences import second_differences
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.tracing import is_concrete
@@ -24,7 +24,7 @@ def warn_if_stack(data: Data, spacing: Spacing | None, advice: str = "") -> tupl
         return ()
     if not is_concrete(data) or not 1 < ndim == data.values.ndim:
         return ()
-    values = np.asarray(data.values)
+    values = on_host_at_most(data).values
     if _is_stack(values):
         count, where, first = len(values), ", as sample(n=) gives", "Give"
     elif _is_stack(np.moveaxis(values, -1, 0)):  # as the columns of a table are

@@ -214,7 +214,8 @@ def describe_range(low: Array, high: Array) -> str:
 
 def corner(fields: ArrayT, domain: Domain) -> ArrayT:
     """The part of an `enclosing` plan's fields that lies on the domain."""
-    return fields[(..., *map(slice, domain.shape))]
+    batch = (slice(None),) * (fields.ndim - len(domain.shape))
+    return fields[batch + tuple(map(slice, domain.shape))]
 
 
 def held(model: Model, *names: str) -> Limits:

@@ -58,7 +58,7 @@ class CholeskyPlan(Plan):
 
 
 def _factor(model: Model, sites: Wide) -> Factor:
-    kernel = Kernel.of(model, sites.joined())
+    kernel = Kernel.of(model, sites)
     varying = kernel.matrix(jnp.arange(len(kernel.halves)))
     varies = jnp.diagonal(varying) + 2 * kernel.halves != 0
     covariance = difference_covariance(varying, kernel.halves) if model.has_variogram() else varying

@@ -18,6 +18,7 @@ from jaxfields.domains import Domain, Grid
 from jaxfields.models.base import Model, has_variogram
 from jaxfields.numerics.arrays import as_float, matmul, take_rows, to_device
 from jaxfields.numerics.decompositions import cholesky, solve_lower
+from jaxfields.numerics.double import Wide
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.tracing import numpy_promotion
@@ -64,12 +65,15 @@ class Kernel(NamedTuple):
     varying: Callable[[jax.Array, jax.Array], jax.Array]
 
     @classmethod
-    def of(cls, model: Model, points: jax.Array, with_level: bool = True, nodes: "Nodes | None" = None) -> "Kernel":
+    def of(cls, model: Model, sites: Wide, with_level: bool = True, nodes: "Nodes | None" = None) -> "Kernel":
+        points = sites.joined()
         if not has_variogram(model):
             return cls(jnp.zeros(len(points)), lambda i, j: model.covariance_at(points[i], points[j]))
         halves = model.covariance_at(points, points) / 2 if with_level else jnp.zeros(len(points))
         if nodes is None:
-            return cls(halves, lambda i, j: -model.variogram_at(points[i] - points[j]))
+            # By parts, so that map coordinates keep their lags in a program that has no float64.
+            near = (sites.high - sites.high[:1]) + (sites.low - sites.low[:1])
+            return cls(halves, lambda i, j: -model.variogram_at(near[i] - near[j]))
         table = -model.variogram_at(nodes.lags())
         return cls(halves, lambda i, j: take_rows(table, jnp.abs(nodes.codes[i] - nodes.codes[j])))
 

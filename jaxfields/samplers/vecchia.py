@@ -55,7 +55,7 @@ class VecchiaPlan(Plan):
         return in_float64(VecchiaPlan._regression, self, model.placed_on(self.domain))
 
     def _regression(self, model: Model) -> Regression:
-        return regressions(Kernel.of(model, self.sites.joined(), nodes=self.nodes), self.neighbours)
+        return regressions(Kernel.of(model, self.sites, nodes=self.nodes), self.neighbours)
 
     def draw(self, prepared: Regression, noise: Noise) -> jax.Array:
         innovations = prepared.deviation * noise.normals(0, prepared.deviation.shape)

@@ -116,7 +116,7 @@ def _departure(named: Iterable[tuple[str, np.ndarray]], allowance: float = 1.0) 
     """Words for the largest departure that is both visible and beyond chance, or none."""
     visible = []
     for subject, values in named:
-        skewness, kurtosis = shape_of(values)
+        skewness, kurtosis = map(float, shape_of(values))
         # In a small sample a Gaussian's figures have long tails, which these functions draw in.
         sizes = math.asinh(abs(skewness)), 3 * math.log(kurtosis / 3) if kurtosis > 3 else 3 - kurtosis
         words = f"{subject} have skewness {skewness:.2f}, not 0", f"{subject} have kurtosis {kurtosis:.1f}, not 3"

@@ -83,3 +83,12 @@ def test_exported_for_a_tpu_the_result_is_right_or_nan(name):
         found, expected = for_tpu(CALLS[name], np.float32(hurst)), jax.jit(CALLS[name])(hurst)
         if hurst == 0.2 or not np.isnan(found).all():
             np.testing.assert_allclose(found, expected, atol=1e-2 * np.std(expected), equal_nan=False)
+
+
+def test_exported_for_a_tpu_map_coordinates_keep_their_lags():
+    points = np.random.default_rng(0).uniform(0, 10, (12, 2))
+
+    def draw(offset):
+        return lambda length: jf.sample(jax.random.key(0), jf.Exponential(length), points + offset)
+
+    np.testing.assert_allclose(for_tpu(draw(5e6), np.float32(3)), draw(0)(3.0), atol=1e-4)

@@ -11,7 +11,7 @@ import jaxfields as jf
 from benchmarks.accelerators import for_cuda, sequential_steps
 from jaxfields.numerics import cache
 from jaxfields.numerics.notices import FieldWarning
-from jaxfields.samplers import plan_cache, sampling
+from jaxfields.samplers import plan_cache
 from tests.laws import lapack_ranks
 
 KEY = jax.random.key(0)
@@ -194,16 +194,16 @@ def test_an_accelerator_takes_few_sequential_steps(model, shape, options, n, mos
 
 @pytest.mark.thorough
 def test_the_wide_form_gives_the_same_numbers(plan, monkeypatch):
-    monkeypatch.setattr(sampling, "_NUMBERS_AT_ONCE", 1)
+    monkeypatch.setattr(plan_cache, "_NUMBERS_AT_ONCE", 1)
     wide = for_cuda(lambda key: jf.sample(key, MODEL, plan, n=2), KEY)
     assert sequential_steps(wide) == 1
     np.testing.assert_allclose(wide.call(KEY), jf.sample(KEY, MODEL, plan, n=5)[:2], atol=1e-4)
 
 
 def test_an_unchanged_model_is_prepared_once_and_a_changed_one_again(monkeypatch):
-    calls, prepare, grid = [], plan_cache.prepare, jf.Grid(8)
+    calls, prepare, grid = [], plan_cache._preparer, jf.Grid(8)
     unit = np.asarray(jf.sample(KEY, jf.FBF(0.5), grid))
-    monkeypatch.setattr(plan_cache, "prepare", lambda *args: calls.append(args) or prepare(*args))
+    monkeypatch.setattr(plan_cache, "_preparer", lambda *args: calls.append(args) or prepare(*args))
     np.testing.assert_array_equal(jf.sample(KEY, jf.FBF(0.5), jf.Grid(8)), unit)
     assert not calls
     model = jax.tree.map(np.array, jf.FBF(0.5))

@@ -13,7 +13,7 @@ from jaxfields.analysis.data import DataLike, Spacing
 from jaxfields.analysis.images import Layout, as_image, local_means, window_in_pixels
 from jaxfields.analysis.orientation.riesz import Frame, as_wavelengths, octaves
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import Array, ArrayLike, as_float, namespace, to_device
+from jaxfields.numerics.arrays import Array, ArrayLike, namespace, to_device
 from jaxfields.numerics.programs import control
 from jaxfields.numerics.programs.compiling import jit
 
@@ -126,12 +126,12 @@ def _combined(totals: Array, wavelengths: Array, gain: float | jax.Array, pixel:
     coherencies = _modulus(cos, sin) / energy
     _, along, across = product(means / energy, counts * coherencies / (1.1 - coherencies**2))
     powers = xp.log(xp.stack([xp.full_like(energy, math.e), wavelengths / wavelengths[0], energy]))
-    (n, x, y), (_, xx, xy) = product(powers[:2] * (counts * unaliased(wavelengths, as_float(0.5)))[None], powers.T)
+    (n, x, y), (_, xx, xy) = product(powers[:2] * (counts * unaliased(wavelengths, xp.asarray(0.5)))[None], powers.T)
     return Orientation(
         angle=xp.arctan2(across, along) / 2,
         coherency=_modulus(*clean) / clean_whole,
         hurst=(n * xy - x * y) / (n * xx - x * x) / 2,
-        wavelengths=as_float(wavelengths) * pixel,
+        wavelengths=wavelengths * xp.asarray(pixel, energy.dtype),
         tensors=xp.stack([energy + cos, sin, sin, energy - cos], axis=-1).reshape(-1, 2, 2) * gain**2 / 2,
     )
 

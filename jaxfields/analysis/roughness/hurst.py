@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfields.analysis.data import DataLike, Spacing, check_not_planar, host_or_traced
+from jaxfields.analysis.data import Data, DataLike, Spacing, check_not_planar, host_or_traced, on_host_at_most
 from jaxfields.analysis.defects.finding import defects_that_move
 from jaxfields.analysis.roughness.hurst_estimate import HurstEstimate
 from jaxfields.analysis.roughness.variations import plain_hurst, regress_variations
@@ -17,6 +17,7 @@ from jaxfields.numerics.arrays import as_float, namespace, to_device
 from jaxfields.numerics.checks import as_count, check_choice
 from jaxfields.numerics.notices import warn
 from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.trees import replace
 
 _DEFAULT_SCALES = 4  # longer ones add little precision, and meet the end of a power law sooner
 _LONGEST_SHOWN = 256  # steps: enough to show where a power law ends, and each octave costs a pass over the data
@@ -60,7 +61,29 @@ def estimate_hurst(
     check_choice("kind", kind, ("path", "noise"))
     check_choice("method", method, ("variations", "whittle"))
     check_choice("order", order, (1, 2))
-    grid = host_or_traced(data, spacing, ndim)
+    grid = host_or_traced(data, spacing, ndim, on_host=method == "whittle")
+    estimate = bare_estimate(grid, axis, kind, method, order, scales)
+    if not is_concrete(estimate):
+        return estimate
+    some, directions = on_host_at_most(grid), _directions(axis, grid.shape)
+    notices = warn_if_stack(some, spacing) if ndim is None and axis is None else ()
+    notices = notices or defects_that_move(
+        some, lambda values: plain_hurst(values, directions, estimate.used_scales, order, kind == "noise")
+    )
+    for notice in estimate.kind_notices():
+        warn(notice)
+    return replace(estimate, _notices=notices)
+
+
+def bare_estimate(
+    grid: Data,
+    axis: int | Sequence[int] | None = None,
+    kind: str = "path",
+    method: str = "variations",
+    order: int = 2,
+    scales: Sequence[int] | None = None,
+) -> HurstEstimate:
+    """`estimate_hurst`, with no search for defects and no warning."""
     check_not_planar("data", grid)
     directions = _directions(axis, grid.shape)
     room = min(
@@ -90,15 +113,9 @@ def estimate_hurst(
     hurst, stderr, variations, fitted, log_stderr, share, concentration = map(
         to_device if xp is np else as_float, arrays
     )
-    notices = warn_if_stack(grid, spacing) if ndim is None and axis is None else ()
-    if xp is np and not notices:
-        notices = defects_that_move(grid, lambda values: plain_hurst(values, directions, used, order, kind == "noise"))
-    estimate = HurstEstimate(
-        hurst, stderr, variations, fitted, log_stderr, share, concentration, shown, used, step, order, kind, notices
+    return HurstEstimate(
+        hurst, stderr, variations, fitted, log_stderr, share, concentration, shown, used, step, order, kind, ()
     )
-    for notice in estimate.kind_notices() if xp is np else ():
-        warn(notice)
-    return estimate
 
 
 def _directions(axis: int | Sequence[int] | None, shape: tuple[int, ...]) -> Offsets:

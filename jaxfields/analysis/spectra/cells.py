@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxfields.analysis.spectra import filters
 from jaxfields.analysis.spectra.binning import Binning, add_up
-from jaxfields.analysis.spectra.filters import Filtered
+from jaxfields.analysis.spectra.filters import Filtered, Stencil
 from jaxfields.analysis.spectra.unevenness import excess_scatter, whitened
 from jaxfields.numerics.arrays import Array, Numbers, namespace
 from jaxfields.numerics.decompositions import solve
+from jaxfields.numerics.fourier import half_spectrum_shape
 from jaxfields.numerics.tracing import is_concrete
 
 _STIFFNESS = 30.0  # of the pilot across rings: it smooths those that hold fewer frequencies than this
@@ -47,28 +48,35 @@ class Cells(NamedTuple):
 
 
 class Periodogram(NamedTuple):
-    """The filters of one order, pooled."""
+    """The filters of one order, pooled. It keeps few arrays, since each is as large as the data."""
 
-    parts: list[Filtered]
-    spectra: list[Array]
-    gains: list[Array]
-    overlaps: list[Array]
-    total_gain: Array
+    gains: list[Array]  # on the half spectrum, or shaped to broadcast to it
+    overlaps: list[Array]  # for each filter, or one for all
+    total_gain: Array  # flat, and infinite in place of 0
     values: Array  # flat, with the filters' gain taken out
-    floor: Array  # what is lost in the FFTs' rounding. It is added to the values and to their mean alike
+    rounding: Array  # what is lost in the FFTs, before that. It is added to the values and to their mean alike
+    inflation: Array
 
     @classmethod
-    def of(cls, parts: list[Filtered], bins: Binning) -> "Periodogram":
-        shape, xp = parts[0].values.shape[1:], namespace(parts[0].values)
-        spectra = [filters.forward(_centred(part), shape) for part in parts]
-        gains = [xp.asarray(part.gain(bins.axes)) * (part.taper.max() > 0) for part in parts]
-        total = xp.broadcast_to(sum(gains), spectra[0].shape[1:]).ravel()
+    def of(cls, values: Array, stencils: list[Stencil], bins: Binning, shared: list[Array]) -> "Periodogram":
+        """``shared`` holds the overlap that all the filters have, if the data are whole."""
+        shape, xp = values.shape[1:], namespace(values)
+        gains, overlaps, inflations, powers = [], list(shared), [], xp.zeros((), values.dtype)
+        for stencil in stencils:
+            part = filters.filtered(values, stencil)
+            powers = powers + filters.power(filters.forward(_centred(part), shape)) / filters.density_unit(part.taper)
+            gains.append(xp.asarray(part.gain(bins.axes)) * (part.taper.max() > 0))
+            inflations.append(part.inflation())
+            overlaps += [] if shared else [filters.overlap(part.taper, shape)]
+            del part
+        total = xp.broadcast_to(sum(gains), powers.shape).ravel()
         total = xp.where(total > 0, total, np.inf)
-        pairs = zip(spectra, parts, strict=True)
-        values = xp.asarray(sum(filters.power(spectrum) / filters.density_unit(part.taper) for spectrum, part in pairs))
-        overlaps = [filters.overlap(part.taper, shape) for part in parts]
-        floor = _DYNAMIC_RANGE[values.dtype.name] * _still(values).mean()
-        return cls(parts, spectra, gains, overlaps, total, values.ravel() / total, floor / total)
+        rounding = _DYNAMIC_RANGE[powers.dtype.name] * _still(powers).mean()
+        return cls(gains, overlaps, total, powers.ravel() / total, rounding, xp.stack(inflations).max())
+
+    @property
+    def floor(self) -> Array:
+        return self.rounding / self.total_gain
 
     def own_share(self) -> Array:
         """What a cell keeps of its own power: small holes scatter the rest over all frequencies."""
@@ -78,18 +86,24 @@ class Periodogram(NamedTuple):
     def correction(self, expected: Array) -> Array:
         """The change in density that would bring ``expected`` to the values, if holes were all that blurred it."""
         xp, shape = namespace(expected), self.overlaps[0].shape
-        gain = xp.where(xp.isinf(self.total_gain), 0, self.total_gain)
-        misses = ((self.values + self.floor - expected) * gain).reshape(self.spectra[0].shape[1:])
-        pairs = xp.maximum(sum(self.overlaps) / len(self.overlaps), self.own_share())
-        return filters.forward(filters.backward(misses, shape) / pairs, shape).real.ravel() / self.total_gain
+        misses = (self.values + self.floor - expected) * xp.where(xp.isinf(self.total_gain), 0, self.total_gain)
+        covariance = filters.backward(misses.reshape(half_spectrum_shape(shape)), shape)
+        covariance /= xp.maximum(sum(self.overlaps) / len(self.overlaps), self.own_share())
+        return filters.forward(covariance, shape).real.ravel() / self.total_gain
 
     def expected(self, density: Array) -> Array:
         """The mean of ``values`` for this density on the lattice."""
-        shape, density = self.overlaps[0].shape, density.reshape(self.spectra[0].shape[1:])
-        pairs = zip(self.gains, self.overlaps, strict=True)
-        covariance = sum(filters.backward(density * gain, shape) * overlap for gain, overlap in pairs)
-        mean = filters.forward(cast(Array, covariance), shape).real.ravel()
-        return namespace(mean).maximum(mean, 0) / self.total_gain + self.floor
+        xp, shape = namespace(density, self.values), self.overlaps[0].shape
+        density, covariance = density.reshape(half_spectrum_shape(shape)), None
+        for gain, overlap in zip(
+            self.gains if len(self.overlaps) > 1 else [sum(self.gains)], self.overlaps, strict=True
+        ):
+            term = filters.backward(density * gain, shape)
+            term *= overlap
+            covariance = term if covariance is None else covariance + term
+        del term
+        mean = xp.maximum(filters.forward(cast(Array, covariance), shape).real.ravel(), 0)
+        return (mean + self.rounding) / self.total_gain
 
 
 class MeasuredCells(NamedTuple):
@@ -139,12 +153,13 @@ def measure_cells(values: Array, log_variance: Numbers, bins: Binning) -> Measur
     holed = bool(holes) if is_concrete(holes) else True
     # Edges and holes spread each filter's strongest frequencies over all the others. The Laplacian's are the highest
     # and the gradient's the lowest, so each ring takes the filter that leaks less into it.
-    families = [[filters.laplacian(values, bins.ratios)], filters.gradient(values, bins.ratios)]
-    if is_concrete(values) and not any(part.taper.any() for family in families for part in family):
+    families = filters.stencils(bins.ratios)
+    grams = [Periodogram.of(values, families[0], bins, [])]
+    grams.append(Periodogram.of(values, families[1], bins, [] if holed else grams[0].overlaps))
+    inflations = xp.stack([gram.inflation for gram in grams])
+    if is_concrete(inflations) and not inflations.any():
         raise ValueError("too much of the data is missing: no neighbouring points are known away from the edges")
-    grams = [Periodogram.of(family, bins) for family in families]
     own_shares = xp.where(holes, xp.stack([gram.own_share() for gram in grams]), 1)
-    inflations = xp.stack([xp.stack([part.inflation() for part in family]).max() for family in families])
     counts = xp.where(inflations > 0, members / 2 / xp.maximum(inflations * own_shares, 1), 0)
     raws = xp.stack([bins.mean(gram.values + gram.floor) for gram in grams])
     still = _still(raws)
@@ -152,6 +167,7 @@ def measure_cells(values: Array, log_variance: Numbers, bins: Binning) -> Measur
     estimate, count = xp.where(counts > 0, still, np.inf).min(0), counts.max(0)
 
     for step in range(_ROUNDS if holed else 2):
+        means: list[Array] = []  # so that the last round's are freed
         pilot = _pilot(estimate, count, bins)
         level, means = bins.mean(pilot), [gram.expected(pilot) for gram in grams]
         ratios = xp.stack([bins.mean(mean) for mean in means]) / level[None]
@@ -175,13 +191,15 @@ def measure_cells(values: Array, log_variance: Numbers, bins: Binning) -> Measur
     foreign = 1 - 1 / xp.maximum(ratio, 1)
     weights = xp.where(foreign < _DROWNED, count / (1 + count * (_LEAK_ERROR * foreign) ** 2), 0)
     main = int(is_concrete(chosen) and chosen.mean() > 0.9)
-    part = grams[main].parts[0]
-    white = whitened(grams[main].spectra[0], part, means[main], bins)
+    periodogram, expected = grams[main].values, means[main]
+    del grams, means
+    part = filters.filtered(values, families[main][0])
+    white = whitened(filters.forward(_centred(part), values.shape[1:]), part, expected, bins)
     excess = excess_scatter(white, part, bins)
     # What leaks in comes from one pilot, so a part of its error is common to all cells.
     excess = xp.concatenate([excess, _LEAK_ERROR / 3 * foreign[:, None]], axis=1)
     cells = Cells(raw / ratio, kept / ratio, leak / ratio, weights, excess, bins.nodes, log_variance)
-    return MeasuredCells(cells, grams[main].values, means[main], pilot, white, part.taper)
+    return MeasuredCells(cells, periodogram, expected, pilot, white, part.taper)
 
 
 def periodic_cells(values: Array, log_variance: Numbers, bins: Binning) -> Cells:

@@ -13,6 +13,7 @@ from jaxfields.numerics.arrays import Array, namespace
 from jaxfields.numerics.notices import Refusal
 from jaxfields.numerics.tracing import is_concrete
 
+Stencil = tuple[tuple[int, int, float], ...]  # (axis, order, weight) of the differences that are added up
 LEAST_SIDE = 8
 _RIM = 6.0  # steps: the Gaussian over which the taper falls to a large hole
 _TAPERED = 0.25  # of each side. Less leaks more, and more wastes data: this keeps 78% of an image's information
@@ -23,7 +24,7 @@ class Filtered(NamedTuple):
 
     values: Array  # 0 where unknown
     taper: Array  # 0 there too
-    stencil: tuple[tuple[int, int, float], ...]  # (axis, order, weight) of the differences that were added up
+    stencil: Stencil
 
     def gain(self, axes: Sequence[Array]) -> Array:
         """The filter's factor on a density, at frequencies in radians per step."""
@@ -43,7 +44,7 @@ def check_sides(shape: tuple[int, ...]) -> None:
         raise Refusal("too-small", cause)
 
 
-def filtered(values: Array, stencil: tuple[tuple[int, int, float], ...]) -> Filtered:
+def filtered(values: Array, stencil: Stencil) -> Filtered:
     """Add up differences of ``values`` ``(members, *grid)``, which are NaN where missing, and taper the sum."""
     xp, shape = namespace(values), values.shape[1:]
 
@@ -73,11 +74,13 @@ def _away_from(holes: Array, taper: Array) -> Array:
 
 
 def laplacian(values: Array, ratios: Sequence[float] | np.ndarray) -> Filtered:
-    return filtered(values, tuple((axis, 2, ratio**-2) for axis, ratio in enumerate(ratios)))
+    return filtered(values, *stencils(ratios)[0])
 
 
-def gradient(values: Array, ratios: Sequence[float] | np.ndarray) -> list[Filtered]:
-    return [filtered(values, ((axis, 1, 1 / ratio),)) for axis, ratio in enumerate(ratios)]
+def stencils(ratios: Sequence[float] | np.ndarray) -> tuple[list[Stencil], list[Stencil]]:
+    """The Laplacian's one, and the gradient's one for each axis."""
+    second = tuple((axis, 2, ratio**-2) for axis, ratio in enumerate(ratios))
+    return [second], [((axis, 1, 1 / ratio),) for axis, ratio in enumerate(ratios)]
 
 
 def forward(values: Array, shape: Sequence[int]) -> Array:

@@ -7,18 +7,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_planar, host_data
+from jaxfields.analysis.data import Data, DataLike, Spacing, as_data, check_not_planar, host_data, is_resident
 from jaxfields.analysis.defects.background import known_box
 from jaxfields.analysis.spectra.binning import add_up, binning, spacing_ratios
 from jaxfields.analysis.spectra.cells import Cells, measure_cells, periodic_cells
 from jaxfields.analysis.spectra.filters import LEAST_SIDE, check_sides
 from jaxfields.analysis.stacks import warn_if_stack
-from jaxfields.numerics.arrays import Array, ArrayLike, namespace
+from jaxfields.numerics.arrays import Array, ArrayLike, namespace, to_host
 from jaxfields.numerics.checks import Bounds, as_number, as_parameter
 from jaxfields.numerics.display import Printable
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion
+from jaxfields.numerics.trees import replace
 
 
 class Average(NamedTuple):
@@ -156,7 +157,8 @@ def power_spectrum(
     >>> print(f"{(spectrum.values * spectrum.areas).sum():.1f} {spectrum.rms_height:.1f}")
     1.0 1.0
     """
-    checked: Data = host_data(data, spacing, ndim) if is_concrete(data) else as_data(data, spacing, ndim)
+    on_host = is_concrete(data) and (periodic or not is_resident(data))
+    checked: Data = host_data(data, spacing, ndim) if on_host else as_data(data, spacing, ndim)
     check_sides(checked.shape)
     check_not_planar("data", checked)
     if ndim is None:
@@ -166,7 +168,8 @@ def power_spectrum(
     values, bins = checked.values.reshape(-1, *checked.shape), binning(checked.shape, spacing_ratios(checked.spacing))
     log_variance = 2 * namespace(values).log(checked.gain)
     if not periodic:
-        return spectrum_of(checked, measure_cells(values, log_variance, bins).cells)
+        found = spectrum_of(checked, measure_cells(values, log_variance, bins).cells)
+        return found if on_host or not is_concrete(found) else replace(to_host(found), _rings=found._rings)
     if is_concrete(values) and np.isnan(values).any():
         raise ValueError("periodic=True needs data with nothing missing; leave it out, and holes are allowed for")
     if is_concrete(values) and _has_seam(values):
@@ -175,7 +178,7 @@ def power_spectrum(
     return spectrum_of(checked, periodic_cells(values, log_variance, bins), periodic=True)
 
 
-def _known_part(data: Data[np.ndarray]) -> Data[np.ndarray]:
+def _known_part(data: Data) -> Data:
     """A frame of missing values would add cells for waves longer than what was measured."""
     box = known_box(data.values)[-len(data.shape) :]
     part = data._replace(values=data.values[(slice(None),) * (data.values.ndim - len(box)) + box])

@@ -15,7 +15,7 @@ from jaxfields.analysis.variograms.increments import increment_blocks
 from jaxfields.analysis.variograms.observed import EmpiricalVariogram
 from jaxfields.analysis.variograms.robust import trimmed_squares
 from jaxfields.analysis.variograms.scattered import scattered_variogram
-from jaxfields.numerics.arrays import ArrayLike, as_float, to_device
+from jaxfields.numerics.arrays import ArrayLike, as_float, to_device, to_host
 from jaxfields.numerics.checks import POSITIVE, REAL, as_number, as_parameter, check_choice, check_size
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.tracing import is_concrete, numpy_promotion
@@ -79,7 +79,7 @@ def empirical_variogram(
     if robust and not is_concrete(data):
         raise TypeError("a robust variogram is measured on the host, so the data cannot be traced")
 
-    grid = host_or_traced(data, spacing, ndim)
+    grid = host_or_traced(data, spacing, ndim, on_host=robust)
     longest = (np.array(grid.shape) - 1) // order
     if lags is not None:
         offsets = _chosen(lags, grid.spacing, longest)
@@ -94,6 +94,7 @@ def empirical_variogram(
     noise = 2 * (2 * order - 1) * grid.rounding
     square = functools.partial(trimmed_squares, least_variance=noise) if robust else None
     blocks = increment_blocks(grid.values, offsets, order, _sides(grid.shape, offsets, order), square)
+    blocks = to_host(blocks)  # the sums are few
     if not blocks.counts.any():
         raise ValueError("no increment has all its points: too much of the data is missing for these lags")
     return _assembled(blocks, grid.gain, grid.rounding, layout)

@@ -80,7 +80,7 @@ class System(Pytree):
 
     def predict(self, model: Model, values: jax.Array, noise: jax.Array, with_variance: bool) -> Prediction:
         """The prediction at the nodes from centred ``values`` ``(data, columns)``."""
-        kernel = Kernel.of(model, self.sites.joined(), self.known_mean, self.on_grid)
+        kernel = Kernel.of(model, self.sites, self.known_mean, self.on_grid)
         return _solve(kernel, self.terms.joined(), values, noise, self.known_mean, with_variance)
 
 

@@ -69,7 +69,7 @@ class Extension(NamedTuple):
 
 def _regression(known_mean: bool, extension: Extension, model: Model) -> tuple[jax.Array, jax.Array]:
     """Each new point's weights on its neighbours, and its residual standard deviation."""
-    kernel = Kernel.of(model, extension.sites.joined(), known_mean)
+    kernel = Kernel.of(model, extension.sites, known_mean)
 
     def regress(members: jax.Array) -> tuple[jax.Array, jax.Array]:
         # Repeats copy the first row and column, so that their differences are exactly 0.

@@ -70,7 +70,7 @@ def _sample(posterior: MatrixPosterior, key: jax.Array, indices: jax.Array) -> j
 def _universal_kriging(problem: MatrixPosterior, normals: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     """The mean, with the variance; or, for ``normals`` ``(points + values, n)``, with n samples."""
     matrix, terms, size = problem.matrix, problem.terms, len(problem.terms)
-    kernel = Kernel.of(problem.model, problem.points.joined())
+    kernel = Kernel.of(problem.model, problem.points)
     covariance = kernel.matrix(jnp.arange(size)) + kernel.halves[:, None] + kernel.halves[None]
     cross = matmul(matrix, covariance)
     deviation, factor = semidefinite_factor(matmul(cross, matrix.T) + jnp.diag(problem.nugget))

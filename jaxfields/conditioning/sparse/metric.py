@@ -16,7 +16,7 @@ def stretch(model: Model, points: np.ndarray) -> np.ndarray:
     if ndim == 1 or not (has_variogram(model) and is_concrete(model)):
         return np.eye(ndim)
     extents = np.ptp(points, axis=0)
-    spacing = (np.prod(extents[extents > 0]) / len(points)) ** (1 / max(np.count_nonzero(extents), 1))
+    spacing = (np.prod(extents[extents > 0]) / len(points)) ** (1 / max(int(np.count_nonzero(extents)), 1))
     units = _directions(ndim)
     radii = _REACH * spacing * 2.0 ** np.linspace(-6, 6, 97)
     with eagerly():

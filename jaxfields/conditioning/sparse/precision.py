@@ -103,7 +103,7 @@ class SparsePrior(NamedTuple):
     @classmethod
     def of(cls, model: Model, graph: Graph, with_level: bool) -> Self:
         """Without the level, adding a constant to the field leaves its density as it is."""
-        kernel = Kernel.of(model, graph.sites.joined(), with_level, graph.nodes)
+        kernel = Kernel.of(model, graph.sites, with_level, graph.nodes)
         slopes, deviation, varies = regressions(kernel, graph.neighbours, with_level, _JITTER)
         alone = graph.neighbours[:, 0] == jnp.arange(len(deviation))
         fixed = (graph.colours < 0) | ~varies

@@ -25,8 +25,8 @@ Arrays = Sequence[jax.Array]
 
 # A quarter of a small accelerator's memory, which leaves room for the inputs and the results.
 ACCELERATOR_BYTES = 2**31
-# A step's working memory, in units of its largest array: an FFT holds its input, its output and a workspace.
-_LIVE_ARRAYS = 4
+# What one operation needs, in units of its result: an FFT also holds a workspace and a transposed copy.
+_WORKSPACE = 3
 
 
 def map_rows(function: Callable[[jax.Array], Result], rows: jax.Array, chunk: int) -> Result:
@@ -92,7 +92,9 @@ def in_turns(function: Callable[..., Result], chunk: int, *args: object) -> Resu
     if jax.device_count() > 1:  # the batch may be sharded, and a loop would gather it
         return function(*args)
     leaves, structure = jax.tree.flatten(args)
-    traced, shapes = jax.make_jaxpr(lambda *leaves: function(*structure.unflatten(leaves)), return_shape=True)(*leaves)
+    traced, shapes = jax.make_jaxpr(
+        lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
+    )(*leaves)
     body, fixed = without_constants(traced), len(traced.consts)
 
     def whole(*args: jax.Array) -> Arrays:
@@ -135,7 +137,7 @@ def _loop(function: Callable[..., Result], items: object, *total: jax.Array, run
         return [*totals, *stacked]
 
     def wide_run(budget: int, common: Arrays, total: Arrays, kind: Arrays, items: Arrays) -> Arrays:
-        chunks = [_chunked(leaf, budget // (_LIVE_ARRAYS * _largest_array(body))) for leaf in items]
+        chunks = [_chunked(leaf, budget // _working_bytes(body)) for leaf in items]
         (steps, width), count = chunks[0].shape[:2], len(items[0])
 
         def many(total: Arrays, chunk: tuple[jax.Array, Arrays]) -> tuple[Arrays, Arrays]:
@@ -166,16 +168,24 @@ def _loop(function: Callable[..., Result], items: object, *total: jax.Array, run
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _largest_array(jaxpr: core.Jaxpr) -> int:
-    """The bytes of the largest array that depends on the jaxpr's arguments, which is what ``vmap`` widens."""
-    widened, largest = set(jaxpr.invars), 1
-    for equation in jaxpr.eqns:
-        if any(isinstance(var, core.Var) and var in widened for var in equation.invars):
-            widened.update(equation.outvars)
-            arrays = [var.aval for var in equation.outvars if isinstance(var.aval, jax.core.ShapedArray)]
-            sizes = [array.size * array.dtype.itemsize for array in arrays]
-            largest = max([largest, *sizes, *map(_largest_array, MOVED_CORE.jaxprs_in_params(equation.params))])
-    return largest
+def _working_bytes(jaxpr: core.Jaxpr) -> int:
+    """The most that is held at once, of the arrays that depend on the jaxpr's arguments. ``vmap`` widens those."""
+    reads = [[var for var in equation.invars if isinstance(var, core.Var)] for equation in jaxpr.eqns]
+    last_read = {var: index for index, read in enumerate(reads) for var in read}
+    last_read |= {var: len(reads) for var in jaxpr.outvars if isinstance(var, core.Var)}
+    widened, held, most = set(jaxpr.invars), dict[core.Var, int](), 1
+    for index, (equation, read) in enumerate(zip(jaxpr.eqns, reads, strict=True)):
+        if widened.isdisjoint(read):
+            continue
+        widened.update(equation.outvars)
+        arrays = {var: var.aval for var in equation.outvars if isinstance(var.aval, jax.core.ShapedArray)}
+        made = {var: array.size * array.dtype.itemsize for var, array in arrays.items()}
+        within = max(map(_working_bytes, MOVED_CORE.jaxprs_in_params(equation.params)), default=0)
+        most = max(
+            most, sum(held.values()) + (within + sum(made.values()) if within else _WORKSPACE * sum(made.values()))
+        )
+        held = {var: size for var, size in (held | made).items() if last_read.get(var, index) > index}
+    return most
 
 
 # `jax.lax.platform_dependent` traces every branch, so each nested loop would double the time of a first call.

@@ -41,7 +41,7 @@ class IsotropicPlan(LevelsPlan[object]):
     @classmethod
     def build(cls, family: Family[MBF], grid: Grid, request: Request) -> "IsotropicPlan":
         refuse_strict_tolerance(request)
-        stride = min(math.ceil(_LEAST_SIDE[grid.ndim] / max(grid.shape)), _MOST_STRIDE) if request.tolerance else 1
+        stride = min(math.ceil(_LEAST_SIDE[grid.ndim] / max(grid.shape)), _MOST_STRIDE)
         finer = Grid(
             [(size - 1) * stride + 1 for size in grid.shape], [step / stride for step in grid.spacing], grid.origin
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfields.analysis.data import Data
 from jaxfields.analysis.orientation.tensor import estimate_orientation
-from jaxfields.analysis.roughness.hurst import estimate_hurst
+from jaxfields.analysis.roughness.hurst import bare_estimate
 from jaxfields.models.afbf import PolarModel
 from jaxfields.models.summary import anisotropy
 from jaxfields.numerics.notices import Notice
@@ -51,7 +51,7 @@ def hurst_by_direction(
 ) -> dict[tuple[int, ...], Estimate]:
     found = {}
     for way in DIRECTIONS[len(data.shape)] if len(data.shape) > 1 else ():
-        if estimate := attempt(warnings, f"H along {way}", functools.partial(estimate_hurst, data, way, scales=scales)):
+        if estimate := attempt(warnings, f"H along {way}", functools.partial(bare_estimate, data, way, scales=scales)):
             found[way] = Estimate(float(estimate.hurst), float(estimate.stderr))
     return found
 

@@ -75,8 +75,10 @@ class _InterpolatedAliases(Sampling):
         self._window = np.asarray(folding.window).reshape(-1, len(folding.shifts))
         self._tail = np.asarray(folding.tail_volumes) * ratios.prod() / math.tau**ndim
         matrices = map(interpolation_matrix, nodes.reshape(-1, ndim).T, near.shape)
-        self._spread = functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), matrices)
-        self._centre_spread = self._spread.reshape(*nodes.shape[:2], -1).mean(1)
+        spread = functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), matrices)
+        spread = spread.reshape(*nodes.shape[:2], -1)
+        # With the cells last, the sums over the short axes are of whole rows.
+        self._spread, self._centre_spread = spread.T.reshape(spread.shape[2], -1), spread.mean(1)
         self._closest = (np.abs(folding.shifts * ratios) < 3 * math.pi).all(1)
 
     def _shared(self, values: np.ndarray, slopes: np.ndarray) -> WithJacobian:
@@ -88,7 +90,7 @@ class _InterpolatedAliases(Sampling):
         totals = np.vstack([near[:, close].T, near[:, ~close].sum(1) + far.sum()]) + 1e-300
         rest = (near[:, None, ~close] @ near_slopes[:, ~close])[:, 0] + far @ slopes[end:]
         moves = np.concatenate([near_slopes[:, close], (rest / totals[-1][:, None])[:, None]], axis=1)
-        aliases = np.exp(np.minimum(self._spread @ np.log(totals.T), 200)).reshape(count, -1, len(totals)).mean(1)
+        aliases = np.exp(np.minimum(np.log(totals) @ self._spread, 200)).reshape(len(totals), -1, count).mean(1).T
         # The Jacobian need not be exact, so the aliases' slopes are those at the cell's centre.
         centres = (self._centre_spread @ moves.reshape(len(moves), -1)).reshape(count, len(totals), -1)
         return aliases.sum(1), (aliases[:, None] @ centres)[:, 0]

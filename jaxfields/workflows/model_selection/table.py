@@ -37,13 +37,15 @@ class CellTable:
 
         That is a Gaussian filter, and a ``spread`` of 0 leaves the noise white.
         """
+        if not spread:
+            return np.full(len(self.radii), math.tau**-self.ndim)
         weights = spread ** (_TAPS**2)
-        response = (1 + 2 * self._tap_waves @ weights) ** 2 / (1 + 2 * weights @ weights) / math.tau
-        return response.prod(-1).mean(1)
+        sums = (weights @ self._tap_waves).reshape(self.ndim, -1, len(self.radii))
+        return ((1 + 2 * sums) ** 2).prod(0).mean(0) / ((1 + 2 * weights @ weights) * math.tau) ** self.ndim
 
     @functools.cached_property
     def _tap_waves(self) -> np.ndarray:
-        return np.cos(np.asarray(self.cells.nodes)[..., None] * _TAPS)
+        return np.cos(np.outer(_TAPS, np.asarray(self.cells.nodes).T))
 
     def weights(self, misfit: float) -> np.ndarray:
         """The cells' weights, if each half-octave also departs from the law by the relative amount ``misfit``."""

@@ -89,9 +89,9 @@ def test_padding_is_automatic_and_a_small_torus_is_never_clipped(monkeypatch):
     assert large.torus[0] > small.torus[0]
     assert large.torus[1] == small.torus[1]
     assert np.isfinite(jf.sample(KEY, short, GRID)).all()
+    assert np.isnan(sample_indices(KEY, long, small, np.zeros((), np.uint32))).all()
     monkeypatch.setattr(type(small), "prepare", lambda *_: pytest.fail("retraced"))
     assert np.isfinite(jf.sample(KEY, jf.Gaussian((2.0, 0.3), 5.0), GRID)).all()
-    assert np.isnan(sample_indices(KEY, long, small, np.zeros((), np.uint32))).all()
     with pytest.raises(ValueError, match="negative eigenvalues"):
         jf.sample(KEY, long, small)
 
