@@ -12,6 +12,9 @@ import sys
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "methods" / "benchmarks.md"
 NAMES = (
     "spectral",
+    "varied",
+    "shapes",
+    "screens",
     "bands",
     "spectra",
     "cones",
@@ -28,7 +31,7 @@ NAMES = (
     "ensembles",
     "textures",
 )
-PEERS = ("jax", "PyAFBF", "gstools", "fbm", "tamaas", "gaussianfft", "debiased-spatial-whittle", "nifty")
+PEERS = ("jax", "PyAFBF", "gstools", "fbm", "tamaas", "gaussianfft", "debiased-spatial-whittle", "nifty", "pyturb")
 INTRODUCTION = """# Benchmarks
 
 This page is written by one command, on an idle machine. Name some sections to rerun only those.

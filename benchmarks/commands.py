@@ -1,8 +1,10 @@
 """The command line
 
-Whole commands on a 512² image, first with an empty compilation cache and then again. The last row is `jf.analyze`.
+Whole commands on a 512² image, first with an empty compilation cache and then again. The second table is
+for `jf.analyze` in Python, with no environment variable set.
 """
 
+import concurrent.futures
 import functools
 import os
 import subprocess
@@ -11,8 +13,9 @@ import tempfile
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
-from benchmarks.harness import duration, measure, ratio, table
+from benchmarks.harness import duration, measure, table
 from benchmarks.surfaces import surface
 
 COMMANDS = ["--help", "simulate {}/field.png --hurst 0.4 --overwrite", "analyze {}/scan.npy"]
@@ -37,12 +40,26 @@ def in_python() -> Callable[[], object]:
     return functools.partial(jf.analyze, surface(0, 0.8, 128, 1, 0.1))
 
 
+def large(shape: tuple[int, ...]) -> Callable[[], object]:
+    import jaxfields as jf
+
+    cycles = np.meshgrid(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]), indexing="ij", sparse=True)
+    amplitudes = (sum(along.astype("f4") ** 2 for along in cycles) + 1e-6) ** (-0.3 - len(shape) / 4)
+    white = scipy.fft.rfftn(np.random.default_rng(0).standard_normal(shape, "f4"))
+    return functools.partial(jf.analyze, scipy.fft.irfftn(white * amplitudes, shape))
+
+
 def report() -> str:
-    rows = []
-    for line in COMMANDS:
-        now, old = (measure(command, line, repeats=1, release=release) for release in (False, True))
-        pairs = (now.first, old.first), (now.warm, old.warm)
-        rows.append([f"`{line.split()[0]}`", *(f"{duration(ours)} ({ratio(theirs, ours)})" for ours, theirs in pairs)])
-    found = measure(in_python, repeats=3)
-    rows.append([f"in Python, {found.memory:.2f} GB", duration(found.first), duration(found.warm)])
-    return table(["`jaxfields`", "first (faster than 0.1.0)", "again"], rows)
+    timings = {f"`jaxfields {line.split()[0]}`": measure(command, line, repeats=1) for line in COMMANDS}
+    commands = [[name, duration(found.first), duration(found.warm)] for name, found in timings.items()]
+    alone = measure(in_python, repeats=3)
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        both = max(
+            pool.map(lambda _: measure.__wrapped__(in_python, repeats=3), range(2)), key=lambda found: found.warm
+        )
+    timings = {"512²": alone, "512², in two processes at once": both}
+    timings |= {
+        name: measure(large, shape, repeats=0) for name, shape in (("4096²", (4096,) * 2), ("256³", (256,) * 3))
+    }
+    calls = [[name, duration(found.warm), f"{found.memory:.2f} GB"] for name, found in timings.items()]
+    return f"{table(['command', 'first', 'again'], commands)}\n\n{table(['`jf.analyze`', 'time', 'memory'], calls)}"

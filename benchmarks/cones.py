@@ -41,16 +41,12 @@ def _pyafbf(half_width: float) -> Callable[[], object]:
 def report() -> str:
     rows = []
     for half_width in (0.02, 0.1, 0.4):
-        ours, alike = measure(_draw, half_width), measure(_draw, half_width, PEER_GAP)
-        release, peer = measure(_draw, half_width, repeats=1, release=True), measure(_pyafbf, half_width, repeats=2)
-        rows.append(
-            [
-                half_width,
-                f"{duration(ours.warm)}, error {jf.variogram_error(*_planned(half_width, None)).max:.2%}",
-                f"{duration(release.warm)} ({ratio(release.warm, ours.warm)})",
-                f"{duration(ours.setup + ours.first)} ({duration(release.setup + release.first)})",
-                duration(peer.warm),
-                f"{duration(alike.warm)} ({ratio(peer.warm, alike.warm)})",
-            ]
+        ours, alike, peer = (
+            measure(_draw, half_width),
+            measure(_draw, half_width, PEER_GAP),
+            measure(_pyafbf, half_width, repeats=2),
         )
-    return table(["half-width", "warm", "release 0.1.0", "first (the release's)", "PyAFBF", "warm, at its gap"], rows)
+        error = f"{jf.variogram_error(*_planned(half_width, None)).max:.2%}"
+        times = map(duration, (ours.warm, ours.setup + ours.first, peer.warm))
+        rows.append([half_width, error, *times, f"{duration(alike.warm)} ({ratio(peer.warm, alike.warm)})"])
+    return table(["half-width", "error", "warm", "first", "PyAFBF", "warm, at its gap"], rows)

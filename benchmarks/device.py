@@ -36,7 +36,7 @@ CASES: dict[str, tuple[Callable[[], Call], int]] = {
     "Cone of half-width 0.1, 512²": (functools.partial(cones._draw, 0.1), 1),
     "Varied AFBF, 256²": (functools.partial(varied.varied, "AFBF", 256), varied.SETS),
     "Varied cone, 256²": (functools.partial(varied.varied, "Turning cone", 256), varied.SETS),
-    "LAFBF with varying H, 512²": (functools.partial(local._draw, "LAFBF, varying H"), 1),
+    "LAFBF with varying H, 512²": (functools.partial(local.draw, local.CASES[2]), 1),
     "Likelihood and gradient, 1024²": (functools.partial(likelihood.on_image, 1024, False), 1),
     "`empirical_variogram`, 4096²": (functools.partial(_on_image, jf.empirical_variogram, 4096), 1),
     "`power_spectrum`, 4096²": (functools.partial(_on_image, jf.power_spectrum, 4096), 1),

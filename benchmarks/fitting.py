@@ -3,7 +3,6 @@
 The fit is of first-order Fourier series for h and c, from a neutral start, with the default lags and weights.
 Its time includes the variogram's. The directional variogram has four directions out to 16 pixels; GSTools'
 `vario_estimate` gets the same image as a structured mesh. The holes are 10% of the pixels and one large square.
-The first fit's times are medians over seven processes each, taken in turn with the release's.
 """
 
 import itertools
@@ -86,22 +85,9 @@ def gstools_directional() -> Call:
     return lambda: gstools.vario_estimate([np.arange(128)] * 2, image, np.arange(0.5, 24), **options)
 
 
-def against_the_release() -> str:
-    new, same = measure(fits, 7), measure(fits, 0)
-    old_new, old_same = measure(fits, 7, repeats=1, release=True), measure(fits, 0, release=True)
-    uncached = measure.__wrapped__
-    firsts = [[uncached(fits, 0, repeats=0, release=old).first for old in (False, True)] for _ in range(7)]
-    pairs = {
-        "the first in a process": np.median(firsts, axis=0),
-        "an image of a new shape": (new.warm, old_new.warm),
-        "the same shape again": (same.warm, old_same.warm),
-    }
-    rows = [[name, duration(now), duration(old), ratio(old, now)] for name, (now, old) in pairs.items()]
-    return table(["`fit`, 512²", "now", "0.1.0", "ratio"], rows)
-
-
 def report() -> str:
     timings = {
+        "`fit`, 512², each image of a new shape": measure(fits, 7),
         "100 regions of different sizes, 64 to 400 on a side": measure(regions, repeats=1),
         "100 images of 128², by `vmap`": measure(many_fits, repeats=1),
         "`fit_flexible`, 32 steps, 512²": measure(flexible_fit, repeats=1),
@@ -117,4 +103,4 @@ def report() -> str:
     rows.append(
         ["the same by GSTools", "", f"{duration(peer.first)} ({ratio(peer.first, ours.warm)})", f"{peer.memory:.2f} GB"]
     )
-    return against_the_release() + "\n\n" + table(["task", "first", "warm", "memory"], rows)
+    return table(["task", "first", "warm", "memory"], rows)

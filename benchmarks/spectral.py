@@ -44,8 +44,7 @@ def report() -> str:
         batch = measure(cases.draw, size, True, "auto", 16, repeats=9).warm / 16
         alone, new = measure(draw_again, size, repeats=50), measure(cases.draw_anew, size, repeats=30)
         timings = batch, alone.warm, new.warm, alone.setup + alone.first, measure(floor, size, repeats=30).warm
-        release = measure(draw_again, size, repeats=50, release=True).warm
-        rows.append([f"{size}²", *map(duration, timings), f"{duration(release)} ({ratio(release, alone.warm)})"])
+        rows.append([f"{size}²", *map(duration, timings)])
     alone, gradient = measure(draw_again, 512, repeats=50).warm, measure(cases.gradient, 512, True, "auto", repeats=20)
     others = {
         "PyAFBF": pyafbf(512, True).warm,
@@ -62,7 +61,7 @@ def report() -> str:
     beside = ["512², against ours alone", *(f"{duration(time)} ({ratio(time, alone)})" for time in others.values())]
     return "\n\n".join(
         [
-            table(["grid", "in a batch", "alone", "new", "first", "floor", "alone, in 0.1.0"], rows),
+            table(["grid", "in a batch", "alone", "new", "first", "floor"], rows),
             table(["", *others], [beside]),
             table(["draw", "first", "warm", "per N² log₂ N", "memory"], growth),
         ]

@@ -10,6 +10,7 @@ from .analysis.orientation.tensor import local_orientation as local_orientation
 from .analysis.roughness.hurst import estimate_hurst as estimate_hurst
 from .analysis.roughness.hurst_estimate import HurstEstimate as HurstEstimate
 from .analysis.roughness.local_hurst import local_hurst as local_hurst
+from .analysis.roughness.radon import radon_hurst as radon_hurst
 from .analysis.spectra.power import PowerSpectrum as PowerSpectrum
 from .analysis.spectra.power import power_spectrum as power_spectrum
 from .analysis.texture.miss import spectrum_miss as spectrum_miss
@@ -22,6 +23,7 @@ from .conditioning.kriging import Kriging as Kriging
 from .conditioning.kriging import krige as krige
 from .conditioning.simulation import sample_conditional as sample_conditional
 from .domains import Grid as Grid
+from .domains import pseudo_polar_grid as pseudo_polar_grid
 from .ensemble.generator import batches as batches
 from .ensemble.large_field import write_field as write_field
 from .ensemble.writing import write_ensemble as write_ensemble
@@ -79,6 +81,7 @@ from .models.textures.texture import Texture as Texture
 from .samplers.accuracy import kolmogorov_bound as kolmogorov_bound
 from .samplers.accuracy import simulated_variogram as simulated_variogram
 from .samplers.accuracy import variogram_error as variogram_error
+from .samplers.adequacy import adequacy_test as adequacy_test
 from .samplers.bands.selection import select_bands as select_bands
 from .samplers.base import Plan as Plan
 from .samplers.planning import plan as plan

@@ -200,3 +200,23 @@ def rounded_up(grid: Grid) -> Grid:
         return size if size <= 16 or size == octave // 2 + 1 else -(-size // step) * step
 
     return grid if grid.ndim > 2 else Grid(tuple(map(rounded, grid.shape)), grid.spacing, grid.origin)
+
+
+def pseudo_polar_grid(size: int) -> np.ndarray:
+    """Points ``(2 · size, 2 · size + 1, 2)`` in the square [−1, 1]², evenly spaced on lines through the origin.
+
+    The lines cross the square's sides at equal steps, in order of angle from −π/4 (Averbuch, Coifman, Donoho, Israeli
+    and Shkolnisky, 2008). The coordinates are rational, so turning bands draw a field there with no rounding.
+
+    >>> pseudo_polar_grid(2)[:, -1].tolist()
+    [[1.0, -1.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]
+    """
+    size = as_count("size", size)
+    check_size("the number of points", 2 * size * (2 * size + 1), MAX_POINTS)
+    return pseudo_polar_ends(size)[:, None] * np.linspace(-1, 1, 2 * size + 1)[:, None]
+
+
+def pseudo_polar_ends(size: int) -> np.ndarray:
+    """``(2 · size, 2)``: where each line of `pseudo_polar_grid` leaves the square."""
+    slopes = 2 * np.arange(size) / size - 1
+    return np.concatenate([np.column_stack([np.ones(size), slopes]), np.column_stack([0 - slopes, np.ones(size)])])

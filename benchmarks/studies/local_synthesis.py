@@ -134,8 +134,29 @@ def _excess(model, grid, images):
     return f"{exact / tangent:.3g} ({drawn.mean():.3g} ± {drawn.std(ddof=1) / np.sqrt(len(drawn)):.1g})"
 
 
+def narrow():
+    """The settings of Polisano's Figure 3: the mean squares of steps across and along the stripes."""
+    grid, step, rows = jf.Grid((256, 256), 1 / 256), np.eye(2) / 256, []
+    for window in ("smooth", "hard"):
+        model = jf.LAFBF(0.8, lambda x: x[..., 0] - 0.5, 0.03, window=window)
+        images = np.asarray(jf.sample(KEY, model, jf.plan(model, grid, tolerance=0.9), n=48))
+        x = grid.points()[128, 8:-1:8]  # where the stripes run along axis 1
+        across, along = (
+            (model.covariance(x, x) + model.covariance(x + lag, x + lag) - 2 * model.covariance(x, x + lag)).mean()
+            for lag in step
+        )
+        tangent = model.tangent(x[0]).variogram(step)
+        drawn = [np.mean(np.diff(images, axis=axis)[:, 128, 8:-1:8] ** 2, axis=1) / (2 * tangent[0]) for axis in (1, 2)]
+        cells = (
+            f"{exact / (2 * tangent[0]):.3g} ({each.mean():.3g} ± {each.std() / 48**0.5:.1g})"
+            for exact, each in zip((across, along), drawn, strict=True)
+        )
+        rows.append((window, *cells, f"{tangent[1] / tangent[0]:.2g}"))
+    return table(("model (samples), over the tangent's step across", "across", "along", "the tangent's along"), rows)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for part in (laws, levels, warping, bands):
+    for part in (laws, levels, warping, bands, narrow):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(part(), end="\n\n", flush=True)

@@ -5,7 +5,6 @@ import itertools
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.stats
 
 import jaxfields as jf
 from benchmarks.harness import IMAGES, table
@@ -33,10 +32,8 @@ def estimation(hurst: float, name: str) -> tuple[np.ndarray, np.ndarray]:
     model = jf.Elementary(hurst, 0, WIDTHS[name])
     key = jax.random.key(HURSTS.index(hurst))
     samples = np.asarray(jf.sample(key, model, jf.plan(model, GRID, precision=0.01), COUNTS[-1]))[:, 1:, 1:]
-    estimates = np.array([np.mean(samples[:count] ** 2, axis=0) / 2 for count in COUNTS])
-    errors, counts = np.abs(estimates / np.asarray(model.variogram(POINTS)) - 1), COUNTS[:, None, None]
-    p_values = scipy.stats.chi2.sf(counts * (1 + errors), counts) + scipy.stats.chi2.cdf(counts * (1 - errors), counts)
-    return errors.mean(axis=(1, 2)), p_values.mean(axis=(1, 2))
+    ratios, p_values = np.stack([jf.adequacy_test(samples[:count], model, POINTS) for count in COUNTS], axis=1)
+    return np.abs(ratios - 1).mean(axis=(1, 2)), p_values.mean(axis=(1, 2))
 
 
 def main() -> None:

@@ -103,9 +103,9 @@ def host_or_traced(
 
 def is_resident(data: DataLike) -> bool:
     """Whether concrete data are better measured where they are, by JAX, than copied to the host."""
-    if not isinstance(data, jax.Array) or not jnp.issubdtype(data.dtype, np.floating) or is_staged_out():
+    if not isinstance(data, jax.Array) or not jnp.issubdtype(data.dtype, np.floating):
         return False
-    return data.size >= LEAST_RESIDENT and _platform(data) != "cpu"
+    return data.size >= LEAST_RESIDENT and _platform(data) != "cpu" and not is_staged_out()
 
 
 def _platform(array: jax.Array) -> str:

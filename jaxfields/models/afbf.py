@@ -8,17 +8,19 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxfields.models.angles.base import AngleFunction, AngleLike, Constant, as_angle_function
 from jaxfields.models.angles.fourier import Fourier
 from jaxfields.models.angles.piecewise import Cone
-from jaxfields.models.base import DensityModel, IntrinsicModel, safe_log
-from jaxfields.models.polar import integrate_variogram, probe, smooth_pieces
+from jaxfields.models.base import DensityModel, IntrinsicModel, refusing_nan, safe_log
+from jaxfields.models.polar import half_turn_rule, integrate_variogram, probe, smooth_pieces
 from jaxfields.numerics import safe
-from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, namespace, to_host
-from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds, as_parameter
+from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, matmul, namespace, nan_unless, to_host
+from jaxfields.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, UNIT, Bounds, as_parameter, check_single
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice, warn
+from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.special import wrap_angle
 from jaxfields.numerics.tracing import eagerly, is_given
 from jaxfields.numerics.trees import replace
@@ -40,6 +42,19 @@ class PolarModel(DensityModel):
     @abc.abstractmethod
     def as_afbf(self) -> "AFBF":
         """The `AFBF` with those functions, which this field follows at the scales where it is fractal."""
+
+    def structure_tensor(self, wavelength: ArrayLike = 2 * math.pi) -> Float[jax.Array, "2 2"]:
+        """``∫ c(θ) ρ^(−2h(θ)) u(θ) u(θ)ᵀ dθ`` over the whole circle, at the frequency ``ρ = 2π / wavelength``.
+
+        Its leading eigenvector is the direction across the stripes, and ``(λ₁ − λ₂) / (λ₁ + λ₂)`` is the coherency
+        (Polisano and others, §3). If h is constant, the wavelength only scales it.
+
+        >>> print(Elementary(0.5, angle=0.0, half_width=math.pi / 4).structure_tensor().round(2).diagonal())
+        [2.57 0.57]
+        """
+        check_single(self)
+        POSITIVE.check("wavelength", length := as_parameter("wavelength", wavelength))
+        return refusing_nan(self, _structure_tensor(self, length))
 
 
 class AngularModel(PolarModel, IntrinsicModel):
@@ -110,6 +125,15 @@ class AFBF(AngularModel):
     def rescaled(self, log_length: Numbers, log_gain: Numbers) -> Self:
         scaled = self.topothesy.times_exp(lambda theta: 2 * (log_gain - self.hurst.evaluate(theta) * log_length))
         return replace(self, topothesy=scaled)
+
+
+@jit
+def _structure_tensor(model: PolarModel, wavelength: jax.Array) -> jax.Array:
+    field = model.as_afbf()
+    theta, weights = half_turn_rule(field.hurst, field.topothesy)
+    masses = 2 * weights * field.topothesy(theta) * safe.power(wavelength / math.tau, 2 * field.hurst(theta))
+    units = jnp.stack([jnp.cos(theta), jnp.sin(theta)])
+    return nan_unless(model.is_valid(), matmul(units * masses, units.T))
 
 
 def probed_values(function: AngleFunction) -> np.ndarray:

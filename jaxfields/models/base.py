@@ -19,7 +19,7 @@ from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.notices import Notice
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.storable import Storable
-from jaxfields.numerics.tracing import eagerly, is_concrete, is_given
+from jaxfields.numerics.tracing import eagerly, is_concrete, is_given, numpy_promotion
 from jaxfields.numerics.trees import replace
 
 
@@ -171,6 +171,22 @@ class VariogramModel(Model):
         """The critical Hölder exponent of the sample paths: the Hurst index of the roughest direction."""
         check_single(self)
         return nan_unless(self.is_valid(), self.least_hurst())
+
+    def directional_hurst(self, lags: 'Annotated[ArrayLike, "*batch d"]') -> Float[jax.Array, "*batch"]:
+        """The Hurst index ``(...)`` that a line of the field shows, along each of the ``lags`` and at its scale.
+
+        It is ``½ log₂ (V(2x) / V(x))``, where ``V(x) = 4 v(x) − v(2x)`` is half the mean squared second difference, as
+        `estimate_hurst` measures it. An `AFBF`'s is not h(θ): a line mixes all the directions of frequency, and as
+        the lag shrinks it tends to the least h.
+
+        >>> from jaxfields import OperatorScaling
+        >>> print(f"{OperatorScaling((0.2, 0.5), 0.6).directional_hurst([1.0, 0.0]):.2f}")
+        0.20
+        """
+        vectors = as_vectors("lags", lags, self.ndim)
+        with numpy_promotion():
+            once, twice, longest = (self.variogram(factor * vectors) for factor in (1, 2, 4))
+            return jnp.log2((4 * twice - longest) / (4 * once - twice)) / 2
 
     def graph_dimension(self, ndim: int | None = None) -> Float[jax.Array, ""]:
         """The Hausdorff dimension of a sample's graph, ``ndim + 1 − H``. Give ``ndim`` if the model has none.

@@ -15,6 +15,11 @@ from jaxfields.numerics.checks import POSITIVE, Bounds, as_parameter
 from jaxfields.numerics.trees import replace
 
 
+def pole(hurst: Array) -> Array:
+    """``1 − 2H``, or 1 for the limit at H = ½."""
+    return 1 - 2 * hurst * (hurst != 0.5)
+
+
 class FractionalPoisson(IntrinsicModel):
     """The number of random balls that cover x, less the number that cover the origin.
 
@@ -22,6 +27,10 @@ class FractionalPoisson(IntrinsicModel):
     takes integer values and has the variogram of an `FBF`, to which it tends as λ grows, once divided by √λ:
 
         v(x) = λ π^((d−1)/2) Γ(3/2 − H) / Γ(1 + d/2 − H) · 2^(−2H) ‖x‖^2H / (H (1 − 2H)).
+
+    As H nears ½, the largest balls take over, and the variogram has a pole. At ``hurst=0.5`` the model is the limit for
+    the intensity ``λ (1 − 2H)``, so that factor leaves the formula. The balls are then half-spaces: this is Lévy and
+    Chentsov's construction, and in 1-D the difference of two Poisson processes.
 
     It is sampled in 1-D and 2-D. It is not Gaussian, so its samples have no `noise`. They jump as the
     parameters move, so their derivative is NaN; differentiate the `variogram`, or draw its limit, an `FBF`.
@@ -32,7 +41,7 @@ class FractionalPoisson(IntrinsicModel):
 
     hurst: Array
     intensity: Array
-    bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": Bounds(0, 0.5), "intensity": POSITIVE}
+    bounds: ClassVar[Mapping[str, Bounds]] = {"hurst": Bounds(0, 0.5, high_closed=True), "intensity": POSITIVE}
 
     def __init__(self, hurst: ArrayLike, intensity: ArrayLike = 1.0) -> None:
         self.hurst = as_parameter("hurst", hurst)
@@ -48,7 +57,7 @@ class FractionalPoisson(IntrinsicModel):
         hurst, ndim = self.hurst, lags.shape[-1]
         # The chords that balls cut from a line are the 1-D process, at this many times the intensity.
         chords = math.pi ** ((ndim - 1) / 2) * jnp.exp(gammaln(1.5 - hurst) - gammaln(1 + ndim / 2 - hurst))
-        return self.intensity * chords * safe.power(safe.norm(lags) / 2, 2 * hurst) / (hurst * (1 - 2 * hurst))
+        return self.intensity * chords * safe.power(safe.norm(lags) / 2, 2 * hurst) / (hurst * pole(hurst))
 
     def least_hurst(self) -> Numbers:
         """That of the variogram, and so of the Gaussian limit: the samples themselves jump."""

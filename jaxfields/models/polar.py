@@ -12,7 +12,7 @@ from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import Array, Numbers, as_float, matmul, namespace
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.special import gamma_factor, small_sin, wrap_angle
-from jaxfields.numerics.tables.quadrature import tanh_sinh
+from jaxfields.numerics.tables.quadrature import gauss_legendre, tanh_sinh
 from jaxfields.numerics.tracing import eagerly
 
 Pieces = tuple[Array, Array]
@@ -28,6 +28,15 @@ def smooth_pieces(*functions: AngleFunction) -> Pieces | None:
     starts = xp.sort(wrap_angle(xp.concatenate(knots)))
     half = (xp.concatenate([starts[1:], starts[:1] + math.pi]) - starts) / 2
     return starts + half, half
+
+
+def half_turn_rule(*functions: AngleFunction) -> tuple[jax.Array, jax.Array]:
+    """Angles and weights that integrate over a half turn, by Gauss and Legendre's rule between the functions' knots."""
+    middle, half = smooth_pieces(*functions) or (np.zeros(1), np.full(1, math.pi / 2))
+    nodes, weights = map(as_float, gauss_legendre(96))
+    return as_float(middle[:, None] + half[:, None] * (2 * nodes[None] - 1)).ravel(), as_float(
+        2 * half[:, None] * weights[None]
+    ).ravel()
 
 
 def probe(*functions: AngleFunction) -> Array:

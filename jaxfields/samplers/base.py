@@ -94,6 +94,18 @@ class Plan(Printable):
         with numpy_promotion():
             return replace(self, window=WindowOrigin.at(self.domain, origin, relative))
 
+    def prediction_variance(self, model: Model) -> jax.Array:
+        """For ``method="kriging"``: the variance of the error of predicting each point between two levels of H.
+
+        It is ``σ² − c₀ᵀ Σ⁻¹ c₀`` under the model's covariance (Polisano and others, §4.3.3), in the domain's shape.
+
+        >>> import jaxfields as jf
+        >>> model, grid = jf.MBF(lambda x: 0.3 + 0.4 * x[..., 0]), jf.Grid(64, 1 / 64)
+        >>> bool(jf.plan(model, grid, method="kriging").prediction_variance(model).max() < 1e-3)
+        True
+        """
+        raise ValueError(f"only a plan with method='kriging' predicts its points; this one's is {self.method!r}")
+
     @property
     def noise_size(self) -> int:
         """How many standard normal numbers one sample takes."""

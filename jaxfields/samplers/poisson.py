@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Domain, Grid
-from jaxfields.models.poisson import FractionalPoisson
+from jaxfields.models.poisson import FractionalPoisson, pole
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import Array, as_float, namespace, nan_unless, to_device
 from jaxfields.numerics.cache import cached
@@ -57,8 +57,12 @@ class PoissonPlan(Plan):
         return 0
 
     @abc.abstractmethod
+    def bounded_masses(self, hurst: Array) -> Array:
+        """The mean number of balls in each stratum but the large one, at unit intensity."""
+
     def masses(self, hurst: Array) -> Array:
-        """The mean number of balls in each stratum, at unit intensity."""
+        """Of all the strata. At H = ½ only the large one is left."""
+        return namespace(hurst).append((hurst != 0.5) * self.bounded_masses(hurst), self.large_mass(hurst))
 
     @abc.abstractmethod
     def count(self, key: jax.Array, hurst: jax.Array, masses: jax.Array) -> jax.Array: ...
@@ -79,7 +83,7 @@ class PoissonPlan(Plan):
         return _UNIT_BALL[self.domain.ndim] * radius ** (2 * hurst) / (2 * hurst)
 
     def large_mass(self, hurst: Array) -> Array:
-        return 2 * self.domain.ndim * _UNIT_BALL[self.domain.ndim] * self.radius ** (2 * hurst) / (1 - 2 * hurst)
+        return 2 * self.domain.ndim * _UNIT_BALL[self.domain.ndim] * self.radius ** (2 * hurst) / pole(hurst)
 
     def covering_or_large(
         self, hurst: jax.Array, uniforms: jax.Array, large: jax.Array, over: jax.Array, up_to: jax.Array | float
@@ -88,7 +92,8 @@ class PoissonPlan(Plan):
         ndim, log_size, depth = self.domain.ndim, jnp.log1p(-uniforms[0]), uniforms[1]
         # Past this ratio of radii a ball is a half-space, to within rounding.
         flat = -math.log(jnp.finfo(uniforms.dtype).eps) / 2
-        log_ratio = jnp.where(large, jnp.minimum(log_size / (2 * hurst - 1), flat), log_size / (2 * hurst))
+        beyond = jnp.where(hurst == 0.5, flat, jnp.minimum(-log_size / pole(hurst), flat))
+        log_ratio = jnp.where(large, beyond, log_size / (2 * hurst))
         radii = jnp.where(large, self.radius, up_to) * jnp.exp(log_ratio)
         inner, outer = jnp.where(large, radii - self.radius, 0), jnp.where(large, radii + self.radius, radii)
         distances = (inner**ndim + depth * (outer**ndim - inner**ndim)) ** (1 / ndim)
@@ -128,9 +133,8 @@ class ScatteredPlan(PoissonPlan):
     sites: Wide  # the distinct points, the origin among them
     site_of_point: jax.Array  # flat, with the origin's last
 
-    def masses(self, hurst: Array) -> Array:
-        xp = namespace(hurst)
-        return xp.append(xp.full(len(self.sites.high), self.covering_mass(hurst, self.radius)), self.large_mass(hurst))
+    def bounded_masses(self, hurst: Array) -> Array:
+        return namespace(hurst).full(len(self.sites.high), self.covering_mass(hurst, self.radius))
 
     def count(self, key: jax.Array, hurst: jax.Array, masses: jax.Array) -> jax.Array:
         sites = self.sites.joined()
@@ -164,12 +168,12 @@ class GridPlan(PoissonPlan):
         least = min(min(self.domain.spacing) / 2, self.radius)
         return np.minimum(least * 2.0 ** np.arange(math.ceil(math.log2(self.radius / least)) + 2), self.radius)
 
-    def masses(self, hurst: Array) -> Array:
+    def bounded_masses(self, hurst: Array) -> Array:
         grid, edges, xp = self.domain, self.octaves(), namespace(hurst)
-        power = 2 * hurst - grid.ndim
+        power = 1 - pole(hurst) - grid.ndim  # 2H − d, but never 0
         volumes = np.prod(_extent(grid) + 2 * edges[1:, None], axis=1)
         covering = self.covering_mass(hurst, self.radius), grid.size * self.covering_mass(hurst, edges[0])
-        return xp.hstack([*covering, volumes * xp.diff(edges**power) / power, self.large_mass(hurst)])
+        return xp.hstack([*covering, volumes * xp.diff(edges**power) / power])
 
     def count(self, key: jax.Array, hurst: jax.Array, masses: jax.Array) -> jax.Array:
         grid, edges, last = self.domain, as_float(self.octaves()), len(masses) - 1

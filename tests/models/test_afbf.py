@@ -158,3 +158,14 @@ def test_no_step_of_a_fit_takes_a_series_near_a_pole(mean):
     free = replace(jf.AFBF(0.5), hurst=jf.Fourier(mean, [100.0]))
     hurst = free.transformed(to_real=False).hurst(np.linspace(0, np.pi, 500))
     assert 0.0099 < hurst.min() <= hurst.max() < 0.9901
+
+
+def test_the_structure_tensor_and_the_hurst_index_along_a_line(precision):
+    model = jf.AFBF(jf.Steps([-0.4, 0.9], [0.3, 0.7]), jf.Fourier(1.0, sin=[0.5]))
+    theta = np.pi * (np.arange(20_000) + 0.5) / 10_000
+    units = np.stack([np.cos(theta), np.sin(theta)])
+    masses = np.asarray(model.topothesy(theta)) * (10 / 2 / np.pi) ** (2 * np.asarray(model.hurst(theta)))
+    np.testing.assert_allclose(model.structure_tensor(10.0), units * masses @ units.T * np.pi / 10_000, rtol=1e-3)
+    np.testing.assert_allclose(jf.FBF(0.8).directional_hurst([[3.0, 4.0]]), [0.8], rtol=1e-4)
+    # At short lags the roughest frequencies lead, and at long ones the smoothest, whatever the direction.
+    np.testing.assert_allclose(model.directional_hurst([[1e-5, 0.0], [0.0, 1e5]]), [0.3, 0.7], atol=2e-3)

@@ -45,7 +45,7 @@ def test_variogram_is_half_the_mass_of_the_balls_that_separate_two_points(hurst)
 
 # Near 0 most of the variance is from tiny balls, and near ½ from huge ones, so any truncation would show.
 @pytest.mark.thorough
-@pytest.mark.parametrize("hurst", [0.02, 0.25, 0.49])
+@pytest.mark.parametrize("hurst", [0.02, 0.25, 0.49, 0.5])
 @pytest.mark.parametrize("name", DOMAINS)
 def test_variogram_of_every_pair_and_of_the_origin(name, hurst):
     model = jf.FractionalPoisson(hurst, 0.5)
@@ -60,6 +60,12 @@ def test_variogram_of_every_pair_and_of_the_origin(name, hurst):
 def test_variogram_off_the_nodes_in_float64(float64):
     model, grid = jf.FractionalPoisson(0.2), jf.Grid((3, 3), origin=(-0.9, -1.3))
     assert_mean(draw(model, grid) ** 2 / 2, model.variogram(grid.points()).ravel())
+
+
+def test_half_spaces_are_the_limit_of_large_balls():
+    for lag in ([2.0], [0.6, 0.8]):
+        near = jf.FractionalPoisson(0.4999, 3 * (1 - 2 * 0.4999)).variogram(lag)
+        np.testing.assert_allclose(jf.FractionalPoisson(0.5, 3.0).variogram(lag), near, rtol=2e-3)
 
 
 def test_an_increment_is_a_difference_of_poisson_counts():
@@ -103,8 +109,8 @@ def test_traced_parameters_and_batches():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match=r"hurst must be in \(0, 0.5\)"):
-        jf.FractionalPoisson(0.5)
+    with pytest.raises(ValueError, match=r"hurst must be in \(0, 0.5\]"):
+        jf.FractionalPoisson(0.6)
     with pytest.raises(ValueError, match="mean number of balls"):
         jf.sample(KEY, jf.FractionalPoisson(0.3, 1e9), PLANE)
     with pytest.raises(ValueError, match="methods that can: none"):

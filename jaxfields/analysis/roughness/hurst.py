@@ -70,9 +70,10 @@ def estimate_hurst(
     notices = notices or defects_that_move(
         some, lambda values: plain_hurst(values, directions, estimate.used_scales, order, kind == "noise")
     )
+    estimate = replace(estimate, _notices=notices)
     for notice in estimate.kind_notices():
         warn(notice)
-    return replace(estimate, _notices=notices)
+    return estimate
 
 
 def bare_estimate(

@@ -67,7 +67,7 @@ def ring_place(radii: Array, ratios: np.ndarray) -> Array:
     return np.where(radii < widest / growth, np.log(radii * growth / widest) / growth, radii / widest - 1 / growth)
 
 
-@cached(most=2)  # one holds 12 bytes for each point of the grid
+@cached(most=2)  # one holds 7 bytes for each point of the grid
 def binning(shape: tuple[int, ...], ratios: tuple[float, ...]) -> Binning:
     ndim, steps = len(shape), np.array(ratios)
     cycles = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
@@ -97,7 +97,8 @@ def binning(shape: tuple[int, ...], ratios: tuple[float, ...]) -> Binning:
     variances, directions = np.linalg.eigh(spread)
     arms = np.swapaxes(directions * np.sqrt(ndim * np.maximum(variances, 0))[:, None], 1, 2)
     nodes = np.clip((centres[:, None] + np.concatenate([arms, -arms], axis=1)) * steps, -np.pi, np.pi)
-    return Binning(axes, steps, copies, np.asarray(place), cell, np.flatnonzero(used) // len(units), counts, nodes)
+    tables = copies.astype(np.int8), np.asarray(place), cell.astype(np.int32)
+    return Binning(axes, steps, *tables, np.flatnonzero(used) // len(units), counts, nodes)
 
 
 def spacing_ratios(spacing: tuple[float, ...]) -> tuple[float, ...]:

@@ -1,6 +1,5 @@
 """A self-similar field seen through a map of the plane."""
 
-import math
 from collections.abc import Callable
 from typing import Annotated, ClassVar, NamedTuple, Self
 
@@ -16,7 +15,7 @@ from jaxfields.models.local import maps
 from jaxfields.models.local.base import LocalModel, Moments
 from jaxfields.models.local.maps import MapLike, Where
 from jaxfields.models.local.warps import Affine, Conformal, LocalRotation, Warp
-from jaxfields.models.polar import smooth_pieces
+from jaxfields.models.polar import half_turn_rule
 from jaxfields.numerics import safe
 from jaxfields.numerics.arrays import Array, ArrayLike, Numbers, Truth, as_float, matmul, namespace, nan_unless
 from jaxfields.numerics.checks import REAL
@@ -24,7 +23,6 @@ from jaxfields.numerics.functions import UserFunction
 from jaxfields.numerics.hooks import hook
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.programs.compiling import JittedFunction
-from jaxfields.numerics.tables.quadrature import gauss_legendre
 from jaxfields.numerics.trees import replace
 
 _POINTS_AT_ONCE = 2**12  # a conformal warp's nodes and their derivatives then stay in cache
@@ -72,8 +70,10 @@ class Warped(LocalModel, VariogramModel):
 
     def __init__(self, field: PolarModel, warp: Callable[[jax.Array], jax.Array]) -> None:
         check_model(field, name="field")
-        if not isinstance(field, PolarModel) or field.ndim not in (None, 2) or not field.as_afbf().hurst.is_constant:
-            raise TypeError(f"field must be an FBF, an Elementary, or an AFBF whose hurst is a number; got {field!r}")
+        if not isinstance(field, PolarModel) or field.ndim not in (None, 2):
+            raise TypeError(f"field must be an FBF, an Elementary or an AFBF; got {field!r}")
+        if not (field.as_afbf().hurst.is_constant or isinstance(warp, Affine)):
+            raise TypeError("field must have a hurst that is a number; only Warped.affine takes a function of angle")
         if not callable(warp):
             raise TypeError(f"warp must be a function from one point (2,) to another; got {warp!r}")
         self.field, self.warp = field, warp if isinstance(warp, Warp) else UserFunction.of(warp, maps.ONE_POINT)
@@ -85,6 +85,7 @@ class Warped(LocalModel, VariogramModel):
         """``X(matrix · x + offset)``, for a 2×2 matrix.
 
         Its increments are stationary, so it has a `variogram`, the field's at ``matrix · lag``, and `fit` takes it.
+        The field may be an `AFBF` whose h varies with direction; `tangent` then gives the warped field as an `AFBF`.
         Data determine H and that variogram, but not the offset, nor how a turn or a scale is shared between
         the matrix and the field. Hold those with ``fixed=`` to get useful errors for the rest.
 
@@ -190,23 +191,20 @@ class Warped(LocalModel, VariogramModel):
         return self.field.covariance_at(self.images_at(x)[0], self.images_at(y)[0])
 
     def _tangent(self, point: jax.Array) -> AFBF:
-        field = self.field.as_afbf()
-        return unchecked_afbf(
-            field.hurst, Stretched(field.topothesy, field.hurst(as_float(0.0)), self.images_at(point)[1])
-        )
+        field, matrix = self.field.as_afbf(), self.images_at(point)[1]
+        hurst = field.hurst if field.hurst.is_constant else Turned(field.hurst, matrix)
+        return unchecked_afbf(hurst, Stretched(field.topothesy, matrix, field.hurst))
 
     def _moments(self, where: Where) -> Moments:
         field = self.field.as_afbf()
-        middle, half = smooth_pieces(field.topothesy) or (np.zeros(1), np.full(1, math.pi / 2))
-        nodes, weights = map(as_float, gauss_legendre(96))
-        theta = (middle[:, None] + half[:, None] * (2 * nodes[None] - 1)).ravel()
-        masses = field.topothesy(theta) * (2 * half[:, None] * weights[None]).ravel()
+        theta, weights = half_turn_rule(field.hurst, field.topothesy)
+        masses = field.topothesy(theta) * weights
         units = jnp.stack([jnp.cos(theta), jnp.sin(theta)])
 
         def moments(jacobians: jax.Array) -> jax.Array:
             # The band along u turns to Aᵀu, and its variance grows by ‖Aᵀu‖^2H.
             v0, v1 = matmul(jacobians[:, :, 0], units), matmul(jacobians[:, :, 1], units)
-            growth = safe.power(v0**2 + v1**2, field.hurst(as_float(0.0)) - 1)
+            growth = safe.power(v0**2 + v1**2, field.hurst(theta) - 1)
             return matmul(jnp.stack([v0**2 + v1**2, v0**2 - v1**2, 2 * v0 * v1], 1) * growth[:, None], masses)
 
         jacobians = self.images_at(where)[1]
@@ -215,20 +213,23 @@ class Warped(LocalModel, VariogramModel):
         return mass, cos, sin
 
 
-class Stretched(AngleFunction):
-    """The topothesy of ``X(matrix · x)``, where X has this ``topothesy`` and one Hurst index."""
+class Turned(AngleFunction):
+    """A ``function`` of the direction of X's frequencies, as one of those of ``X(matrix · x)``."""
 
-    topothesy: AngleFunction
-    hurst: Array
+    function: AngleFunction
     matrix: Array
     storable: ClassVar[bool] = False
 
-    def evaluate(self, theta: Array) -> Array:
+    def _source(self, theta: Array) -> tuple[Array, Array, Array]:
+        """The direction of X's frequency that becomes u(θ), its squared length, and the matrix's determinant."""
         xp = namespace(self, theta)
         (a, b), (c, d) = self.matrix
         determinant, cos, sin = a * d - b * c, xp.cos(theta), xp.sin(theta)
         v0, v1 = (d * cos - c * sin) / determinant, (a * sin - b * cos) / determinant
-        return self.topothesy.evaluate(xp.arctan2(v1, v0)) * (v0**2 + v1**2) ** (-self.hurst - 1) / abs(determinant)
+        return xp.arctan2(v1, v0), v0**2 + v1**2, determinant
+
+    def evaluate(self, theta: Array) -> Array:
+        return self.function.evaluate(self._source(theta)[0])
 
     def _turned(self, theta: Array) -> Array:
         xp = namespace(self, theta)
@@ -236,13 +237,29 @@ class Stretched(AngleFunction):
         return xp.arctan2(b * xp.cos(theta) + d * xp.sin(theta), a * xp.cos(theta) + c * xp.sin(theta))
 
     def jumps(self) -> Array:
-        return self._turned(self.topothesy.jumps())
+        return self._turned(self.function.jumps())
 
     def knots(self) -> Array:
-        return self._turned(self.topothesy.knots())
+        return self._turned(self.function.knots())
 
     def harmonics(self) -> int:
-        return self.topothesy.harmonics() + 4
+        return self.function.harmonics() + 4
+
+
+class Stretched(Turned):
+    """The topothesy of ``X(matrix · x)``, where X has the topothesy ``function`` and this ``hurst``."""
+
+    hurst: AngleFunction
+
+    def evaluate(self, theta: Array) -> Array:
+        source, square, determinant = self._source(theta)
+        return self.function.evaluate(source) * square ** (-self.hurst.evaluate(source) - 1) / abs(determinant)
+
+    def jumps(self) -> Array:
+        return namespace(self).concatenate([super().jumps(), self._turned(self.hurst.jumps())])
+
+    def knots(self) -> Array:
+        return namespace(self).concatenate([super().knots(), self._turned(self.hurst.knots())])
 
 
 def _with_jacobians(warp: Callable[[jax.Array], jax.Array], where: Where) -> tuple[jax.Array, jax.Array]:

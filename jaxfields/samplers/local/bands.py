@@ -144,6 +144,7 @@ def _precision_for(family: Family[Directional], grid: Grid, tolerance: float | N
     if tolerance is None or hursts is None:
         return _DEFAULT_PRECISION
     share = (tolerance / (_BELL_ERROR * cusp_factor(hursts[0]))) ** (1 / (1 + 2 * hursts[0]))
+    share = min(share, tolerance ** (1 / 3.6))  # at a high H the uneven gaps matter more than the cusp
     finer = np.clip(_DEFAULT_PRECISION / (share * _least_half_width(family, grid)), 1, _MOST_FINER)
     return _DEFAULT_PRECISION / 2 ** (math.ceil(8 * math.log2(finer)) / 8)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfields.domains import Grid
+from jaxfields.models.base import Model
 from jaxfields.models.local.harmonisable import Harmonisable, Sites, flatten, take
 from jaxfields.models.local.multifractional import MBF
 from jaxfields.numerics import safe
@@ -20,7 +21,7 @@ from jaxfields.numerics.decompositions import solve
 from jaxfields.numerics.programs.batching import map_rows
 from jaxfields.numerics.programs.compiling import jit
 from jaxfields.numerics.white_noise import Noise
-from jaxfields.samplers.base import Declined, Plan, Request
+from jaxfields.samplers.base import Declined, Plan, Request, check_kind
 from jaxfields.samplers.family import Family
 from jaxfields.samplers.local import bands, isotropic
 from jaxfields.samplers.local.levels import Layers, LevelsPlan
@@ -51,8 +52,9 @@ class KrigedPlan(Plan):
             raise TypeError(f"this plan was built for another kind of model than {type(model).__name__}: {self}")
         self.base.check(family)
 
-    def prediction_variance(self, model: Harmonisable) -> jax.Array:
-        """The variance of the kriging error at each pixel, ``σ² − c₀ᵀ Σ⁻¹ c₀``, under the model's covariance."""
+    def prediction_variance(self, model: Model) -> jax.Array:
+        check_kind(model, self)
+        assert isinstance(model, Harmonisable)
         model.check_on(self.domain)
         self.check(Family.of(model.placed_on(self.domain)))
         return _prediction_variance(self, model)

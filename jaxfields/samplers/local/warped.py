@@ -66,7 +66,7 @@ class Box(NamedTuple):
 
 
 class Placed(NamedTuple):
-    hurst: jax.Array  # (1,)
+    hurst: jax.Array  # of each path, or (1,) for all
     deviations: jax.Array  # of each path's step
     coordinates: list[jax.Array]  # in the box, of the flattened grid and then the origin, where the field is 0
     shifts: tuple[jax.Array, jax.Array]
@@ -107,7 +107,8 @@ class WarpedPlan(ApproximatePlan):
         hurst, weights = self.fan.weights(model.field.as_afbf())
         deviations = self.rays.deviations(hurst, weights) * safe.power(box.radius, hurst)
         deviations = nan_unless(self._resolves(box, distortion), deviations)
-        return Placed(hurst[:1], deviations, coordinates, _shifts(images - fixed, jacobians))
+        hurst = hurst[:1] if model.field.as_afbf().hurst.is_constant else hurst
+        return Placed(hurst, deviations, coordinates, _shifts(images - fixed, jacobians))
 
     def draw(self, prepared: Placed, noise: Noise) -> jax.Array:
         hurst, deviations, coordinates, shifts = prepared

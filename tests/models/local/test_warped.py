@@ -61,5 +61,19 @@ def test_errors():
         jf.Warped.affine(CONE, np.eye(3))
     with pytest.raises(ValueError, match="odd number of coefficients"):
         jf.Warped.conformal(CONE, [0.0, 1.0])
-    with pytest.raises(TypeError, match="whose hurst is a number"):
+    with pytest.raises(TypeError, match="a hurst that is a number"):
         jf.Warped(jf.AFBF(jf.Fourier(0.5, cos=[0.1])), jnp.sin)
+
+
+@pytest.mark.thorough
+def test_an_affine_warp_of_a_hurst_function():
+    field, matrix = jf.AFBF(jf.Steps([-0.4, 0.9], [0.3, 0.7]), jf.Fourier(1.0, sin=[0.5])), np.array([[1, 2.0], [0, 1]])
+    model, lags = jf.Warped.affine(field, matrix), np.array([[1.0, 0.0], [0.0, 1.0], [3.0, -2.0], [0.0, 7.0]])
+    expected, turned = field.variogram(lags @ matrix.T), model.tangent([0.0, 0.0])
+    np.testing.assert_allclose(turned.variogram(lags), expected, rtol=1e-3)
+    np.testing.assert_allclose(model.structure_tensor([0.0, 0.0]), turned.structure_tensor(), rtol=1e-3)
+    fields = np.asarray(jf.sample(jax.random.key(0), model, jf.plan(model, jf.Grid((4, 8)), precision=0.1), n=150))
+    ratios = np.mean(np.diff(fields, axis=1) ** 2, axis=(1, 2)) / 2 / expected[0]
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(150)
+    with pytest.raises(TypeError, match=r"only Warped\.affine"):
+        jf.Warped.rotation(field, 0.3)
