@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxfields as jf
 from benchmarks import cases, cones, likelihood, local, varied
-from benchmarks.harness import duration
+from benchmarks.harness import duration, table
 
 Call = Callable[[], object]
 
@@ -60,3 +60,8 @@ def row(name: str) -> list[str]:
     repeats = int(np.clip(0.3 / _seconds(call), 1, 50))
     warm = statistics.median(_seconds(call) for _ in range(repeats))
     return [name, duration(first), duration(warm / count)]
+
+
+if __name__ == "__main__":
+    print(f"{jax.devices()[0].device_kind}, JAX {jax.__version__}\n")
+    print(table(["case", "first", "warm, for each field"], [row(name) for name in CASES]))
