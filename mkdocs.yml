@@ -52,7 +52,6 @@ nav:
       - guides/series.md
       - guides/look-alikes.md
       - guides/training-set.md
-      - guides/inference.md
       - guides/many-devices.md
       - guides/warnings.md
   - Methods:

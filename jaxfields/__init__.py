@@ -6,6 +6,6 @@ starts fast and importing the package starts no backend.
 
 import lazy_loader
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
