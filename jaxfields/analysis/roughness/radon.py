@@ -65,7 +65,7 @@ def radon_hurst(
     turns = np.arctan2(frequencies[:, 1], frequencies[:, 0]) / math.pi + 0.5
     sectors = np.floor(turns * directions + 0.5).astype(int) % directions
     # The squared response of a Gaussian's derivative, which peaks at each scale's wavelength.
-    scales = np.geomspace(*ends, _SCALES)
+    scales = np.geomspace(ends[0], ends[1], _SCALES)
     peaks = (radii * scales[:, None] / math.tau) ** 2
     responses = (peaks * np.exp(1 - peaks)) ** _ORDER * cells / radii
     slope = np.linalg.pinv(np.vander(np.log(scales), 2))[0] / 2

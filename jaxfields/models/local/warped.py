@@ -253,7 +253,8 @@ class Stretched(Turned):
 
     def evaluate(self, theta: Array) -> Array:
         source, square, determinant = self._source(theta)
-        return self.function.evaluate(source) * square ** (-self.hurst.evaluate(source) - 1) / abs(determinant)
+        gain = square ** (-self.hurst.evaluate(source) - 1) / namespace(self, theta).abs(determinant)
+        return self.function.evaluate(source) * gain
 
     def jumps(self) -> Array:
         return namespace(self).concatenate([super().jumps(), self._turned(self.hurst.jumps())])
