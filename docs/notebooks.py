@@ -24,15 +24,22 @@ def _output(output: dict) -> str:
 def _cell(cell: dict) -> str:
     source = "".join(cell["source"])
     if cell["cell_type"] != "code":
-        return source.replace("](../docs/", "](../")
+        return source.replace("](../docs/", "](../").replace(".ipynb)", ".md)")
     return "\n\n".join([f"```python\n{source}\n```", *map(_output, cell["outputs"])])
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     for path in sorted(FOLDER.glob("*.ipynb")):
         cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-        files.append(File.generated(config, f"notebooks/{path.stem}.md", content="\n\n".join(map(_cell, cells))))
+        page = "\n\n".join([*map(_cell, cells), f"[Download this notebook]({path.name}) to run it."])
+        files.append(File.generated(config, f"notebooks/{path.stem}.md", content=page))
+        files.append(File.generated(config, f"notebooks/{path.name}", abs_src_path=str(path)))
     return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """In the repository the notebooks lie beside the docs, and in the site within them."""
+    return re.sub(r"\]\(\.\./((?:\.\./)*notebooks/\w+)\.ipynb\)", r"](\1.md)", markdown)
 
 
 def on_page_content(page_html: str, **_: object) -> str:

@@ -33,6 +33,7 @@ from jaxfields.numerics.trees import replace
 from jaxfields.numerics.white_noise import check_key
 from jaxfields.samplers.sampling import batch_indices
 from jaxfields.workflows.model_selection.prior import fit_prior
+from jaxfields.workflows.model_selection.sparse_prior import fit_sparse_prior, is_sparse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,8 +190,9 @@ def _fitted(values: Array, grid: Grid, nugget: Array | None, blur: float | bool,
         raise TypeError("a model cannot be fitted to traced data; fit one first, with analyze, and pass it")
     with eagerly(), one_blas_thread():
         data = host_data(np.asarray(values)[known_box(np.asarray(values))], grid.spacing)
+        fit = fit_sparse_prior if is_sparse(data.values) else fit_prior
         try:
-            prior = fit_prior(data, None if nugget is None else float(np.nanmean(nugget)), blur, zoom)
+            prior = fit(data, None if nugget is None else float(np.nanmean(nugget)), blur, zoom)
         except Refusal as refusal:
             raise Refusal(refusal.kind, refusal.cause, "give a model") from None
     return prior.model, np.array(prior.nugget) if nugget is None else nugget

@@ -41,6 +41,16 @@ def test_noise_and_holes_go_and_the_intervals_cover():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize(("missing", "unit"), [(0.5, 1.0), (0.8, 1e-9)])
+def test_the_noise_is_found_among_scattered_holes(missing, unit):
+    holes = np.random.default_rng(2).random(TRUTH.shape) < missing
+    restored = jf.restore(np.where(holes, np.nan, unit * (TRUTH + NOISE)))
+    assert restored.nugget / unit**2 == pytest.approx(1, rel=0.25)
+    for where in (holes, ~holes):
+        assert 0.9 < covered(restored, unit * TRUTH)[where].mean() < 0.98
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("deblur", [True, 1.5])
 def test_a_blur_is_undone(deblur):
     blurred = scipy.ndimage.gaussian_filter(TRUTH, 1.5) + 0.05 * NOISE

@@ -27,7 +27,7 @@ from jaxfields.numerics.white_noise import Noise
 from jaxfields.samplers.bands.fan import Arcs, Fan, Support, gaps_for
 from jaxfields.samplers.bands.grid import NARROW
 from jaxfields.samplers.bands.rays import Rays, even_fan
-from jaxfields.samplers.base import Declined, Limits, Request, held, nested
+from jaxfields.samplers.base import DEFAULT_TOLERANCE, Declined, Limits, Request, held, nested
 from jaxfields.samplers.error_estimate import ApproximatePlan, probe_pixels, refined
 from jaxfields.samplers.family import Family
 from jaxfields.samplers.local.levels import refuse_strict_tolerance
@@ -204,7 +204,9 @@ def build(family: Family[Warped], grid: Grid, request: Request) -> WarpedPlan:
         plan = _plan(grid, cover.arcs, precision, request.rule, min(factor * resolution, _MOST_RESOLUTION))
         return replace(plan, home=Box(*map(to_device, home)), fan=plan.fan.chosen_for(cover, half))
 
-    return refined(finer(1), finer, family, request.tolerance) if family.varies else finer(1)
+    # The steps above were fitted at the default tolerance, where a traced model must get the same plan as its values.
+    measured = family.varies or (request.tolerance != DEFAULT_TOLERANCE and request.precision is None)
+    return refined(finer(1), finer, family, request.tolerance) if measured else finer(1)
 
 
 def _home(distortions: list[Distortion], grid: Grid) -> tuple[Box, float]:
