@@ -30,8 +30,8 @@ def test_an_accelerator_takes_as_many_items_as_its_budget_holds(loop, monkeypatc
     program = for_cuda(lambda rows: loop(2.0, rows), ROWS)
     assert sequential_steps(program) == 3
     np.testing.assert_allclose(program.call(ROWS), np.sin(2 * ROWS).sum(0), rtol=1e-5)
-    # Two loops side by side have half the budget each.
-    assert sequential_steps(for_cuda(jax.vmap(lambda rows: loop(2.0, rows)), np.stack([ROWS, ROWS]))) in (5, 6)
+    # Two loops side by side have half the budget each: 17 to 21 rows, or 16 where they go in pairs.
+    assert sequential_steps(for_cuda(jax.vmap(lambda rows: loop(2.0, rows)), np.stack([ROWS, ROWS]))) in (5, 6, 7)
 
 
 def test_a_prime_count_is_chunked_on_the_cpu():

@@ -115,7 +115,7 @@ def test_the_bands_of_a_narrow_cone_follow_the_tolerance():
         across = np.stack([p, -q], axis=1)  # where the error is largest
         weights = np.diff(
             np.clip(
-                np.append(-9, plan.lattice.fan.angles + plan.lattice.fan.after),
+                np.append([-9], plan.lattice.fan.angles + plan.lattice.fan.after),
                 *(wrap_angle(angle - half_width) + np.array([0, 2 * half_width])),
             )
         )
