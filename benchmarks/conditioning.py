@@ -3,7 +3,9 @@
 Each case runs in a process of its own, in float32. The first call includes planning and compiling, and the
 memory is the process's peak. The hole is 64×64 in a 512² image. The 2000 values are at random points of a 512²
 grid's square, either on its nodes or between them. *Steps* run one after another in the program that is
-lowered for CUDA. The peer is GSTools: ordinary kriging with its variance, timed on 1,024 targets and scaled to the
+lowered for CUDA. The hole is filled by an iterative solve, which is counted at its cap of 600 iterations.
+
+The peer is GSTools: ordinary kriging with its variance, timed on 1,024 targets and scaled to the
 grid, and its randomisation method with its default of 1000 modes, timed on 50,000 points and scaled to a million.
 It uses an exponential covariance, as it has no fractional field; a draw costs it the same for every model.
 """
