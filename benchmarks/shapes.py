@@ -21,7 +21,9 @@ def _draws() -> list[list[str]]:
         jf.sample(jax.random.key(0), jf.FBF(0.5), jf.Grid(shape)).block_until_ready()
         if count in MARKS:
             mean = (time.perf_counter() - start) / (count - done)
-            rows.append([f"{done + 1:,} to {count:,}" if done else "the first", duration(mean), f"{peak_memory():.2f} GB"])
+            rows.append(
+                [f"{done + 1:,} to {count:,}" if done else "the first", duration(mean), f"{peak_memory():.2f} GB"]
+            )
             start, done = time.perf_counter(), count
     return rows
 

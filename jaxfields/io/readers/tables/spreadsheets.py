@@ -31,7 +31,9 @@ def read_workbook(request: ReadRequest) -> Measurement:
         workbook = CalamineWorkbook.from_filelike(file)
     if set(workbook.sheet_names) >= _MITUTOYO_SHEETS:
         return read_embedded(request, "Mitutoyo SurfTest", "mitutoyo")
-    sheets = {name: workbook.get_sheet_by_name(name, load_merged_cells=False).to_python() for name in workbook.sheet_names}
+    sheets = {
+        name: workbook.get_sheet_by_name(name, load_merged_cells=False).to_python() for name in workbook.sheet_names
+    }
     names = [
         name for name, rows in sheets.items() if any(re.search(r"\d", _text(cell)) for row in rows for cell in row)
     ]
