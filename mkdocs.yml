@@ -1,5 +1,6 @@
 site_name: jaxfields
 site_description: Simulate anisotropic fractal random fields and fit them to data, in JAX
+extra_css: [wide.css]
 theme:
   name: material
   font: false
