@@ -15,6 +15,7 @@ from jaxfields.numerics.checks import POSITIVE, REAL, Bounds, as_count, as_param
 from jaxfields.numerics.notices import Notice, warn
 from jaxfields.numerics.serialisation import serialisable
 from jaxfields.numerics.tracing import is_concrete
+from jaxfields.numerics.trees import replace
 
 MAX_POINTS = 2**27  # a torus of twice the side then still has a 32-bit index
 _MOST_STORED = 2**42  # 16 TB of float32
@@ -199,7 +200,7 @@ def rounded_up(grid: Grid) -> Grid:
         step = max(octave // (8 if octave <= 1024 else 16), 8)
         return size if size <= 16 or size == octave // 2 + 1 else -(-size // step) * step
 
-    return grid if grid.ndim > 2 else Grid(tuple(map(rounded, grid.shape)), grid.spacing, grid.origin)
+    return grid if grid.ndim > 2 else replace(grid, shape=tuple(map(rounded, grid.shape)))
 
 
 def pseudo_polar_grid(size: int) -> np.ndarray:
