@@ -15,6 +15,7 @@ import jaxfields as jf
 from jaxfields.models.base import DensityModel
 from jaxfields.numerics.white_noise import KeyNoise
 from jaxfields.samplers.table import SAMPLERS
+from tests.leaks import checking_leaks
 
 pytestmark = [pytest.mark.modes, pytest.mark.filterwarnings("ignore:.*(jit or vmap traces|above the tolerance)")]
 
@@ -153,7 +154,7 @@ def across_devices(mode, function, keys, *shared):
 
 @contextlib.contextmanager
 def strictly():
-    with jax.checking_leaks(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+    with checking_leaks(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
 
 

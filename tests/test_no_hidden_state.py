@@ -12,6 +12,7 @@ import pytest
 import jaxfields as jf
 from jaxfields.numerics import cache, double
 from jaxfields.numerics.notices import FieldWarning, ignoring
+from tests.leaks import checking_leaks
 
 KEY, X, Y = jax.random.key(0), [0.5, 0.25], [1.0, 2.0]
 # Each makes a model from a function that gives its parameter.
@@ -64,10 +65,16 @@ def test_a_function_may_close_over_a_tracer_and_leaks_none(name, precision):
     def covariance(value):
         return MODELS[name](lambda: value).covariance(X, Y)
 
-    with jax.checking_leaks():
+    with checking_leaks():
         traced, slope = jax.jit(jax.value_and_grad(covariance))(0.4)
     np.testing.assert_allclose(traced, covariance(0.4), rtol=1e-4)
     np.testing.assert_allclose(slope, (covariance(0.41) - covariance(0.39)) / 0.02, rtol=1e-2)
+
+
+def test_the_check_finds_a_tracer_that_leaks_into_an_older_object():
+    kept = []
+    with pytest.raises(Exception, match="Leaked trace"), checking_leaks():
+        jax.jit(lambda value: kept.append(value))(0.4)
 
 
 def test_a_plan_keeps_its_own_tolerance_and_reason_through_jit():
