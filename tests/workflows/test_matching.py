@@ -148,7 +148,7 @@ def test_ensembles_and_jit_draw_look_alikes(teeth, match, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("jaxfields.cli.running._keep_compiled_code", lambda: None)
     teeth.save_model("model.json", match=match)
-    run("ensemble model.json out.zarr -n 2 --shape 120")
+    run("ensemble model.json out.zarr -n 2 --shape 120 --chunk-size 2")
     stored = next(part.values for part in xarray.open_zarr("out.zarr", consolidated=False).values() if part.ndim == 2)
     for draw in (*stored, jax.jit(lambda key: jf.look_alike(key, teeth, match, SIDE))(KEY)):
         assert scipy.stats.wasserstein_distance(draw, TEETH) < 0.03 * TEETH.std()
