@@ -1,4 +1,3 @@
-import gc
 import itertools
 import os
 import pathlib
@@ -13,7 +12,6 @@ import pytest
 
 # The tests spend most of their time compiling. The docs' code and the benchmarks run fully optimised.
 jax.config.update("jax_disable_most_optimizations", True)
-gc.set_threshold(50_000, 20, 20)  # tracing makes so many objects that the default spends a sixth of the time collecting
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
 _finished = itertools.count(1)

@@ -103,7 +103,9 @@ def test_an_ensemble_opens_and_extends(promised):
     def load():
         return xarray.open_zarr("ensemble.zarr", consolidated=False, chunks=None).load()
 
-    before, theirs = load(), np.load("ensemble-of-6.npz")
+    before = load()
+    with np.load("ensemble-of-6.npz") as archive:
+        theirs = dict(archive)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         interface.run(f"{ENSEMBLE} -n 6")
